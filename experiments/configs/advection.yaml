@@ -1,0 +1,7 @@
+model:
+  problem: advection
+  hidden: [16, 16, 16]
+data:
+  points: 3000
+trainer:
+  max_steps: 1000

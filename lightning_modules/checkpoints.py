@@ -1,0 +1,60 @@
+"""Reading training checkpoints safely, and writing them atomically."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from torchdg.catalog import runs_code
+from torchdg.errors import FileFormatError
+from torchdg.files import PathLike, atomic_path, check_readable
+from torchdg.limits import MAX_WEIGHT_FILE_BYTES
+
+FORMAT_KEY = "torchdg_format_version"
+FORMAT_VERSION = 1
+
+
+def read_checkpoint(path: PathLike) -> dict[str, Any]:
+    """The checkpoint's tensors and plain values. One that holds any other object is refused, not run."""
+    path = check_readable(path, "checkpoint", MAX_WEIGHT_FILE_BYTES)
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # the unpickler raises many types
+        raise FileFormatError(
+            f"{path} is truncated, is not a checkpoint, or holds objects other than tensors and plain values"
+        ) from None
+    check_format(checkpoint, str(path))
+    return dict(checkpoint)
+
+
+def check_format(checkpoint: Any, name: str) -> None:
+    version = checkpoint.get(FORMAT_KEY) if isinstance(checkpoint, dict) else None
+    if not isinstance(version, int):
+        raise FileFormatError(f"{name} was not written by torchdg-train")
+    if version > FORMAT_VERSION:
+        raise FileFormatError(
+            f"{name} has the format {version}, and this torchdg reads up to {FORMAT_VERSION}. Upgrade torchdg"
+        )
+
+
+def stored_arguments(checkpoint: dict[str, Any], section: str, owner: type) -> dict[str, Any]:
+    """The checkpoint's arguments of `owner`, but for a problem in a Python file: that, the user must name."""
+    stored = checkpoint.get(section, {})
+    arguments = {name: stored[name] for name in inspect.signature(owner).parameters if name in stored}
+    if runs_code(str(arguments.get("problem"))):
+        del arguments["problem"]
+    return arguments
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Lightning's checkpoint files, through the functions above."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as draft, draft.open("wb") as file:
+            torch.save(checkpoint, file)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_checkpoint(path)

@@ -1,0 +1,95 @@
+"""Callbacks that show how training goes: in TensorBoard, and on the terminal."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from rich.console import Console
+from rich.progress import Progress, TextColumn, TimeElapsedColumn
+
+from torchdg.limits import MAX_SAMPLES, MAX_STEPS, check_integer
+
+
+class Monitor(Callback):
+    """Sends TensorBoard a figure of the prior and its error, and the DG gains that the prior gives.
+
+    Args:
+        every: Steps between reports. There is one more at the end.
+        samples: Samples of μ for the gains; 0 switches the reports off.
+        degree: The DG degree for the gains.
+    """
+
+    def __init__(self, every: int = 100, samples: int = 16, degree: int = 1) -> None:
+        self.every = check_integer("monitor.every", every, 1, MAX_STEPS)
+        self.samples = check_integer("monitor.samples", samples, 0, MAX_SAMPLES)
+        self.degree = degree
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.global_step % self.every == 0:
+            self._report(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.global_step % self.every:
+            self._report(trainer, pl_module)
+
+    @torch.no_grad()
+    def _report(self, trainer: Trainer, pl_module: Any) -> None:
+        if not (self.samples and trainer.is_global_zero and trainer.logger):
+            return
+        from torchdg.io.plots import prior_figure
+        from torchdg.studies.gains import gain_statistics
+
+        prior, step = pl_module.prior, trainer.global_step
+        statistics = gain_statistics(
+            prior.problem,
+            samples=self.samples,
+            degrees=[self.degree],
+            bases=["shifted"],
+            prior=prior,
+            device=pl_module.device,
+            compile="off",
+        )
+        gains = {
+            f"gain_{record['variable']}/{key}": record[key]
+            for record in statistics.records
+            for key in ("min", "mean", "max")
+            if record[key] is not None
+        }
+        for logger in trainer.loggers:
+            logger.log_metrics(gains, step)
+            if isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_figure("prior", prior_figure(prior), step)
+
+
+class StepProgress(ProgressBar):
+    """One bar for the whole run. Lightning's has one per epoch, and here an epoch is one step."""
+
+    progress: Progress | None = None
+    enabled = True
+
+    def enable(self) -> None:
+        self.enabled = True
+
+    def disable(self) -> None:
+        self.enabled = False
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        columns = (*Progress.get_default_columns(), TimeElapsedColumn(), TextColumn("{task.fields[loss]}"))
+        self.progress = Progress(*columns, console=Console(stderr=True), disable=not self.enabled)
+        total = trainer.max_steps if trainer.max_steps > 0 else None
+        self.task = self.progress.add_task("training", total=total, completed=trainer.global_step, loss="")
+        self.progress.start()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.progress is not None:
+            loss = f"step {trainer.global_step}, best validation loss {pl_module.best_loss:.2e}"
+            self.progress.update(self.task, completed=trainer.global_step, loss=loss)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.progress is not None and self.enabled:
+            self.progress.stop()
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, pl_module)

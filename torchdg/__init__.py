@@ -1,0 +1,95 @@
+"""Batched Discontinuous Galerkin solver whose bases are enriched with PINN steady states.
+
+The names below are the public API. They load on first use, so that `torchdg --help` need not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchdg.catalog import get_problem
+    from torchdg.discretization.boundaries import (
+        Dirichlet,
+        InflowDischarge,
+        OutflowDepth,
+        Periodic,
+        Wall,
+        ZeroGradient,
+    )
+    from torchdg.equations.advection import Advection
+    from torchdg.equations.base import Equation
+    from torchdg.equations.euler_poisson import EulerPoisson
+    from torchdg.equations.point import Point
+    from torchdg.equations.shallow_water import ShallowWater
+    from torchdg.errors import FileFormatError, InputError, NoSteadyStateError, TorchDGWarning
+    from torchdg.priors.network import Prior
+    from torchdg.priors.storage import load_prior, save_prior
+    from torchdg.problems.base import Problem
+    from torchdg.problems.parameters import ParameterBox
+    from torchdg.solution import Solution
+    from torchdg.solver import Solver
+    from torchdg.stepping.status import Status
+    from torchdg.studies.convergence import convergence
+    from torchdg.studies.gains import gain_statistics
+
+__all__ = [
+    "Advection",
+    "Dirichlet",
+    "Equation",
+    "EulerPoisson",
+    "FileFormatError",
+    "InflowDischarge",
+    "InputError",
+    "NoSteadyStateError",
+    "OutflowDepth",
+    "ParameterBox",
+    "Periodic",
+    "Point",
+    "Prior",
+    "Problem",
+    "ShallowWater",
+    "Solution",
+    "Solver",
+    "Status",
+    "TorchDGWarning",
+    "Wall",
+    "ZeroGradient",
+    "convergence",
+    "gain_statistics",
+    "get_problem",
+    "load_prior",
+    "save_prior",
+]
+
+_HOMES = {
+    "catalog": "get_problem",
+    "discretization.boundaries": "Dirichlet InflowDischarge OutflowDepth Periodic Wall ZeroGradient",
+    "equations.advection": "Advection",
+    "equations.base": "Equation",
+    "equations.euler_poisson": "EulerPoisson",
+    "equations.point": "Point",
+    "equations.shallow_water": "ShallowWater",
+    "errors": "FileFormatError InputError NoSteadyStateError TorchDGWarning",
+    "priors.network": "Prior",
+    "priors.storage": "load_prior save_prior",
+    "problems.base": "Problem",
+    "problems.parameters": "ParameterBox",
+    "solution": "Solution",
+    "solver": "Solver",
+    "stepping.status": "Status",
+    "studies.convergence": "convergence",
+    "studies.gains": "gain_statistics",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"torchdg.{module}"), name)
+    raise AttributeError(f"module 'torchdg' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

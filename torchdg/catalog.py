@@ -1,0 +1,65 @@
+"""Finding a problem by its name or file."""
+
+import hashlib
+import importlib.util
+import os
+import sys
+import traceback
+from pathlib import Path
+
+from torchdg.errors import InputError, unknown_name
+from torchdg.files import PathLike, check_readable
+from torchdg.limits import MAX_CASE_BYTES
+from torchdg.problems.base import Problem
+from torchdg.problems.builtin import BUILT_IN
+from torchdg.problems.checks import check_problem
+
+
+def get_problem(name: PathLike) -> Problem:
+    """A built-in problem, the class `Name` in `file.py:Name`, or a YAML case."""
+    text = os.fspath(name)
+    if text in BUILT_IN:
+        return BUILT_IN[text]()
+    if text.lower().endswith((".yaml", ".yml")):
+        from torchdg.io.cases import load_case  # SciPy is slow to import
+
+        return load_case(text)
+    if runs_code(text):
+        file, _, attribute = text.rpartition(":") if not text.endswith(".py") else (text, "", "")
+        return _from_python_file(check_readable(file, "problem file", MAX_CASE_BYTES), attribute)
+    raise InputError(f"{unknown_name('problem', text, BUILT_IN)}; or give file.py:Name, or a YAML case")
+
+
+def runs_code(name: str) -> bool:
+    """Whether `get_problem(name)` may execute a Python file."""
+    return name.endswith(".py") or ".py:" in name
+
+
+def _from_python_file(path: Path, attribute: str) -> Problem:
+    module_name = "_torchdg_problem_" + hashlib.sha256(bytes(path.resolve())).hexdigest()[:16]
+    spec = importlib.util.spec_from_file_location(module_name, path)
+    assert spec is not None
+    module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
+    try:
+        # Compiled afresh: a cached .pyc would hide an edit made within the same second.
+        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+        problems = {name: value for name, value in vars(module).items() if _is_problem(value)}
+        if attribute not in problems:
+            if not problems:
+                raise InputError(f"{path} defines no subclass of torchdg.Problem")
+            raise InputError(f"{path}: {unknown_name('problem', attribute, problems)}, as in {path}:Name")
+        found = problems[attribute]
+        problem = found if isinstance(found, Problem) else found()
+        check_problem(problem)
+    except InputError:
+        raise
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        where = f"{path}, line {lines[-1]}" if lines else str(path)
+        raise InputError(f"{where}: {type(error).__name__}: {error}") from error
+    return problem
+
+
+def _is_problem(value: object) -> bool:
+    is_subclass = isinstance(value, type) and issubclass(value, Problem) and value is not Problem
+    return is_subclass or isinstance(value, Problem)

@@ -1,0 +1,1 @@
+"""Space discretisation: meshes, quadrature, bases, fluxes, boundaries, limiters and the DG operator."""

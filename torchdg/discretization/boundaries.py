@@ -1,0 +1,90 @@
+"""Boundary conditions. Each gives the state outside the domain, which the numerical flux then meets."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+
+from torchdg.equations.base import Equation
+from torchdg.equations.point import Field, Point, State
+from torchdg.equations.shallow_water import ShallowWater
+from torchdg.errors import InputError
+
+StateFunction = Callable[[Point], Sequence[Field | float]]
+
+
+class Boundary:
+    """One side's condition."""
+
+    def check(self, equation: Equation) -> None:
+        """Refuse an equation that the condition does not fit."""
+
+    def data(self, at: Point, steady_state: StateFunction) -> Sequence[Field | float]:
+        """The prescribed values. If this reads `at.t`, it is called at every Runge–Kutta stage."""
+        return ()
+
+    def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
+        raise NotImplementedError
+
+
+class Dirichlet(Boundary):
+    """The outside state is `value(at)`, or by default the steady state."""
+
+    def __init__(self, value: StateFunction | None = None) -> None:
+        self.value = value
+
+    def data(self, at: Point, steady_state: StateFunction) -> Sequence[Field | float]:
+        return (self.value or steady_state)(at)
+
+    def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
+        return data
+
+
+class ZeroGradient(Boundary):
+    """The outside state equals the inside one."""
+
+    def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
+        return inside
+
+
+class Periodic(ZeroGradient):
+    """What leaves through one side enters through the opposite one. Both sides of the axis need it."""
+
+
+class Wall(Boundary):
+    """A reflecting wall, or the centre of a sphere: the normal momentum changes sign."""
+
+    def check(self, equation: Equation) -> None:
+        if not equation.momentum:
+            raise InputError(f"a Wall needs {type(equation).__name__}.momentum: the variable to reflect, per axis")
+
+    def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
+        normal = equation.variables.index(equation.momentum[axis])
+        return tuple(-value if index == normal else value for index, value in enumerate(inside))
+
+
+class _ShallowWaterBoundary(Boundary):
+    def __init__(self, value: float | Callable[[Point], Field | float]) -> None:
+        self.value = value
+
+    def check(self, equation: Equation) -> None:
+        if not isinstance(equation, ShallowWater):
+            raise InputError(f"{type(self).__name__} is for shallow water, not {type(equation).__name__}")
+
+    def data(self, at: Point, steady_state: StateFunction) -> Sequence[Field | float]:
+        return (self.value(at) if callable(self.value) else self.value,)
+
+
+class InflowDischarge(_ShallowWaterBoundary):
+    """Subcritical inflow: the discharge along the axis is `value`, a number or a function of `at`."""
+
+    def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
+        return tuple(data[0] if index == 1 + axis else value for index, value in enumerate(inside))
+
+
+class OutflowDepth(_ShallowWaterBoundary):
+    """The depth is `value`, a number or a function of `at`, unless the flow there is supercritical."""
+
+    def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
+        slowest, fastest = equation.wave_speeds(inside, at, axis)
+        subcritical = torch.as_tensor(slowest * fastest < 0)
+        return torch.where(subcritical, data[0], inside[0]), *inside[1:]

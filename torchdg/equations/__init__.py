@@ -1,0 +1,1 @@
+"""Physics only: fluxes, sources, wave speeds and admissible states."""

@@ -1,0 +1,54 @@
+"""The interface of a balance law."""
+
+from collections.abc import Sequence
+
+from torchdg.equations.point import Field, Point, State
+
+
+class Equation:
+    """A balance law ∂ₜu + ∇·F(u, x; μ) = S(u, x, t; μ).
+
+    A subclass sets `variables` and writes `flux` and `wave_speeds`; the rest is optional. Each method is
+    pointwise: `u` is a tuple with one tensor per variable, `at` holds coordinates and parameters, and `axis`
+    is 0 for x and 1 for y. A result may be a plain number. Choose between values with `torch.where`, not `if`.
+    """
+
+    variables: tuple[str, ...]
+
+    momentum: tuple[str, ...] = ()
+    """Per axis, the variable that a wall reflects."""
+
+    singular_at_origin: bool = False
+    """Whether the source is 0/0 at x = 0. A node there then takes the limit, by extrapolation."""
+
+    def flux(self, u: State, at: Point, axis: int) -> Sequence[Field | float]:
+        raise NotImplementedError(f"{type(self).__name__} needs a method flux(self, u, at, axis)")
+
+    def wave_speeds(self, u: State, at: Point, axis: int) -> tuple[Field | float, Field | float]:
+        """The smallest and the largest eigenvalue of ∂F/∂u, with their signs."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method wave_speeds(self, u, at, axis)")
+
+    def source(self, u: State, at: Point) -> Sequence[Field | float]:
+        return (0.0,) * len(self.variables)
+
+    def fields(self, at: Point) -> dict[str, Field]:
+        """Functions of x and μ alone. They are computed once, and the other methods find them in `at`."""
+        return {}
+
+    def integrands(self, u: State, at: Point) -> dict[str, Field]:
+        """1D only. `source` finds in `at` the integral of each of these from the left end to x."""
+        return {}
+
+    def positive(self, u: State, at: Point) -> Sequence[Field]:
+        """Quantities above zero in any admissible state, each concave in u where the earlier ones are."""
+        return ()
+
+    def fastest_wave(self, u: State, at: Point, axis: int) -> Field | float:
+        """The largest absolute wave speed. Override it only to save operations."""
+        slowest, fastest = self.wave_speeds(u, at, axis)
+        middle, spread = 0.5 * (fastest + slowest), 0.5 * (fastest - slowest)
+        return abs(middle) + abs(spread)
+
+
+def with_fields(equation: Equation, at: Point) -> Point:
+    return at.replace(**equation.fields(at))

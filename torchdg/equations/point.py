@@ -1,0 +1,104 @@
+"""The `at` argument of every physics function."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.errors import InputError, unknown_name
+
+AXES = ("x", "y")
+
+Field = Float[Tensor, "*#point #sample"]
+State = tuple[Field, ...]
+"""One field per variable."""
+
+
+class Point:
+    """Where, when and for which μ a function is evaluated.
+
+    `at.x`, `at.y`, `at.t`, each parameter and each of the equation's fields is a tensor. They broadcast
+    against each other and against the state, so physics is written as for scalars.
+    """
+
+    def __init__(self, values: Mapping[str, Field], memo: dict[Any, Any] | None = None) -> None:
+        self._values = dict(values)
+        # Shared by all points of one batch of μ, so that costly steady states are computed once.
+        self._memo = {} if memo is None else memo
+
+    def __getitem__(self, name: str) -> Field:
+        return self._values[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
+    def __getattr__(self, name: str) -> Field:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        try:
+            return self._values[name]
+        except KeyError:
+            raise AttributeError(unknown_name("coordinate, parameter or field", name, self._values)) from None
+
+    def replace(self, **values: Field) -> "Point":
+        """The same point with some values added or changed."""
+        same_mu = not any(name in self._values and name not in (*AXES, "t") for name in values)
+        return Point(self._values | values, self._memo if same_mu else None)
+
+
+def values_of(at: Point) -> dict[str, Field]:
+    return at._values
+
+
+def memoized(at: Point, key: Any, compute: Callable[[], Any]) -> Any:
+    """`compute()`, evaluated once for the batch of μ that `at` belongs to."""
+    if key not in at._memo:
+        at._memo[key] = compute()
+    return at._memo[key]
+
+
+def like(at: Point) -> Field:
+    """Any tensor of `at`: it has the dtype and device in use."""
+    return next(iter(at._values.values()))
+
+
+def as_field(value: Field | float, at: Point) -> Field:
+    reference = like(at)
+    if isinstance(value, Tensor):
+        return value.to(reference)
+    return torch.as_tensor(value, dtype=reference.dtype, device=reference.device)
+
+
+def as_state(values: Any, at: Point, variables: Sequence[str], what: str) -> State:
+    """What a user's function returned, checked to be one field per variable. One variable needs no tuple."""
+    if len(variables) == 1 and not isinstance(values, Sequence):
+        values = (values,)
+    if not isinstance(values, Sequence) or len(values) != len(variables):
+        found = f"{len(values)} values" if isinstance(values, Sequence) else f"a {type(values).__name__}"
+        raise InputError(f"{what} must be a tuple with one value for each of {', '.join(variables)}, not {found}")
+    return tuple(as_field(value, at) for value in values)
+
+
+def expand(fields: Sequence[Field], at: Point) -> State:
+    """Views of `fields` at the full shape of `at`."""
+    shape = np.broadcast_shapes(*(value.shape for value in at._values.values()))
+    try:
+        return tuple(field.expand(shape) for field in fields)
+    except RuntimeError:
+        shapes = ", ".join(str(list(field.shape)) for field in fields)
+        raise InputError(f"values of shape {shapes} do not fit points of shape {list(shape)}") from None
+
+
+def derivative(function: Callable[[Point], State], at: Point, axis: int = 0) -> tuple[State, State]:
+    """A pointwise function's values, and its derivatives along an axis, by forward-mode autodiff."""
+
+    def along_axis(coordinate: Field) -> State:
+        moved = at.replace(**{AXES[axis]: coordinate})
+        return tuple(as_field(value, at) for value in function(moved))
+
+    coordinate = at[AXES[axis]].contiguous()
+    values, slopes, *_ = torch.func.jvp(along_axis, (coordinate,), (torch.ones_like(coordinate),))
+    return values, slopes

@@ -1,0 +1,63 @@
+"""Checked reads and atomic writes."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchdg.errors import FileFormatError, InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_readable(path: PathLike, kind: str, limit: int) -> Path:
+    path = Path(path)
+    try:
+        if not path.is_file():
+            problem = "is not a regular file" if path.exists() else "does not exist"
+            raise InputError(f"the {kind} {path} {problem}")
+        size = path.stat().st_size
+        path.open("rb").close()
+    except OSError as error:
+        raise InputError(f"cannot read the {kind} {path}: {error.strerror}") from None
+    if size > limit:
+        raise FileFormatError(f"the {kind} {path} has {size:,} bytes, past the limit of {limit:,}")
+    return path
+
+
+def check_writable(path: PathLike) -> Path:
+    """Refuse an output path before the work that would fill it."""
+    path = Path(path)
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"cannot write {path}: it is not a regular file. Give a file name")
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: the folder {path.parent} does not exist. Create it first")
+        probe = _draft_of(path.resolve())
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Choose another path") from None
+    return path
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a draft path that replaces `path` once the block has finished."""
+    target = check_writable(path).resolve()
+    draft = _draft_of(target)
+    try:
+        yield draft
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _draft_of(path: Path) -> Path:
+    # The suffix stays last because NumPy and Matplotlib choose the format by it.
+    return path.with_name(f".draft-{uuid.uuid4().hex}{path.suffix}")

@@ -1,0 +1,1 @@
+"""The prior network, its file format and the shipped weights."""

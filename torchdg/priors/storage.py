@@ -1,0 +1,91 @@
+"""The prior file: safetensors weights, with a JSON description in the metadata. Loading runs no code."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+
+from torchdg.errors import FileFormatError, InputError
+from torchdg.files import PathLike, atomic_path, check_readable
+from torchdg.limits import MAX_WEIGHT_FILE_BYTES
+from torchdg.priors.network import Prior
+from torchdg.problems.base import Problem
+from torchdg.problems.builtin import BUILT_IN
+from torchdg.problems.parameters import ParameterBox
+
+FORMAT = "torchdg-prior"
+FORMAT_VERSION = 1
+
+
+def save_prior(prior: Prior, path: PathLike, training: dict[str, Any] | None = None) -> None:
+    """Write the prior atomically. `training` is a free record of how it was trained."""
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(FORMAT_VERSION),
+        "problem": prior.problem.name,
+        "signature": prior.problem.signature,
+        "box": json.dumps(prior.box.ranges),
+        "architecture": json.dumps(
+            {"hidden": prior.hidden, "activation": "tanh", "hard_constraint": prior.hard_constraint}
+        ),
+        "training": json.dumps(training or {}),
+    }
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in prior.network.state_dict().items()}
+    with atomic_path(path) as draft:
+        draft.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def load_prior(problem: Problem, path: PathLike | None = None) -> Prior:
+    """The prior in the file `path`, or the one shipped for the problem. Its weights are frozen."""
+    if path is None:
+        path = shipped_path(problem)
+        if path is None:
+            raise InputError(f"no prior is shipped for {problem.name}: give a trained prior's file, or 'exact'")
+    path = check_readable(path, "prior file", MAX_WEIGHT_FILE_BYTES)
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            metadata = file.metadata() or {}
+            _check_identity(metadata, problem, path)
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise FileFormatError(
+            f"{path} is truncated, or is not a prior file ({error}). Use the prior.safetensors of a training run"
+        ) from None
+    try:
+        architecture, box = json.loads(metadata["architecture"]), ParameterBox(**json.loads(metadata["box"]))
+        prior = Prior(problem, architecture["hidden"], hard_constraint=architecture["hard_constraint"])
+        if box.names != problem.parameters.names or architecture["activation"] != "tanh":
+            raise ValueError(f"it is a {architecture['activation']} network of {', '.join(box.names)}")
+        prior.network.load_state_dict(tensors)
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise FileFormatError(f"{path} does not fit {problem.name} as it is defined now: {cause}") from None
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise FileFormatError(f"{path} holds weights that are not finite. Train the prior again")
+    prior.box = box
+    return prior.requires_grad_(False)
+
+
+def shipped_path(problem: Problem) -> Path | None:
+    built_in = BUILT_IN.get(problem.name)
+    if built_in is None or not isinstance(problem, built_in):
+        return None
+    return Path(__file__).parent / "shipped" / f"{problem.name}.safetensors"
+
+
+def _check_identity(metadata: dict[str, str], problem: Problem, path: Path) -> None:
+    version = metadata.get("format_version", "")
+    if metadata.get("format") != FORMAT or not version.isdecimal():
+        raise FileFormatError(f"{path} is a safetensors file, but not a torchdg prior")
+    if int(version) > FORMAT_VERSION:
+        raise FileFormatError(
+            f"{path} has the prior format {version}, and this torchdg reads up to {FORMAT_VERSION}. Upgrade torchdg"
+        )
+    if metadata.get("problem") != problem.name:
+        raise FileFormatError(
+            f"{path} is a prior for {metadata.get('problem')}, not {problem.name}. Train one with torchdg-train"
+        )
+    if metadata.get("signature") != problem.signature:
+        raise FileFormatError(f"{path} was trained on other data (another bed or regime). Train one for this case")

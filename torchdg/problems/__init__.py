@@ -1,0 +1,1 @@
+"""An equation with its domain, parameter box, steady state and prior ansatz."""

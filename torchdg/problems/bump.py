@@ -1,0 +1,145 @@
+"""The paper's 1D shallow water problems: steady flow over a bump, in three regimes."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from torchdg.equations.point import Field, Point, State, derivative
+from torchdg.equations.shallow_water import ShallowWater
+from torchdg.problems.base import Problem
+from torchdg.problems.parameters import ParameterBox
+
+
+class _FlowOverBump(Problem):
+    """The bed is Z = β·ω(α(x − ½)), with ω(s) = exp(−50s²)/4."""
+
+    equation: ShallowWater
+    domain = (0.0, 1.0)
+    final_time = 0.05
+    convergence_cells: tuple[int, ...] = (20, 40, 80, 160, 320)
+    network_outputs = 1
+
+    def __init__(self) -> None:
+        self.equation = ShallowWater(self.slope)
+
+    def bottom(self, at: Point) -> Field:
+        return at.beta / 4 * (-50 * (at.alpha * (at.x - 0.5)) ** 2).exp()
+
+    def slope(self, at: Point) -> State:
+        return (-100 * at.alpha**2 * (at.x - 0.5) * self.bottom(at),)
+
+    def residual(self, state: Callable[[Point], State], at: Point) -> State:
+        """(1 − Fr²)·h′ + Z′: the momentum equation divided by gh."""
+        (h, _), (h_slope, _) = derivative(state, at)
+        return ((1 - at.Q0**2 / (self.equation.gravity * h**3)) * h_slope + self.slope(at)[0],)
+
+    def _critical_depth(self, at: Point) -> Field:
+        return (at.Q0**2 / self.equation.gravity) ** (1 / 3)
+
+
+class SubcriticalFlow(_FlowOverBump):
+    """Subcritical flow over a Gaussian bump, with the depth h0 at x = 0."""
+
+    name = "shallow-water-subcritical"
+    parameters = ParameterBox(alpha=(0.5, 1.5), beta=(0.5, 1.5), h0=(2.0, 3.0), Q0=(3.0, 4.0))
+
+    def boundary_value(self, at: Point) -> State:
+        return at.h0, at.Q0
+
+    def steady_state(self, at: Point) -> State:
+        still = at.Q0 == 0
+        critical = self._critical_depth(at.replace(Q0=torch.where(still, 1.0, at.Q0)))
+        excess = torch.where(still, 1.0, self._head(at) / critical - 1.5)
+        depth = critical * _depth_ratio(excess.sqrt() * (at.h0 - critical).sign())
+        return torch.where(still, self._head(at), depth), at.Q0
+
+    def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
+        # The bed is highest at the crest or, under a hollow, at the ends.
+        head = self._head(at.replace(x=at.h0.new_tensor([[0.0], [0.5]]))).amin(dim=0)
+        return (at.h0 > 0) & (head > 1.5 * self._critical_depth(at))
+
+    def why_no_steady_state(self, at: Point) -> str:
+        if bool(at.h0 <= 0):
+            return "the depth h0 must be above zero"
+        return "the flow is choked: it has too little energy to pass the bump. Lower beta, or change h0 or Q0"
+
+    def network_inputs(self, at: Point) -> State:
+        # By the steady equation, dh/dZ depends on h and Q0 alone: x, α and β matter only through Z.
+        return self._rise(at), at.h0, at.Q0
+
+    def ansatz(self, outputs: State, at: Point) -> State:
+        return at.h0 + self._rise(at) * outputs[0], at.Q0
+
+    def _rise(self, at: Point) -> Field:
+        return self.bottom(at) - self.bottom(at.replace(x=torch.zeros_like(at.h0)))
+
+    def _head(self, at: Point) -> Field:
+        """The specific energy h + Q²/2gh², by Bernoulli's law."""
+        return at.h0 + at.Q0**2 / (2 * self.equation.gravity * at.h0**2) - self._rise(at)
+
+
+class CompactSubcriticalFlow(SubcriticalFlow):
+    """Subcritical flow over a bump of compact support."""
+
+    name = "shallow-water-subcritical-compact"
+    enriched_nodes = 16  # the bump is not analytic, so quadrature converges slowly
+    _HALF_WIDTH = 0.15
+
+    def bottom(self, at: Point) -> Field:
+        return at.beta / 4 * (1 - 1 / self._gap(at)).exp()
+
+    def slope(self, at: Point) -> State:
+        gap_slope = -2 * (at.alpha / self._HALF_WIDTH) ** 2 * (at.x - 0.5)
+        return (self.bottom(at) * gap_slope / self._gap(at) ** 2,)
+
+    def _gap(self, at: Point) -> Field:
+        # At the floor the exponential underflows to zero, in float32 and float64 alike.
+        return (1 - (at.alpha * (at.x - 0.5) / self._HALF_WIDTH) ** 2).clamp(min=1e-3)
+
+
+class SupercriticalFlow(SubcriticalFlow):
+    """Supercritical flow over a Gaussian bump, with the depth h0 at x = 0."""
+
+    name = "shallow-water-supercritical"
+    parameters = ParameterBox(alpha=(0.5, 1.5), beta=(0.5, 1.5), h0=(0.5, 0.75), Q0=(4.0, 5.0))
+
+
+class TranscriticalFlow(_FlowOverBump):
+    """Flow that turns from sub- to supercritical at the crest of a Gaussian bump."""
+
+    name = "shallow-water-transcritical"
+    parameters = ParameterBox(alpha=(0.75, 1.25), beta=(0.5, 1.5), Q0=(2.0, 3.0))
+    convergence_cells = (40, 80, 160, 320, 640)
+
+    def steady_state(self, at: Point) -> State:
+        critical = self._critical_depth(at)
+        return critical * _depth_ratio(-self._root_of_drop(at) / critical.sqrt()), at.Q0
+
+    def why_no_steady_state(self, at: Point) -> str:
+        return "critical flow at the crest needs a bump (beta > 0) and a discharge (Q0 ≠ 0)"
+
+    def network_inputs(self, at: Point) -> State:
+        return self._root_of_drop(at), at.Q0
+
+    def ansatz(self, outputs: State, at: Point) -> State:
+        # Critical at the crest. The minus sign starts training on the branch where the depth falls.
+        return self._critical_depth(at) * (self._root_of_drop(at) * (outputs[0] - 1)).exp(), at.Q0
+
+    def _root_of_drop(self, at: Point) -> Field:
+        """±√(Z(½) − Z(x)), negative upstream of the crest: a smooth function of x."""
+        s = math.sqrt(50) * at.alpha.abs() * (at.x - 0.5)
+        square = (s * s).clamp(min=1e-18)
+        return s * (at.beta / 4 * -torch.expm1(-square) / square).sqrt()
+
+
+def _depth_ratio(sigma: Field) -> Field:
+    """The root η = h/h_critical of η + 1/2η² = 3/2 + σ²: subcritical for σ > 0, supercritical for σ < 0.
+
+    This form of the cubic's trigonometric solution is smooth through σ = 0, where the two roots meet.
+    """
+    a = 2 / 3 * sigma**2
+    angle = 2 * torch.atan(sigma * (2 + a * (2 + 2 / 3 * a)).sqrt())
+    return (1 + a) / 2 * (1 + 2 * torch.cos((math.pi - angle) / 3))

@@ -1,0 +1,1 @@
+"""Time stepping: Runge–Kutta methods, the time loop, compilation and batching."""

@@ -1,0 +1,1 @@
+"""Error norms, gain statistics and convergence studies."""
