@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import platformdirs
+
 from torchdg.errors import FileFormatError, InputError
 
 PathLike = str | os.PathLike[str]
@@ -61,3 +63,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 def _draft_of(path: Path) -> Path:
     # The suffix stays last because NumPy and Matplotlib choose the format by it.
     return path.with_name(f".draft-{uuid.uuid4().hex}{path.suffix}")
+
+
+def cache_folder(name: str) -> Path:
+    """A folder, not yet created, under $TORCHDG_CACHE or the user's cache."""
+    return Path(os.environ.get("TORCHDG_CACHE") or platformdirs.user_cache_dir("torchdg")) / name

@@ -1,15 +1,17 @@
 """Boundary conditions. Each gives the state outside the domain, which the numerical flux then meets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 
 from torchdg.equations.base import Equation
 from torchdg.equations.point import Field, Point, State
 from torchdg.equations.shallow_water import ShallowWater
-from torchdg.errors import InputError
+from torchdg.errors import InputError, unknown_name
 
 StateFunction = Callable[[Point], Sequence[Field | float]]
+
+SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}
 
 
 class Boundary:
@@ -88,3 +90,24 @@ class OutflowDepth(_ShallowWaterBoundary):
         slowest, fastest = equation.wave_speeds(inside, at, axis)
         subcritical = torch.as_tensor(slowest * fastest < 0)
         return torch.where(subcritical, data[0], inside[0]), *inside[1:]
+
+
+def by_face(
+    equation: Equation, dimension: int, *choices: Boundary | Mapping[str, Boundary] | None
+) -> dict[tuple[int, int], Boundary]:
+    """The condition on each (axis, side). Later choices override earlier ones; Dirichlet fills the gaps."""
+    names = list(SIDES)[: 2 * dimension]
+    chosen: dict[str, Boundary] = dict.fromkeys(names, Dirichlet())
+    for choice in choices:
+        if choice is not None:
+            chosen |= choice if isinstance(choice, Mapping) else dict.fromkeys(names, choice)
+    for name, boundary in chosen.items():
+        if name not in names:
+            raise InputError(unknown_name("side", name, names))
+        if not isinstance(boundary, Boundary):
+            raise InputError(f"the {name} boundary must be a condition such as torchdg.Wall(), not {boundary!r:.60}")
+        boundary.check(equation)
+    for lower, upper in zip(names[::2], names[1::2], strict=True):
+        if isinstance(chosen[lower], Periodic) != isinstance(chosen[upper], Periodic):
+            raise InputError(f"the {lower} and {upper} boundaries must both be Periodic, or neither")
+    return {SIDES[name]: boundary for name, boundary in chosen.items()}

@@ -43,6 +43,10 @@ class Equation:
         """Quantities above zero in any admissible state, each concave in u where the earlier ones are."""
         return ()
 
+    def relaxation_rate(self, u: State, at: Point) -> Field | float:
+        """A bound on |∂S/∂u|. A stiff source needs one, so that the time step resolves it."""
+        return 0.0
+
     def fastest_wave(self, u: State, at: Point, axis: int) -> Field | float:
         """The largest absolute wave speed. Override it only to save operations."""
         slowest, fastest = self.wave_speeds(u, at, axis)

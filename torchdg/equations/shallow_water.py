@@ -53,11 +53,17 @@ class ShallowWater(Equation):
         h, *discharge = u
         forces = [h * at[f"bed_force_{axis}"] if self.slope else 0.0 for axis in range(len(discharge))]
         if self.friction:
-            # The tiny term keeps the gradient of the root finite in still water.
-            magnitude = discharge[0].abs() if len(u) == 2 else (u[1] ** 2 + u[2] ** 2 + 1e-30).sqrt()
-            drag = self.gravity * at.manning**2 * magnitude * (-7 / 3 * h.log()).exp()
+            drag = self._drag(u, at)
             forces = [force - drag * component for force, component in zip(forces, discharge, strict=True)]
         return 0.0, *forces
 
     def positive(self, u: State, at: Point) -> State:
         return (u[0],)
+
+    def relaxation_rate(self, u: State, at: Point) -> Field | float:
+        return 2 * self._drag(u, at) if self.friction else 0.0
+
+    def _drag(self, u: State, at: Point) -> Field:
+        # The tiny term keeps the gradient of the root finite in still water.
+        magnitude = u[1].abs() if len(u) == 2 else (u[1] ** 2 + u[2] ** 2 + 1e-30).sqrt()
+        return self.gravity * at.manning**2 * magnitude * (-7 / 3 * u[0].log()).exp()

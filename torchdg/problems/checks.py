@@ -3,9 +3,11 @@
 import math
 
 import torch
+from jaxtyping import Bool
+from torch import Tensor
 
 from torchdg.equations.base import Equation, with_fields
-from torchdg.equations.point import as_field, as_state
+from torchdg.equations.point import Point, as_field, as_state
 from torchdg.errors import InputError, NoSteadyStateError
 from torchdg.limits import check_choice
 from torchdg.problems.base import Problem, at_anchor, boundary_fields, on_grid, steady_fields
@@ -56,3 +58,12 @@ def require_steady_state(problem: Problem, mu: Samples) -> None:
             reason = problem.why_no_steady_state(ensemble(problem.parameters, mu[row : row + 1]))
             described = problem.parameters.describe(mu[row])
             raise NoSteadyStateError(f"{problem.name} has no steady state at {described}: {reason}")
+
+
+def with_steady_state(problem: Problem, mu: Samples) -> tuple[Point | None, Bool[Tensor, " sample"]]:
+    """The ensemble of those μ that have a steady state, if any do, and which they are."""
+    at = ensemble(problem.parameters, mu)
+    valid = problem.has_steady_state(at)
+    if valid.all():
+        return at, valid
+    return ensemble(problem.parameters, mu[valid]) if valid.any() else None, valid

@@ -1,0 +1,127 @@
+"""The reference cell: orthonormal Legendre modes of total degree ≤ q, and the matrices of the weak form."""
+
+import itertools
+from collections.abc import Sequence
+from functools import cache, reduce
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.polynomial import legendre
+from torch import Tensor
+
+from torchdg.discretization.blocks import Matrix
+from torchdg.discretization.quadrature import Rule, differentiation, integration, interpolation
+
+Face = tuple[int, int]
+"""An axis, and 0 for the cell's lower side or 1 for its upper."""
+
+_ENDS = (np.array([-1.0]), np.array([1.0]))
+
+
+class Element:
+    """Nodes are a tensor product, flattened with x slowest. Integrals are means over the cell or the face."""
+
+    def __init__(self, dimension: int, degree: int, rule: Rule) -> None:
+        self.dimension, self.degree, self.rule = dimension, degree, rule
+        exponents = itertools.product(range(degree + 1), repeat=dimension)
+        self.exponents = sorted((powers for powers in exponents if sum(powers) <= degree), key=sum)
+        self.modes, self.nodes = len(self.exponents), len(rule.nodes) ** dimension
+        self.faces: list[Face] = [(axis, side) for axis in range(dimension) for side in (0, 1)]
+        # Normalised by the rule itself, so that the mass matrix is the identity even with q+1 Lobatto nodes.
+        self._scale = 1 / np.sqrt(rule.weights @ legendre.legvander(rule.nodes, degree) ** 2)
+        self._scale[0] = 1.0
+
+        everywhere = [rule.nodes] * dimension
+        self.values = self.values_at(everywhere)
+        self.moments = Matrix(*self._moment_factors(everywhere))
+        self.slope_moments = [Matrix(*self.moments.factors, 2 * self._slope(axis)) for axis in range(dimension)]
+        on_face = {face: self._on_face(face) for face in self.faces}
+        self.traces = {face: self.values_at(points) for face, points in on_face.items()}
+        # What leaves through a face, as a rate of change of the modes.
+        self.lifts = {
+            face: Matrix(*self._moment_factors(points, sign=1 - 2 * face[1], face_axis=face[0]))
+            for face, points in on_face.items()
+        }
+        self.mean = Matrix(_product([rule.weights[None]] * dimension))
+        self.face_mean = Matrix(_product([rule.weights[None]] * (dimension - 1)))
+        # Modes 1.. less their values at the centre: together they span the monomials of degree 1..q.
+        centred = np.eye(self.modes)
+        centred[0] = -self.values_at([np.zeros(1)] * dimension).array[0]
+        centred[0, 0] = 0.0
+        self.from_centred, self.to_centred = Matrix(centred), Matrix(centred.T[1:]) if degree else None
+        self.running_mean = Matrix(integration(rule.nodes) / 2)
+
+    def values_at(self, points: Sequence[Float[np.ndarray, " point"]]) -> Matrix:
+        """Modes to values on the tensor product of `points`, one axis at a time."""
+        return Matrix(*self._factors([self._table(line) for line in points]))
+
+    def table(self, local: Sequence[Float[Tensor, " point"]]) -> Float[Tensor, "mode point"]:
+        """Each mode at scattered points."""
+        tables = []
+        for xi in local:
+            rows = [torch.ones_like(xi), xi]
+            for n in range(1, self.degree):
+                rows.append(((2 * n + 1) * xi * rows[n] - n * rows[n - 1]) / (n + 1))
+            tables.append([row * scale for row, scale in zip(rows, self._scale.tolist(), strict=False)])
+        modes = ([table[n] for table, n in zip(tables, powers, strict=True)] for powers in self.exponents)
+        return torch.stack([reduce(torch.mul, factors) for factors in modes])
+
+    def differentiation(self, axis: int) -> tuple[Matrix, Matrix | None, Matrix | None]:
+        """The interpolant's slope at the nodes, from the values at the nodes and on the axis's two faces.
+
+        Using it for the prior's slope makes the test function a polynomial, so that integration by parts
+        stays exact, and spares the prior from being differentiable.
+        """
+
+        def along_axis(matrix: np.ndarray) -> Matrix:
+            identity = np.eye(len(self.rule.nodes))
+            return Matrix(_product([matrix if other == axis else identity for other in range(self.dimension)]))
+
+        if self.rule.has_end_nodes:
+            return along_axis(differentiation(self.rule.nodes)), None, None
+        full = differentiation(np.concatenate([_ENDS[0], self.rule.nodes, _ENDS[1]]))[1:-1]
+        return along_axis(full[:, 1:-1]), along_axis(full[:, :1]), along_axis(full[:, -1:])
+
+    def first_node_defect(self) -> Matrix:
+        """1D: the value extrapolated to the first node from the others, less the value there."""
+        nodes = self.rule.nodes
+        return Matrix(np.concatenate([[[-1.0]], interpolation(nodes[1:], nodes[:1])], axis=1))
+
+    def _table(self, points: np.ndarray) -> Float[np.ndarray, "point power"]:
+        return legendre.legvander(points, self.degree) * self._scale
+
+    def _on_face(self, face: Face) -> list[np.ndarray]:
+        return [_ENDS[face[1]] if axis == face[0] else self.rule.nodes for axis in range(self.dimension)]
+
+    def _factors(self, tables: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Sum factorisation of the product of one [point, power] table per axis. The shortest acts first."""
+        factors, parts = [], [np.eye(self.degree + 1)] * self.dimension
+        kept = np.ravel_multi_index(tuple(np.transpose(self.exponents)), [self.degree + 1] * self.dimension)
+        for axis in sorted(range(self.dimension), key=lambda axis: len(tables[axis])):
+            factors.append(_product([tables[axis] if other == axis else part for other, part in enumerate(parts)]))
+            parts[axis] = np.eye(len(tables[axis]))
+        return [factors[0][:, kept], *factors[1:]]
+
+    def _moment_factors(self, points: Sequence[np.ndarray], sign: int = 1, face_axis: int = -1) -> list[np.ndarray]:
+        weights = [sign if axis == face_axis else self.rule.weights[:, None] for axis in range(self.dimension)]
+        tables = [weight * self._table(line) for weight, line in zip(weights, points, strict=True)]
+        return [factor.T for factor in reversed(self._factors(tables))]
+
+    def _slope(self, axis: int) -> Float[np.ndarray, "mode mode"]:
+        """Each mode's derivative along the axis, as a combination of the modes."""
+        slope = np.zeros((self.modes, self.modes))
+        for row, powers in enumerate(self.exponents):
+            for lower in range(powers[axis] - 1, -1, -2):
+                column = self.exponents.index((*powers[:axis], lower, *powers[axis + 1 :]))
+                slope[row, column] = (2 * lower + 1) * self._scale[powers[axis]] / self._scale[lower]
+        return slope
+
+
+@cache
+def reference_element(dimension: int, degree: int, rule: Rule) -> Element:
+    return Element(dimension, degree, rule)
+
+
+def _product(matrices: Sequence[np.ndarray]) -> np.ndarray:
+    return reduce(np.kron, matrices, np.ones((1, 1)))

@@ -1,0 +1,108 @@
+"""Limiters. Each scales a cell's deviation from the prior towards a flat one with the same mean.
+
+A steady state has almost no deviation, so they leave it alone; and the mean is kept, so they conserve.
+"""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+
+import torch
+from torch import Tensor
+
+from torchdg.discretization.blocks import Block, each, fold, join
+from torchdg.discretization.boundaries import Periodic
+from torchdg.discretization.element import Face
+from torchdg.discretization.layout import View, cut, end_of
+from torchdg.discretization.operator import Operator
+
+LIMITERS = ("shock", "positivity")
+
+# The share of its flat value that the positivity limiter leaves a quantity. A depth far below it would give
+# a huge velocity Q/h, and so a tiny time step.
+_POSITIVE_FLOOR = 0.05
+
+
+class Limiter:
+    """`threshold` is the TVB constant M: an overshoot of up to M·Δx² is a smooth extremum, and is kept."""
+
+    def __init__(self, operator: Operator, kinds: Sequence[str], threshold: float) -> None:
+        self.operator, self.element = operator, operator.element
+        self.kinds = kinds if self.element.degree else ()
+        self.threshold = threshold
+
+    def __call__(self, c: Sequence[Block], view: View) -> Sequence[Block]:
+        if not self.kinds:
+            return c
+        means, levels = zip(*(self._flat(index, block, view) for index, block in enumerate(c)), strict=True)
+        if "shock" in self.kinds:
+            factors = [self._shock_factor(i, c[i], means[i], levels[i], view) for i in range(len(c))]
+            c = [_scaled(*parts) for parts in zip(c, levels, factors, strict=True)]
+        return self._keep_positive(c, levels, view) if "positivity" in self.kinds else c
+
+    def _flat(self, index: int, c: Block, view: View) -> tuple[Block, Block]:
+        """The deviation's mean, and the first coefficient that alone has that mean."""
+        space, prior = self.operator.spaces[index], view.prior(index, None)
+        if not space.tests_with_prior:
+            return c[:1], c[:1]
+        mean = self.element.mean.apply(space.deviation(c, self.element.values, prior))
+        return mean, each(torch.div, mean, self.element.mean.apply(prior))
+
+    def _shock_factor(self, index: int, c: Block, mean: Block, level: Block, view: View) -> Block:
+        """Barth and Jespersen's bound: no face value beyond the means of the cell and its neighbours."""
+        jumps = [each(partial(self._jump, face), mean) for face in self.element.faces]
+        up = each(torch.relu, fold(torch.maximum, join(jumps)))
+        down = each(torch.relu, fold(torch.minimum, join(jumps)) * -1.0)
+        excess_modes = join([c[:1] - level, c[1:]])
+        factors = []
+        for face in self.element.faces:
+            trace = self.operator.spaces[index].deviation(excess_modes, self.element.traces[face], view.prior(index, face))
+            slack = each(lambda inverse: self.threshold / (inverse * inverse), view[f"inverse_width:{face[0]}"])
+            factors.append(each(_bounded_share, self.element.face_mean.apply(trace), up + slack, down + slack))
+        return fold(torch.minimum, join(factors))
+
+    def _jump(self, face: Face, mean: Tensor) -> Tensor:
+        """The neighbour's mean less the cell's. Past a boundary, the inner trend goes on."""
+        (axis, side), dimension = face, self.element.dimension
+        along = axis - dimension - 1
+        if isinstance(self.operator.boundaries[face], Periodic) or mean.shape[along] == 1:
+            beyond = end_of(mean, (axis, 1 - side), dimension)
+        else:
+            inner = cut(mean, axis, dimension, -2, -1) if side else cut(mean, axis, dimension, 1, 2)
+            beyond = 2 * end_of(mean, face, dimension) - inner
+        if side:
+            return torch.cat([cut(mean, axis, dimension, 1, None), beyond], dim=along) - mean
+        return torch.cat([beyond, cut(mean, axis, dimension, None, -1)], dim=along) - mean
+
+    def _keep_positive(self, c: Sequence[Block], levels: Sequence[Block], view: View) -> Sequence[Block]:
+        """Zhang and Shu's scaling. One factor serves all variables, since the quantities mix them."""
+        places: list[Face | None] = [None] if self.element.rule.has_end_nodes else [None, *self.element.faces]
+
+        def quantities(c: Sequence[Block]) -> list[Sequence[Block]]:
+            found = (self.operator.positive(self.operator.values(c, view, p), view, p) for p in places)
+            return list(zip(*found, strict=True))
+
+        flat = quantities([_scaled(block, level, 0.0) for block, level in zip(c, levels, strict=True)])
+        # One quantity at a time: a later one is concave only where the earlier ones are positive.
+        for index, flat_values in enumerate(flat):
+            shares = [each(_positive_share, *pair) for pair in zip(quantities(c)[index], flat_values, strict=True)]
+            factor = reduce(partial(each, torch.minimum), (fold(torch.minimum, share) for share in shares))
+            c = [_scaled(block, level, factor) for block, level in zip(c, levels, strict=True)]
+        return c
+
+
+def _scaled(c: Block, level: Block, factor: Block | float) -> Block:
+    return join([level + (c[:1] - level) * factor, c[1:] * factor])
+
+
+def _share(wanted: Tensor, room: Tensor) -> Tensor:
+    """min(1, room/wanted), with a finite gradient everywhere."""
+    over = wanted > room
+    return torch.where(over, room / torch.where(over, wanted, 1.0), 1.0)
+
+
+def _bounded_share(excess: Tensor, up: Tensor, down: Tensor) -> Tensor:
+    return _share(excess.abs(), torch.where(excess > 0, up, down))
+
+
+def _positive_share(value: Tensor, flat: Tensor) -> Tensor:
+    return _share(flat - value, (1 - _POSITIVE_FLOOR) * flat.relu())

@@ -1,0 +1,108 @@
+"""Which prior a solver uses, and which space each variable gets from it."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchdg.discretization.boundaries import StateFunction
+from torchdg.equations.point import Field, Point, as_state, expand
+from torchdg.errors import InputError, TorchDGWarning, unknown_name
+from torchdg.priors.network import Prior
+from torchdg.priors.storage import load_prior, shipped_path
+from torchdg.problems.base import Problem, on_grid
+from torchdg.problems.parameters import Samples, ensemble, survey
+
+PriorChoice = str | os.PathLike[str] | StateFunction | Mapping[str, Callable[[Point], Field]] | None
+
+_VANISHING = 1e-3  # of a variable's largest value: below it, the prior cannot stand in for the constants
+
+
+@dataclass(frozen=True)
+class ChosenPrior:
+    """`shapes` says of each variable's prior whether it is `constant`, `vanishing` somewhere, or `regular`."""
+
+    function: StateFunction
+    is_exact: bool
+    shapes: tuple[str, ...]
+    variables: tuple[str, ...]
+
+    def refusal(self, basis: str) -> str | None:
+        """Why the basis cannot be built on this prior, if it cannot."""
+        vanishing = [name for name, shape in zip(self.variables, self.shapes, strict=True) if shape == "vanishing"]
+        if basis != "multiplicative" or not vanishing:
+            return None
+        return (
+            f"the multiplicative basis is singular where the prior vanishes, and that of {' and '.join(vanishing)} "
+            "does. Use the shifted or the additive basis"
+        )
+
+    def spaces(self, basis: str) -> list[str]:
+        if (reason := self.refusal(basis)) is not None:
+            raise InputError(reason)
+        # Where its prior vanishes, the additive space has no constants, and would lose the order.
+        return [{"constant": "polynomial", "vanishing": "shifted"}.get(shape, basis) for shape in self.shapes]
+
+    def warn_outside_box(self, mu: Samples) -> None:
+        if isinstance(self.function, Prior) and (outside := ~self.function.box.contains(mu.detach())).any():
+            first = self.function.box.describe(mu[outside][0].detach())
+            warnings.warn(
+                f"{int(outside.sum())} of {len(mu)} samples lie outside the box that the prior was trained on, "
+                f"such as {first}. The gains there may be small",
+                TorchDGWarning,
+                stacklevel=3,
+            )
+
+
+def choose_prior(problem: Problem, choice: PriorChoice, device: torch.device) -> ChosenPrior:
+    """None stands for the shipped prior if there is one, and else for the reference steady state."""
+    if choice is None:
+        choice = "exact" if shipped_path(problem) is None else "shipped"
+    function: StateFunction
+    if choice == "exact":
+        function = problem.steady_state
+    elif isinstance(choice, str | os.PathLike):
+        function = load_prior(problem, None if choice == "shipped" else choice).to(device)
+    elif isinstance(choice, Mapping):
+        function = _per_variable(problem, choice)
+    elif callable(choice):
+        function = choice
+    else:
+        raise InputError(f"prior must be 'shipped', 'exact', a file, a function or a dict of them, not {choice!r:.60}")
+    if isinstance(function, Prior) and function.problem.name != problem.name:
+        raise InputError(f"this is a prior for {function.problem.name}, not {problem.name}")
+    variables = tuple(problem.equation.variables)
+    return ChosenPrior(function, choice == "exact", _shapes(problem, function, device), variables)
+
+
+def _per_variable(problem: Problem, functions: Mapping[str, Any]) -> StateFunction:
+    variables = problem.equation.variables
+    for name, function in functions.items():
+        if name not in variables:
+            raise InputError(unknown_name("variable", name, variables))
+        if not callable(function):
+            raise InputError(f"the prior of {name} must be a function of `at`, not {function!r:.60}")
+    return lambda at: [functions[name](at) if name in functions else 0.0 for name in variables]
+
+
+@torch.no_grad()
+def _shapes(problem: Problem, function: StateFunction, device: torch.device) -> tuple[str, ...]:
+    """Judged on a fixed survey of the box, so that a sample's basis does not depend on its batch."""
+    at = ensemble(problem.parameters, survey(problem.parameters).to(device))
+    at = on_grid(problem, at, 257 if problem.dimension == 1 else 17)
+    shapes = []
+    for values in expand(as_state(function(at), at, problem.equation.variables, "the prior"), at):
+        values = values[:, values.isfinite().all(dim=0)]
+        low, high = values.amin(dim=0), values.amax(dim=0)
+        size = torch.maximum(low.abs(), high.abs())
+        if not values.numel():
+            shapes.append("regular")
+        elif (high - low <= 1e-13 * size).all():
+            shapes.append("constant")
+        else:
+            away_from_zero = (low > _VANISHING * size) | (high < -_VANISHING * size)
+            shapes.append("regular" if away_from_zero.all() else "vanishing")
+    return tuple(shapes)

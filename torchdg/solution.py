@@ -1,0 +1,167 @@
+"""What a solve returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchdg.discretization.blocks import Dense
+from torchdg.discretization.quadrature import quadrature_rule
+from torchdg.equations.point import AXES, Point, as_state, memoized
+from torchdg.errors import InputError
+from torchdg.files import PathLike
+from torchdg.limits import check_bytes, check_choice
+from torchdg.problems.parameters import Samples, ensemble
+from torchdg.stepping.batching import ranges
+from torchdg.stepping.engine import Engine
+from torchdg.stepping.status import Status
+from torchdg.studies.norms import NORMS, errors, norm_rule, on_rule
+
+_VALUES_PER_PASS = 2_000_000  # samples × points that are evaluated at once
+
+
+class Solution:
+    """The DG solution of every sample at the output `times`.
+
+    Attributes:
+        mu: [sample, parameter].
+        times: The output times, [time].
+        status: A `Status` per sample. A failed sample keeps its last sound state; one with no steady state is NaN.
+        time: The time that each sample reached.
+        steps: The steps that each sample took.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        mu: Samples,
+        times: Sequence[float],
+        coefficients: Float[Tensor, "time variable_mode *cell sample"],
+        time: Float[Tensor, " sample"],
+        steps: Int[Tensor, " sample"],
+        status: Int[Tensor, " sample"],
+    ) -> None:
+        self._engine, self._coefficients = engine, coefficients
+        self.problem, self.mu, self.times = engine.problem, mu.clone(), time.new_tensor(times)
+        self.time, self.steps, self.status = time, steps, status
+
+    def __repr__(self) -> str:
+        failed = int((~self.ok).sum())
+        return f"<Solution of {self.problem.name} at t={self.times[-1]:g}: {len(self.mu)} samples, {failed} failed>"
+
+    @property
+    def ok(self) -> Bool[Tensor, " sample"]:
+        return self.status == Status.OK
+
+    def failures(self) -> list[str]:
+        """One line for each failed sample, with its μ, status and time."""
+        rows = (~self.ok).nonzero()[:, 0].tolist()
+        return [failure_line(self.problem, row, self.mu[row], int(self.status[row]), float(self.time[row])) for row in rows]
+
+    def evaluate(self, x: Any) -> Float[Tensor, "sample variable point"]:
+        """The values at the final time. `x` is [point] in 1D and [point, 2] in 2D."""
+        return self._evaluate(x, self._coefficients[-1:])[:, 0]
+
+    def history(self, x: Any) -> Float[Tensor, "sample time variable point"]:
+        """The values at every output time."""
+        return self._evaluate(x, self._coefficients)
+
+    def cell_averages(self) -> Float[Tensor, "sample time variable *cell"]:
+        """By the scheme's own quadrature, so they sum to the mass that it conserves."""
+        element = self._engine.operator.element
+
+        def averages(at: Point, c: Tensor, time: Tensor) -> Tensor:
+            return torch.cat([element.mean.apply(u) for u in on_rule(self._engine, at, c, element.rule)])
+
+        return self._by_part(averages, self._coefficients, self._engine.mesh.size * element.nodes)
+
+    def error(self, reference: Any = None, norm: str = "l2") -> Float[Tensor, "sample time variable"]:
+        """The distance to `reference(at)`, which may read `at.t`; by default to the steady state."""
+        engine = self._engine
+        rule = norm_rule(engine, check_choice("norm", norm, NORMS), engine.operator.element.degree)
+
+        def distance(at: Point, c: Tensor, time: Tensor) -> Tensor:
+            function = self.problem.steady_state if reference is None else lambda at: reference(at.replace(t=time))
+            return errors(engine, at, c, function, norm, rule)[0]
+
+        return self._by_part(distance, self._coefficients, engine.mesh.size * len(rule.nodes) ** engine.mesh.dimension)
+
+    def save(self, path: PathLike, x: Any = None) -> None:
+        """Write a `.csv`, `.npz` or `.nc` file. `x` holds the points: in 2D, a pair of axes for a grid."""
+        from torchdg.io.results import save_solution
+
+        save_solution(self, path, x)
+
+    def plot(self, path: PathLike, x: float | None = None) -> None:
+        """Draw the solution; or, given a position `x` in 1D, its history there."""
+        from torchdg.io.plots import save_figure, solution_figure
+
+        save_figure(solution_figure(self, x), path)
+
+    def _evaluate(self, x: Any, coefficients: Tensor) -> Float[Tensor, "sample time variable point"]:
+        engine, operator = self._engine, self._engine.operator
+        coordinates = _coordinates(x, engine.mesh.dimension, self.mu.device)
+        size = 8.0 * len(self.mu) * len(coefficients) * len(operator.spaces) * len(coordinates[0])
+        check_bytes("the values", size, "ask for fewer points")
+        cells, local = zip(*(engine.mesh.locate(axis, line) for axis, line in enumerate(coordinates)), strict=True)
+        table = _Table(operator.element.table(local))
+        placed = {name: line[:, None] for name, line in zip(AXES, coordinates, strict=False)}
+        variables = self.problem.equation.variables
+
+        def values(at: Point, c: Tensor, time: Tensor) -> Tensor:
+            priors: Sequence[Tensor | None] = [None] * len(variables)
+            if (prior := engine.prior) is not None:
+                here = at.replace(**placed)
+                priors = memoized(at, "prior", lambda: as_state(prior.function(here), here, variables, "the prior"))
+            modes = operator.split(c[(slice(None), *cells)])
+            return torch.cat([
+                space.values(block, table, offset if space.uses_prior else None)
+                for space, block, offset in zip(operator.spaces, modes, priors, strict=True)
+            ])  # fmt: skip
+
+        return self._by_part(values, coefficients, len(coordinates[0]))
+
+    def _by_part(self, function: Any, coefficients: Tensor, points: int) -> Tensor:
+        """`function(at, c, time)` at each time, for a few samples at a time, with the sample axis put first."""
+        parts = []
+        for part in ranges(len(self.mu), max(1, _VALUES_PER_PASS // max(1, points))):
+            rows = slice(part.start, part.stop)
+            # A μ with no steady state is swapped for one with, so that no NaN reaches shared gradients.
+            lacking = self.status[rows, None] == Status.NO_STEADY_STATE
+            stand_in = self.mu[self.status.ne(Status.NO_STEADY_STATE).int().argmax()].detach()
+            at = ensemble(self.problem.parameters, torch.where(lacking, stand_in, self.mu[rows]))
+            sound = torch.where(lacking[:, 0], 0.0, coefficients[..., rows].double())
+            values = torch.stack([function(at, c, t) for c, t in zip(sound, self.times[-len(sound) :], strict=True)])
+            parts.append(torch.where(lacking[:, 0], torch.nan, values).movedim(-1, 0))
+        return torch.cat(parts).to(self._engine.dtype)
+
+
+def failure_line(problem: Any, row: int, mu: Float[Tensor, " parameter"], status: int, time: float) -> str:
+    when = "" if status == Status.NO_STEADY_STATE else f" at t={time:.6g}"
+    return f"sample {row} ({problem.parameters.describe(mu.detach())}){when} {Status(status).explanation}"
+
+
+class _Table:
+    """Modes to values, where each point has its own cell and its own place in it."""
+
+    def __init__(self, table: Float[Tensor, "mode point"]) -> None:
+        self.table = table[..., None]
+
+    def apply(self, block: Dense, onto: Dense | None = None) -> Dense:
+        values = (self.table * block).sum(dim=0, keepdim=True)
+        return values if onto is None else values + onto
+
+
+def _coordinates(x: Any, dimension: int, device: torch.device) -> list[Float[Tensor, " point"]]:
+    wanted = "[point]" if dimension == 1 else "[point, 2]"
+    try:
+        points = torch.atleast_1d(torch.as_tensor(x, dtype=torch.float64, device=device))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"x must hold numbers in the shape {wanted}, not {x!r:.60}") from None
+    if points.ndim == 1:
+        points = points[:, None] if dimension == 1 else points[None]
+    if points.ndim != 2 or points.shape[1] != dimension:
+        raise InputError(f"x must have the shape {wanted}, not {list(torch.as_tensor(x).shape)}")
+    return list(points.T)

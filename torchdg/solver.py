@@ -1,0 +1,225 @@
+"""The solver that users hold."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.discretization.assembly import Assembler
+from torchdg.discretization.bases import BASES
+from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction, by_face
+from torchdg.discretization.element import reference_element
+from torchdg.discretization.fluxes import FLUXES
+from torchdg.discretization.limiters import LIMITERS, Limiter
+from torchdg.discretization.mesh import Mesh
+from torchdg.discretization.operator import Operator
+from torchdg.discretization.quadrature import Rule, quadrature_rule
+from torchdg.equations.point import AXES, Point
+from torchdg.errors import InputError
+from torchdg.limits import MAX_DEGREE, check_bytes, check_choice, check_integer, check_number
+from torchdg.priors.network import Prior
+from torchdg.priors.selection import ChosenPrior, PriorChoice, choose_prior
+from torchdg.problems.base import Problem
+from torchdg.problems.checks import check_definition, with_steady_state
+from torchdg.problems.parameters import ensemble
+from torchdg.solution import Solution
+from torchdg.stepping.batching import chunk_size, ranges, resolve_device, sample_bytes
+from torchdg.stepping.compilation import MODES
+from torchdg.stepping.engine import Engine
+from torchdg.stepping.runge_kutta import METHODS, default_cfl, default_method
+from torchdg.stepping.status import Status
+from torchdg.stepping.step import Stepper
+
+
+class Solver:
+    """A DG discretisation of a problem. Any argument left out takes the problem's or the paper's value.
+
+    Args:
+        cells: Cells per axis; in 2D also a pair. For a non-uniform mesh give `edges`, in 2D a pair of lists.
+        degree: The total degree q.
+        basis: `polynomial`, `additive`, `multiplicative` or `shifted`.
+        prior: `shipped`, `exact`, a file, a `Prior`, a function of `at`, or a dict of functions by variable.
+            By default the shipped prior, or `exact` for a problem that has none.
+        quadrature: `lobatto` or `legendre`, with `nodes` per cell and axis. By default the polynomial basis
+            has q+2 Lobatto nodes, and the others have the problem's `enriched_nodes` Legendre nodes.
+        flux: `rusanov` or `hll`.
+        boundaries: In place of the problem's: one condition, or a dict by side.
+        limiters: Any of `shock` and `positivity`. The shock limiter keeps overshoots below `shock_threshold`·Δx².
+        integrator: `euler`, `ssprk2`, `ssprk53` or `ssprk104`; by default the one of order q+1, up to 4.
+        cfl: Δt = cfl · C_RK / max Σ(λ/Δx), for each sample at each step.
+        dtype: The time loop's precision.
+        device: `cpu`, `cuda`, `cuda:N`, or `auto` for a GPU if there is one.
+        compile: `on`, `off`, or `auto` to compile where it pays.
+        memory: The gigabytes within which samples are worked on; by default 2, or 60% of a GPU's free memory.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        cells: int | Sequence[int] | None = None,
+        edges: Any = None,
+        degree: int = 2,
+        basis: str = "shifted",
+        prior: PriorChoice = None,
+        quadrature: str | None = None,
+        nodes: int | None = None,
+        flux: str = "rusanov",
+        boundaries: Boundary | Mapping[str, Boundary] | None = None,
+        limiters: str | Sequence[str] = (),
+        shock_threshold: float = 0.0,
+        integrator: str | None = None,
+        cfl: float | None = None,
+        dtype: torch.dtype = torch.float64,
+        device: str | torch.device = "cpu",
+        compile: str = "auto",
+        memory: float | None = None,
+    ) -> None:
+        check_definition(problem)
+        self.problem = problem
+        self.degree = check_integer("degree", degree, 0, MAX_DEGREE)
+        self.basis = check_choice("basis", basis, BASES)
+        if dtype not in (torch.float32, torch.float64):
+            raise InputError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
+        if cells is not None and edges is not None:
+            raise InputError("give cells or edges, not both")
+        device = resolve_device(device)
+        if edges is None:
+            mesh = Mesh.uniform(problem.intervals, problem.cells if cells is None else cells)
+        else:
+            mesh = Mesh.from_edges(problem.intervals, edges)
+        rule = _choose_rule(problem, self.degree, basis, quadrature, nodes)
+        sample_bytes(mesh.size, len(rule.nodes) ** mesh.dimension, len(problem.equation.variables), 1)
+        element = reference_element(mesh.dimension, self.degree, rule)
+        sides = by_face(problem.equation, mesh.dimension, problem.boundaries, boundaries)
+        kinds = [check_choice("limiter", k, LIMITERS) for k in ([limiters] if isinstance(limiters, str) else limiters)]
+        threshold = check_number("shock_threshold", shock_threshold, allow_zero=True)
+        method = METHODS[check_choice("integrator", integrator or default_method(self.degree), METHODS)]
+        cfl = default_cfl(self.degree) if cfl is None else check_number("cfl", cfl)
+        numerical_flux = FLUXES[check_choice("flux", flux, FLUXES)]
+        check_choice("compile mode", compile, MODES)
+
+        chosen = None
+        if basis != "polynomial":
+            chosen = prior if isinstance(prior, ChosenPrior) else choose_prior(problem, prior, device)
+        names = chosen.spaces(basis) if chosen else [basis] * len(problem.equation.variables)
+        operator = Operator(problem.equation, element, [BASES[name](element) for name in names], numerical_flux, sides)
+        assembler = Assembler(operator, mesh, problem.steady_state, chosen.function if chosen else None)
+        stepper = Stepper(operator, Limiter(operator, kinds, threshold), method, cfl)
+        self._engine = Engine(problem, chosen, assembler, stepper, dtype, device, compile)
+        self._chunk = chunk_size(self._engine.sample_bytes, memory, device)
+
+    @property
+    def nodes(self) -> Float[Tensor, "point *axis"]:
+        """The quadrature points, cell by cell: [point] in 1D and [point, 2] in 2D."""
+        engine, origin = self._engine, Point({"t": torch.zeros((), dtype=torch.float64, device=self._engine.device)})
+        at = engine.mesh.place(origin, engine.operator.element.rule.nodes)
+        axes = torch.broadcast_tensors(*(at[name] for name in AXES[: engine.mesh.dimension]))
+        return torch.cat(axes, dim=-1).movedim(0, -2).flatten(0, -2).squeeze(-1)
+
+    def solve(
+        self,
+        mu: Any,
+        final_time: float | None = None,
+        *,
+        times: Sequence[float] | Tensor | None = None,
+        initial: StateFunction | Float[Tensor, "#sample variable point"] | None = None,
+        progress: Callable[[float], None] | None = None,
+    ) -> Solution:
+        """Advance every sample of `mu`, [sample, parameter], from time zero.
+
+        Args:
+            final_time: By default the last of `times`, or the problem's.
+            times: Rising times at which the solution is kept too. Each sample lands on them exactly.
+            initial: A function of `at`, or values at `solver.nodes`. By default the problem's initial state.
+            progress: Called now and then with the share of the work that is done.
+
+        The solution is differentiable in `mu`, the initial data and the prior's weights.
+        """
+        engine, problem = self._engine, self.problem
+        mu = problem.parameters.validate(mu).to(engine.device)
+        output_times = _output_times(problem, final_time, times)
+        shape = (len(output_times), len(engine.operator.spaces) * engine.operator.element.modes, *engine.mesh.shape)
+        check_bytes("the solution", 8.0 * torch.Size(shape).numel() * len(mu), "solve fewer samples at a time")
+        start = problem.initial_state if initial is None else initial
+        if initial is None and type(problem).initial_state is Problem.initial_state:
+            start = problem.steady_state
+        nodal = None if callable(start) else self._nodal_values(start, len(mu))
+        if engine.prior is not None:
+            engine.prior.warn_outside_box(mu)
+
+        coefficients = torch.full((*shape, len(mu)), torch.nan, dtype=engine.dtype, device=engine.device)
+        time, steps = torch.zeros_like(mu[:, 0]), torch.zeros_like(mu[:, 0], dtype=torch.int64)
+        status = torch.full_like(steps, Status.NO_STEADY_STATE)
+        for part in ranges(len(mu), self._chunk):
+            rows = torch.arange(part.start, part.stop, device=engine.device)
+            at: Point | None = ensemble(problem.parameters, mu[rows])
+            if self._needs_steady_state(start):
+                at, valid = with_steady_state(problem, mu[rows])
+                rows = rows[valid]
+            if at is None:
+                continue
+            if callable(start):
+                engine.check_step_count(at, start, output_times[-1])
+
+            def report(share: float, part: range = part) -> None:
+                if progress is not None:
+                    progress((part.start + share * len(part)) / len(mu))
+
+            given = start if nodal is None else tuple(nodal[..., rows])
+            run = engine.run(at, output_times, given, len(mu), report)  # type: ignore[arg-type]
+            coefficients[..., rows] = run.coefficients
+            time[rows], steps[rows], status[rows] = run.time.detach(), run.steps, run.status
+            report(1.0)
+        return Solution(engine, mu, output_times, coefficients, time, steps, status)
+
+    def _needs_steady_state(self, start: object) -> bool:
+        engine = self._engine
+        sides = engine.operator.boundaries.values()
+        return (
+            (callable(start) and start == self.problem.steady_state)
+            or any(isinstance(side, Dirichlet) and side.value is None for side in sides)
+            or (engine.prior is not None and (engine.prior.is_exact or isinstance(engine.prior.function, Prior)))
+        )
+
+    def _nodal_values(self, values: Any, samples: int) -> Float[Tensor, "variable node *cell sample"]:
+        engine = self._engine
+        variables, nodes = len(engine.operator.spaces), engine.operator.element.nodes
+        wanted = (samples, variables, engine.mesh.size * nodes)
+        try:
+            tensor = torch.as_tensor(values, dtype=torch.float64, device=engine.device)
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"initial must be a function of `at` or a tensor, not {values!r:.60}") from None
+        if tensor.shape not in (wanted, wanted[1:], (1, *wanted[1:])):
+            raise InputError(
+                f"initial values must have the shape [sample, variable, point] = {list(wanted)}, at the points "
+                f"solver.nodes, not {list(tensor.shape)}"
+            )
+        return tensor.expand(wanted).unflatten(2, (*engine.mesh.shape, nodes)).movedim((0, -1), (-1, 1))
+
+
+def _choose_rule(problem: Problem, degree: int, basis: str, family: str | None, nodes: int | None) -> Rule:
+    enriched = basis != "polynomial"
+    if nodes is None:
+        nodes = max(problem.enriched_nodes, degree + 3) if enriched else degree + 2
+    rule = quadrature_rule(family or ("legendre" if enriched else "lobatto"), nodes)
+    if nodes <= degree:
+        raise InputError(f"{nodes} nodes cannot resolve the degree {degree}: use at least {degree + 1}")
+    return rule
+
+
+def _output_times(problem: Problem, final_time: float | None, times: Any) -> list[float]:
+    try:
+        given = [] if times is None else list(times)
+    except TypeError:
+        raise InputError(f"times must be a list of numbers, not {times!r:.60}") from None
+    kept = [check_number("each of the times", time, allow_zero=True) for time in given]
+    if final_time is not None or not kept:
+        last = check_number("final_time", problem.final_time if final_time is None else final_time, allow_zero=True)
+        # A float32 grid of times ends within its round-off of the final time.
+        kept = [*(kept[:-1] if kept and abs(kept[-1] - last) <= 1e-7 * last else kept), last]
+    if any(later <= earlier for earlier, later in zip(kept, kept[1:], strict=False)):
+        raise InputError("times must rise strictly, and none may be past final_time")
+    return kept

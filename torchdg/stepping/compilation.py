@@ -1,0 +1,114 @@
+"""Compiling kernels with torch.compile, keeping them on disk, and deciding when that pays."""
+
+import os
+import platform
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdg.discretization.layout import Tensors
+from torchdg.errors import InputError, TorchDGWarning
+from torchdg.files import atomic_path, cache_folder
+from torchdg.stepping.step import Kernel
+from torchdg.stepping.tracing import Traceable, fingerprint, free_axes, resized, trace
+
+MODES = ("auto", "on", "off")
+
+# Inductor's defaults would cut a stage into many loops, each with its own trip through memory.
+_INDUCTOR_OPTIONS: dict[str, Any] = {
+    "max_fusion_size": 4096,
+    "cpp.max_horizontal_fusion_size": 4096,
+    "aggressive_fusion": True,
+    "cpp.enable_floating_point_contract_flag": "fast",
+    "cpp.dynamic_threads": True,
+    "pattern_matcher": False,
+    "size_asserts": False,
+}
+
+_loaded: dict[str, "CompiledKernel"] = {}
+_broken: set[str] = set()
+_warned: set[str] = set()
+
+
+class CompiledKernel:
+    def __init__(self, function: Any, names: Sequence[str]) -> None:
+        self.function, self.names = function, names
+
+    def __call__(self, tensors: Tensors) -> tuple[Tensor, ...]:
+        return self.function.fn(*[tensors[name] for name in self.names])
+
+    def accepts(self, tensors: Tensors) -> bool:
+        """Torch's guards, checked once for a batch rather than at every stage."""
+        return bool(self.function.guard_check(*[tensors[name].detach() for name in self.names]))
+
+
+class Variant:
+    """One kernel, for one pattern of tensors. `sizes` is [*cell, sample]."""
+
+    def __init__(self, kernel: Traceable, tensors: Tensors, sizes: Sequence[int]) -> None:
+        self.kernel, self.tensors, self.sizes = kernel, tensors, sizes
+        digest, self.operations = fingerprint(kernel, self._examples((5, 7, 3)))
+        self.key = f"{digest}-{platform.machine()}-{torch.backends.cpu.get_cpu_capability()}"
+        self.path = cache_folder("kernels") / f"{self.key}.bin"
+
+    @property
+    def state(self) -> str:
+        return "loaded" if self.key in _loaded else "stored" if self.path.is_file() else "new"
+
+    def get(self) -> Kernel | None:
+        """The compiled kernel; or None, with one warning, if it cannot be compiled."""
+        if self.key not in _loaded and self.key not in _broken:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # torch's own deprecations
+                    _loaded[self.key] = self._load() or self._compile()
+            except Exception as error:  # whatever stops the compiler, eager code gives the same answer
+                _broken.add(self.key)
+                _warn_once(f"{type(error).__name__}: {str(error).strip().partition(os.linesep)[0]:.200}")
+        kernel = _loaded.get(self.key)
+        return kernel if kernel is not None and kernel.accepts(self.tensors) else None
+
+    def _examples(self, new_sizes: Sequence[int]) -> Tensors:
+        return resized(self.tensors, self.sizes, new_sizes[-len(self.sizes) :])
+
+    def _compile(self) -> CompiledKernel:
+        module, names = trace(self.kernel, self._examples((5, 7, 3)))
+        # Typical sizes, from which inductor chooses the loops to vectorise and to share among threads.
+        typical = (61, 67, 96) if self.sizes[-1] > 1 else (211, 223 if len(self.sizes) == 3 else 20011, 1)
+        examples = self._examples(typical)
+        for name in names:
+            for axis in free_axes(self.tensors[name], self.sizes):
+                torch._dynamo.maybe_mark_dynamic(examples[name], examples[name].ndim + axis)
+        compiled: Any = torch.compile(_function_of(module), fullgraph=True, options=_INDUCTOR_OPTIONS)
+        function = compiled.aot_compile((tuple(examples[name] for name in names), {}))
+        with suppress(InputError, OSError):  # a cache that cannot be written only costs time
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with atomic_path(self.path) as draft:
+                function.save_compiled_function(str(draft))
+            with atomic_path(self.path.with_suffix(".txt")) as draft:
+                draft.write_text("\n".join(names), encoding="utf-8")
+        return CompiledKernel(function, names)
+
+    def _load(self) -> CompiledKernel | None:
+        try:
+            names = self.path.with_suffix(".txt").read_text(encoding="utf-8").splitlines()
+            with self.path.open("rb") as file:
+                return CompiledKernel(torch.compiler.load_compiled_function(file), names)
+        except Exception:  # missing, damaged or from another machine: it is compiled again
+            return None
+
+
+def _function_of(module: torch.fx.GraphModule) -> Any:
+    return module.forward
+
+
+def _warn_once(cause: str) -> None:
+    if not _warned:
+        _warned.add(cause)
+        message = f"cannot compile, so the solver runs eagerly, several times slower. Is a C++ compiler on PATH? ({cause})"
+        warnings.warn(message, TorchDGWarning, stacklevel=2)

@@ -1,0 +1,47 @@
+"""Whether compiling pays, from counts alone: a timing would make the choice differ from run to run."""
+
+import sys
+
+import torch
+
+from torchdg.discretization.layout import Tensors
+from torchdg.stepping.compilation import Variant
+from torchdg.stepping.step import Kernel, Progress, Stepper
+
+# Seconds, measured on two 2 GHz cores. Only their ratios matter.
+_SAVED_PER_VALUE = 20e-9  # per variable, node, cell and stage
+_SAVED_PER_CALL = 200e-6  # per variable and stage: Python's share
+_COMPILER_IMPORT = 4.5
+_LOAD = 0.5
+_COMPILE = 12.0
+_COMPILE_PER_TERM = 0.15  # per variable, node and mode along one axis
+_GPU_SPEEDUP = 20.0  # assumed, not measured
+
+
+def choose_kernels(
+    mode: str, stepper: Stepper, tensors: Tensors, progress: Progress, steps: float, total_samples: int
+) -> tuple[Kernel, Kernel] | None:
+    """The compiled stage and conclusion for this block of samples, or None to run eagerly."""
+    if mode == "off" or not steps:
+        return None
+    element, variables = stepper.operator.element, len(stepper.operator.spaces)
+    sizes = progress.c.shape[1:]
+    per_stage = _SAVED_PER_VALUE * sizes.numel() * (element.nodes + 2 * element.dimension)
+    if progress.c.device.type != "cpu":
+        per_stage /= _GPU_SPEEDUP
+    stages = steps * len(stepper.method.stages) * total_samples / sizes[-1]
+    saving = stages * variables * (per_stage + _SAVED_PER_CALL)
+    start_up = 0.0 if "torch._inductor.compile_fx" in sys.modules else _COMPILER_IMPORT
+    if mode == "auto" and saving < start_up + 0.1:
+        return None
+
+    with torch.no_grad():
+        inputs = stepper.step_inputs(tensors | {"target": tensors["courant"]}, progress)
+        variants = [Variant(kernel, inputs, sizes) for kernel in (stepper.stage, stepper.conclude)]
+        terms = variables * element.nodes * (element.degree + 1) * element.dimension
+        costs = {"loaded": 0.0, "stored": _LOAD, "new": _COMPILE + _COMPILE_PER_TERM * terms}
+        if mode == "auto" and saving < start_up + max(costs[variant.state] for variant in variants):
+            return None
+        stage = variants[0].get()
+        conclude = stage and variants[1].get()
+    return (stage, conclude) if stage and conclude else None

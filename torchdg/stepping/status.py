@@ -1,0 +1,22 @@
+"""How a sample's run ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    OK = 0
+    NO_STEADY_STATE = 1
+    INADMISSIBLE = 2
+    BLEW_UP = 3
+    STALLED = 4
+
+    @property
+    def explanation(self) -> str:
+        return {
+            Status.OK: "reached the final time",
+            Status.NO_STEADY_STATE: "has no steady state",
+            Status.INADMISSIBLE: "ran dry: a depth, density or pressure fell to zero. Dry land is not "
+            "modelled; for an undershoot, use the limiters or a lower CFL number",
+            Status.BLEW_UP: "blew up: a value is not finite. Check the data, or lower the CFL number",
+            Status.STALLED: "stalled: its waves are so fast that it would pass the limit on time steps",
+        }[self]
