@@ -12,6 +12,7 @@ MAX_NODES = 64  # per cell and axis
 MAX_CELLS = 4_000_000
 MAX_SAMPLES = 100_000_000
 MAX_STEPS = 10_000_000
+MAX_SNAPSHOTS = 100_000
 MAX_SEED = 2**63 - 1
 MAX_TABLE_BYTES = 256 * 2**20
 MAX_CASE_BYTES = 2**20
@@ -50,4 +51,6 @@ def check_choice(kind: str, name: Any, valid: Collection[str]) -> str:
 def check_bytes(what: str, size: float, fix: str) -> None:
     if size > MAX_WORKING_BYTES:
         limit = MAX_WORKING_BYTES / 1e9
-        raise InputError(f"{what} would take about {size / 1e9:,.0f} GB, past the limit of {limit:.0f} GB: {fix}")
+        raise InputError(
+            f"{what} would take about {size / 1e9:,.0f} GB, past the limit of {limit:.0f} GB: {fix}"
+        )

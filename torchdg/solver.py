@@ -94,7 +94,10 @@ class Solver:
         sample_bytes(mesh.size, len(rule.nodes) ** mesh.dimension, len(problem.equation.variables), 1)
         element = reference_element(mesh.dimension, self.degree, rule)
         sides = by_face(problem.equation, mesh.dimension, problem.boundaries, boundaries)
-        kinds = [check_choice("limiter", k, LIMITERS) for k in ([limiters] if isinstance(limiters, str) else limiters)]
+        kinds = [
+            check_choice("limiter", k, LIMITERS)
+            for k in ([limiters] if isinstance(limiters, str) else limiters)
+        ]
         threshold = check_number("shock_threshold", shock_threshold, allow_zero=True)
         method = METHODS[check_choice("integrator", integrator or default_method(self.degree), METHODS)]
         cfl = default_cfl(self.degree) if cfl is None else check_number("cfl", cfl)
@@ -105,7 +108,9 @@ class Solver:
         if basis != "polynomial":
             chosen = prior if isinstance(prior, ChosenPrior) else choose_prior(problem, prior, device)
         names = chosen.spaces(basis) if chosen else [basis] * len(problem.equation.variables)
-        operator = Operator(problem.equation, element, [BASES[name](element) for name in names], numerical_flux, sides)
+        operator = Operator(
+            problem.equation, element, [BASES[name](element) for name in names], numerical_flux, sides
+        )
         assembler = Assembler(operator, mesh, problem.steady_state, chosen.function if chosen else None)
         stepper = Stepper(operator, Limiter(operator, kinds, threshold), method, cfl)
         self._engine = Engine(problem, chosen, assembler, stepper, dtype, device, compile)
@@ -114,7 +119,10 @@ class Solver:
     @property
     def nodes(self) -> Float[Tensor, "point *axis"]:
         """The quadrature points, cell by cell: [point] in 1D and [point, 2] in 2D."""
-        engine, origin = self._engine, Point({"t": torch.zeros((), dtype=torch.float64, device=self._engine.device)})
+        engine, origin = (
+            self._engine,
+            Point({"t": torch.zeros((), dtype=torch.float64, device=self._engine.device)}),
+        )
         at = engine.mesh.place(origin, engine.operator.element.rule.nodes)
         axes = torch.broadcast_tensors(*(at[name] for name in AXES[: engine.mesh.dimension]))
         return torch.cat(axes, dim=-1).movedim(0, -2).flatten(0, -2).squeeze(-1)
@@ -141,11 +149,15 @@ class Solver:
         engine, problem = self._engine, self.problem
         mu = problem.parameters.validate(mu).to(engine.device)
         output_times = _output_times(problem, final_time, times)
-        shape = (len(output_times), len(engine.operator.spaces) * engine.operator.element.modes, *engine.mesh.shape)
-        check_bytes("the solution", 8.0 * torch.Size(shape).numel() * len(mu), "solve fewer samples at a time")
-        start = problem.initial_state if initial is None else initial
-        if initial is None and type(problem).initial_state is Problem.initial_state:
-            start = problem.steady_state
+        shape = (
+            len(output_times),
+            len(engine.operator.spaces) * engine.operator.element.modes,
+            *engine.mesh.shape,
+        )
+        check_bytes(
+            "the solution", 8.0 * torch.Size(shape).numel() * len(mu), "solve fewer samples at a time"
+        )
+        start = _initial_state(problem) if initial is None else initial
         nodal = None if callable(start) else self._nodal_values(start, len(mu))
         if engine.prior is not None:
             engine.prior.warn_outside_box(mu)
@@ -156,7 +168,7 @@ class Solver:
         for part in ranges(len(mu), self._chunk):
             rows = torch.arange(part.start, part.stop, device=engine.device)
             at: Point | None = ensemble(problem.parameters, mu[rows])
-            if self._needs_steady_state(start):
+            if needs_steady_state(self, initial):
                 at, valid = with_steady_state(problem, mu[rows])
                 rows = rows[valid]
             if at is None:
@@ -175,15 +187,6 @@ class Solver:
             report(1.0)
         return Solution(engine, mu, output_times, coefficients, time, steps, status)
 
-    def _needs_steady_state(self, start: object) -> bool:
-        engine = self._engine
-        sides = engine.operator.boundaries.values()
-        return (
-            (callable(start) and start == self.problem.steady_state)
-            or any(isinstance(side, Dirichlet) and side.value is None for side in sides)
-            or (engine.prior is not None and (engine.prior.is_exact or isinstance(engine.prior.function, Prior)))
-        )
-
     def _nodal_values(self, values: Any, samples: int) -> Float[Tensor, "variable node *cell sample"]:
         engine = self._engine
         variables, nodes = len(engine.operator.spaces), engine.operator.element.nodes
@@ -198,6 +201,27 @@ class Solver:
                 f"solver.nodes, not {list(tensor.shape)}"
             )
         return tensor.expand(wanted).unflatten(2, (*engine.mesh.shape, nodes)).movedim((0, -1), (-1, 1))
+
+
+def engine_of(solver: Solver) -> Engine:
+    return solver._engine
+
+
+def needs_steady_state(solver: Solver, initial: object) -> bool:
+    """Whether a run uses the steady state: to start from, on a boundary, or through its prior."""
+    engine = solver._engine
+    return (
+        (initial is None and _initial_state(solver.problem) == solver.problem.steady_state)
+        or any(
+            isinstance(side, Dirichlet) and side.value is None for side in engine.operator.boundaries.values()
+        )
+        or (engine.prior is not None and (engine.prior.is_exact or isinstance(engine.prior.function, Prior)))
+    )
+
+
+def _initial_state(problem: Problem) -> StateFunction:
+    is_default = getattr(problem.initial_state, "__func__", None) is Problem.initial_state
+    return problem.steady_state if is_default else problem.initial_state
 
 
 def _choose_rule(problem: Problem, degree: int, basis: str, family: str | None, nodes: int | None) -> Rule:
@@ -217,7 +241,9 @@ def _output_times(problem: Problem, final_time: float | None, times: Any) -> lis
         raise InputError(f"times must be a list of numbers, not {times!r:.60}") from None
     kept = [check_number("each of the times", time, allow_zero=True) for time in given]
     if final_time is not None or not kept:
-        last = check_number("final_time", problem.final_time if final_time is None else final_time, allow_zero=True)
+        last = check_number(
+            "final_time", problem.final_time if final_time is None else final_time, allow_zero=True
+        )
         # A float32 grid of times ends within its round-off of the final time.
         kept = [*(kept[:-1] if kept and abs(kept[-1] - last) <= 1e-7 * last else kept), last]
     if any(later <= earlier for earlier, later in zip(kept, kept[1:], strict=False)):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -19,7 +18,13 @@ from torchdg.equations.point import AXES, Point, State, as_field, as_state, expa
 
 
 def sample(
-    function: StateFunction, what: str, variables: Sequence[str], at: Point, mesh: Mesh, rule: Rule, face_axis: int | None = None
+    function: StateFunction,
+    what: str,
+    variables: Sequence[str],
+    at: Point,
+    mesh: Mesh,
+    rule: Rule,
+    face_axis: int | None = None,
 ) -> State:
     """A function's values on the mesh, computed once for the batch, whatever the basis and the degree."""
 
@@ -32,7 +37,9 @@ def sample(
 
 
 class Assembler:
-    def __init__(self, operator: Operator, mesh: Mesh, steady_state: StateFunction, prior: StateFunction | None) -> None:
+    def __init__(
+        self, operator: Operator, mesh: Mesh, steady_state: StateFunction, prior: StateFunction | None
+    ) -> None:
         self.operator, self.mesh, self.steady_state, self.prior = operator, mesh, steady_state, prior
         self.element, self.equation = operator.element, operator.equation
 
@@ -44,9 +51,9 @@ class Assembler:
             tensors[f"inverse_width:{axis}"] = torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at))
         for place in (None, *axes):
             tensors |= self._fields(at, place)
-        if self.equation.singular_at_origin and self.element.rule.has_end_nodes and self.mesh.edges[0][0] == 0:
-            first_cell = np.arange(self.mesh.size).reshape(1, -1, 1) == 0
-            tensors["origin"] = torch.from_numpy(first_cell).to(like(at))
+        if self.mesh.dimension == 1:
+            x = tensors["at:nodes:x"]
+            tensors |= {"inverse_radius": 1 / torch.where(x == 0, torch.inf, x), "origin": (x[:1] == 0).to(x)}
         if self.prior is not None:
             tensors |= self._prior(self.prior, at, tensors)
         unsteady = []
@@ -60,14 +67,18 @@ class Assembler:
 
     def boundary_data(self, tensors: Tensors, face: Face, at: Point) -> Tensors:
         axis, dimension = face[0], self.mesh.dimension
-        at = at.replace(**{name: end_of(tensors[f"at:{axis}:{name}"], face, dimension) for name in AXES[:dimension]})
+        at = at.replace(
+            **{name: end_of(tensors[f"at:{axis}:{name}"], face, dimension) for name in AXES[:dimension]}
+        )
         boundary = self.operator.boundaries[face]
         values = boundary.data(at, self.steady_state)
         if isinstance(boundary, Dirichlet):
             values = as_state(values, at, self.equation.variables, "a Dirichlet value")
         if not values:
             return {}
-        return {f"boundary:{axis}:{face[1]}": torch.stack(expand([as_field(value, at) for value in values], at))}
+        return {
+            f"boundary:{axis}:{face[1]}": torch.stack(expand([as_field(value, at) for value in values], at))
+        }
 
     def nodal(self, function: StateFunction, what: str, at: Point) -> State:
         return sample(function, what, self.equation.variables, at, self.mesh, self.element.rule)
@@ -91,8 +102,13 @@ class Assembler:
     def _fields(self, at: Point, face_axis: int | None) -> Tensors:
         def compute() -> Tensors:
             placed = self.mesh.place(at, self.element.rule.nodes, face_axis)
-            values = {name: placed[name] for name in AXES[: self.mesh.dimension]} | self.equation.fields(placed)
-            return {name: _with_rank(as_field(value, at), self.mesh.dimension + 2) for name, value in values.items()}
+            values = {name: placed[name] for name in AXES[: self.mesh.dimension]} | self.equation.fields(
+                placed
+            )
+            return {
+                name: _with_rank(as_field(value, at), self.mesh.dimension + 2)
+                for name, value in values.items()
+            }
 
         values = memoized(at, (self.equation, self.mesh, self.element.rule, face_axis), compute)
         return {f"at:{'nodes' if face_axis is None else face_axis}:{name}": v for name, v in values.items()}

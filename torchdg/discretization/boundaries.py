@@ -57,7 +57,9 @@ class Wall(Boundary):
 
     def check(self, equation: Equation) -> None:
         if not equation.momentum:
-            raise InputError(f"a Wall needs {type(equation).__name__}.momentum: the variable to reflect, per axis")
+            raise InputError(
+                f"a Wall needs {type(equation).__name__}.momentum: the variable to reflect, per axis"
+            )
 
     def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
         normal = equation.variables.index(equation.momentum[axis])
@@ -105,7 +107,9 @@ def by_face(
         if name not in names:
             raise InputError(unknown_name("side", name, names))
         if not isinstance(boundary, Boundary):
-            raise InputError(f"the {name} boundary must be a condition such as torchdg.Wall(), not {boundary!r:.60}")
+            raise InputError(
+                f"the {name} boundary must be a condition such as torchdg.Wall(), not {boundary!r:.60}"
+            )
         boundary.check(equation)
     for lower, upper in zip(names[::2], names[1::2], strict=True):
         if isinstance(chosen[lower], Periodic) != isinstance(chosen[upper], Periodic):

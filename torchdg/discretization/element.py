@@ -35,7 +35,9 @@ class Element:
         everywhere = [rule.nodes] * dimension
         self.values = self.values_at(everywhere)
         self.moments = Matrix(*self._moment_factors(everywhere))
-        self.slope_moments = [Matrix(*self.moments.factors, 2 * self._slope(axis)) for axis in range(dimension)]
+        self.slope_moments = [
+            Matrix(*self.moments.factors, 2 * self._slope(axis)) for axis in range(dimension)
+        ]
         on_face = {face: self._on_face(face) for face in self.faces}
         self.traces = {face: self.values_at(points) for face, points in on_face.items()}
         # What leaves through a face, as a rate of change of the modes.
@@ -76,7 +78,9 @@ class Element:
 
         def along_axis(matrix: np.ndarray) -> Matrix:
             identity = np.eye(len(self.rule.nodes))
-            return Matrix(_product([matrix if other == axis else identity for other in range(self.dimension)]))
+            return Matrix(
+                _product([matrix if other == axis else identity for other in range(self.dimension)])
+            )
 
         if self.rule.has_end_nodes:
             return along_axis(differentiation(self.rule.nodes)), None, None
@@ -99,12 +103,18 @@ class Element:
         factors, parts = [], [np.eye(self.degree + 1)] * self.dimension
         kept = np.ravel_multi_index(tuple(np.transpose(self.exponents)), [self.degree + 1] * self.dimension)
         for axis in sorted(range(self.dimension), key=lambda axis: len(tables[axis])):
-            factors.append(_product([tables[axis] if other == axis else part for other, part in enumerate(parts)]))
+            factors.append(
+                _product([tables[axis] if other == axis else part for other, part in enumerate(parts)])
+            )
             parts[axis] = np.eye(len(tables[axis]))
         return [factors[0][:, kept], *factors[1:]]
 
-    def _moment_factors(self, points: Sequence[np.ndarray], sign: int = 1, face_axis: int = -1) -> list[np.ndarray]:
-        weights = [sign if axis == face_axis else self.rule.weights[:, None] for axis in range(self.dimension)]
+    def _moment_factors(
+        self, points: Sequence[np.ndarray], sign: int = 1, face_axis: int = -1
+    ) -> list[np.ndarray]:
+        weights = [
+            sign if axis == face_axis else self.rule.weights[:, None] for axis in range(self.dimension)
+        ]
         tables = [weight * self._table(line) for weight, line in zip(weights, points, strict=True)]
         return [factor.T for factor in reversed(self._factors(tables))]
 

@@ -15,7 +15,7 @@ Tensors = dict[str, Tensor]
 - `at:<place>:<name>`: coordinates and fields, where the place is `nodes` or the axis of the faces;
 - `mu:<name>`: parameters;
 - `prior:<place>:<variable>`, `prior_slope:<axis>:<variable>` and `inverse_mass:<variable>`;
-- `inverse_width:<axis>`, `boundary:<axis>:<side>`, `origin` and `balance`.
+- `inverse_width:<axis>`, `boundary:<axis>:<side>`, `inverse_radius`, `origin` and `balance`.
 """
 
 
@@ -46,7 +46,11 @@ class View:
             if key.startswith("mu:"):
                 values[key.removeprefix("mu:")] = tensor
             elif key.startswith(prefix := f"at:{place}:"):
-                block = self[key] if side is None else self.block(end_of(tensor, (int(place), side), self.dimension))
+                block = (
+                    self[key]
+                    if side is None
+                    else self.block(end_of(tensor, (int(place), side), self.dimension))
+                )
                 values[key.removeprefix(prefix)] = block
         return values
 

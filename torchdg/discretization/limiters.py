@@ -55,9 +55,15 @@ class Limiter:
         excess_modes = join([c[:1] - level, c[1:]])
         factors = []
         for face in self.element.faces:
-            trace = self.operator.spaces[index].deviation(excess_modes, self.element.traces[face], view.prior(index, face))
-            slack = each(lambda inverse: self.threshold / (inverse * inverse), view[f"inverse_width:{face[0]}"])
-            factors.append(each(_bounded_share, self.element.face_mean.apply(trace), up + slack, down + slack))
+            trace = self.operator.spaces[index].deviation(
+                excess_modes, self.element.traces[face], view.prior(index, face)
+            )
+            slack = each(
+                lambda inverse: self.threshold / (inverse * inverse), view[f"inverse_width:{face[0]}"]
+            )
+            factors.append(
+                each(_bounded_share, self.element.face_mean.apply(trace), up + slack, down + slack)
+            )
         return fold(torch.minimum, join(factors))
 
     def _jump(self, face: Face, mean: Tensor) -> Tensor:
@@ -84,7 +90,9 @@ class Limiter:
         flat = quantities([_scaled(block, level, 0.0) for block, level in zip(c, levels, strict=True)])
         # One quantity at a time: a later one is concave only where the earlier ones are positive.
         for index, flat_values in enumerate(flat):
-            shares = [each(_positive_share, *pair) for pair in zip(quantities(c)[index], flat_values, strict=True)]
+            shares = [
+                each(_positive_share, *pair) for pair in zip(quantities(c)[index], flat_values, strict=True)
+            ]
             factor = reduce(partial(each, torch.minimum), (fold(torch.minimum, share) for share in shares))
             c = [_scaled(block, level, factor) for block, level in zip(c, levels, strict=True)]
         return c

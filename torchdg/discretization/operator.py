@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.discretization.bases import Load, Polynomial
-from torchdg.discretization.blocks import Block, Dense, densify, each, fold, join, pointwise
+from torchdg.discretization.blocks import Block, Dense, densify, each, fold, join, plus, pointwise
 from torchdg.discretization.boundaries import Boundary, Periodic
 from torchdg.discretization.element import Element, Face
 from torchdg.discretization.fluxes import NumericalFlux
@@ -46,7 +46,9 @@ class Operator:
     def values(self, c: Sequence[Block], view: View, face: Face | None = None) -> list[Block]:
         """Each variable at the nodes, or on one face of every cell."""
         matrix = self.element.values if face is None else self.element.traces[face]
-        return [space.values(c[index], matrix, view.prior(index, face)) for index, space in enumerate(self.spaces)]
+        return [
+            space.values(c[index], matrix, view.prior(index, face)) for index, space in enumerate(self.spaces)
+        ]
 
     def rates(self, c: Sequence[Block], view: View, time: Float[Tensor, " sample"]) -> list[Block]:
         """The time derivative of each variable's modes."""
@@ -58,10 +60,14 @@ class Operator:
         rates = []
         for index, space in enumerate(self.spaces):
             faces = {
-                face: each(partial(of_each_cell, face=face, dimension=self.dimension), through[face[0]][index])
+                face: each(
+                    partial(of_each_cell, face=face, dimension=self.dimension), through[face[0]][index]
+                )
                 for face in self.element.faces
             }
-            rates.append(space.solve(Load(sources[index], [f[index] for f in fluxes], faces), view.local(index)))
+            rates.append(
+                space.solve(Load(sources[index], [f[index] for f in fluxes], faces), view.local(index))
+            )
         if "balance" in view.tensors:
             return [rate - offset for rate, offset in zip(rates, self.split(view["balance"]), strict=True)]
         return rates
@@ -71,7 +77,9 @@ class Operator:
         axes = range(self.dimension)
 
         def in_cell(u: State, at: Point) -> State:
-            total = sum(self.equation.fastest_wave(u, at, axis) * at[f"_inverse_width{axis}"] for axis in axes)
+            total = sum(
+                self.equation.fastest_wave(u, at, axis) * at[f"_inverse_width{axis}"] for axis in axes
+            )
             relaxation = self.equation.relaxation_rate(u, at)
             if isinstance(relaxation, Tensor) or relaxation:
                 total = total + _SOURCE_RATE_WEIGHT * relaxation
@@ -82,7 +90,9 @@ class Operator:
         widths = {f"_inverse_width{axis}": view[f"inverse_width:{axis}"] for axis in axes}
         (nodal,) = pointwise(in_cell, view.at("nodes") | widths, self.values(c, view))
         size = fold(torch.maximum, each(torch.abs, join(c)))
-        per_cell = each(lambda f, size: torch.where(size < torch.inf, f, torch.nan), fold(torch.maximum, nodal), size)
+        per_cell = each(
+            lambda f, size: torch.where(size < torch.inf, f, torch.nan), fold(torch.maximum, nodal), size
+        )
         frequency = _largest(densify(per_cell))
         for face, boundary in self.boundaries.items():
             if f"boundary:{face[0]}:{face[1]}" in view.tensors and not isinstance(boundary, Periodic):
@@ -106,7 +116,9 @@ class Operator:
             broadcasts = tensor.ndim == 1 or tensor.shape[face[0] - self.dimension - 1] == 1
             return tensor if broadcasts else of_each_cell(tensor, face, self.dimension)
 
-        return pointwise(self.equation.positive, {n: each(own_face, v) for n, v in view.at(face[0]).items()}, u)
+        return pointwise(
+            self.equation.positive, {n: each(own_face, v) for n, v in view.at(face[0]).items()}, u
+        )
 
     def _flux(self, axis: int, u: State, at: Point) -> Sequence[Field | float]:
         return self.equation.flux(u, at, axis)
@@ -116,7 +128,9 @@ class Operator:
         traces = [self.values(c, view, (axis, side)) for side in (0, 1)]
         inside = [self._ends(traces[side], (axis, side)) for side in (0, 1)]
         periodic = isinstance(self.boundaries[axis, 0], Periodic)
-        outside = inside[::-1] if periodic else [self._outside(inside[side], view, (axis, side)) for side in (0, 1)]
+        outside = (
+            inside[::-1] if periodic else [self._outside(inside[side], view, (axis, side)) for side in (0, 1)]
+        )
 
         def chain(first: Tensor, second: Tensor) -> Tensor:
             return torch.cat([first, second], dim=axis - self.dimension - 1)
@@ -140,7 +154,9 @@ class Operator:
     def _inflow_frequency(self, c: Sequence[Block], view: View, face: Face) -> Float[Tensor, " sample"]:
         """λ/Δx of the state outside one side, whose waves may be faster than any inside."""
         outside = self._outside(self._ends(self.values(c, view, face), face), view, face)
-        (speed,) = pointwise(lambda u, at: [self.equation.fastest_wave(u, at, face[0])], view.at(*face), outside)
+        (speed,) = pointwise(
+            lambda u, at: [self.equation.fastest_wave(u, at, face[0])], view.at(*face), outside
+        )
         (width,) = self._ends([view[f"inverse_width:{face[0]}"]], face)
         return _largest(densify(fold(torch.maximum, outside[0] * 0.0 if speed is None else speed) * width))
 
@@ -153,11 +169,15 @@ class Operator:
             return tuple(named.values())
 
         blocks = pointwise(integrands, at, u)
-        integrals = {name: self._running_integral(block, view) for name, block in zip(names, blocks, strict=True)}
+        integrals = {
+            name: self._running_integral(block, view) for name, block in zip(names, blocks, strict=True)
+        }
         sources = pointwise(self.equation.source, at | integrals, u)
-        if "origin" in view.tensors:
-            return [None if source is None else self._with_limit_at_origin(source, view) for source in sources]
-        return sources
+        geometric = pointwise(self.equation.geometric_source, at, u)
+        return [
+            plus(source, self._over_radius(term, view))
+            for source, term in zip(sources, geometric, strict=True)
+        ]
 
     def _running_integral(self, integrand: Block, view: View) -> Block:
         scaled = each(torch.div, integrand, view["inverse_width:0"])
@@ -165,10 +185,15 @@ class Operator:
         before = each(lambda whole: whole.cumsum(dim=-2) - whole, whole)
         return self.element.running_mean.apply(scaled) + before
 
-    def _with_limit_at_origin(self, source: Block, view: View) -> Block:
-        assert self._origin_defect is not None
-        first = each(torch.addcmul, source[:1], view["origin"], self._origin_defect.apply(source))
-        return join([first, source[1:]])
+    def _over_radius(self, term: Block | None, view: View) -> Block | None:
+        """term/x. A node at x = 0 gets the limit, by extrapolation from the cell's other nodes."""
+        if term is None:
+            return None
+        quotient = term * view["inverse_radius"]
+        if self._origin_defect is None:
+            return quotient
+        first = each(torch.addcmul, quotient[:1], view["origin"], self._origin_defect.apply(quotient))
+        return join([first, quotient[1:]])
 
 
 def _largest(block: Dense) -> Float[Tensor, " sample"]:

@@ -18,9 +18,6 @@ class Equation:
     momentum: tuple[str, ...] = ()
     """Per axis, the variable that a wall reflects."""
 
-    singular_at_origin: bool = False
-    """Whether the source is 0/0 at x = 0. A node there then takes the limit, by extrapolation."""
-
     def flux(self, u: State, at: Point, axis: int) -> Sequence[Field | float]:
         raise NotImplementedError(f"{type(self).__name__} needs a method flux(self, u, at, axis)")
 
@@ -29,6 +26,10 @@ class Equation:
         raise NotImplementedError(f"{type(self).__name__} needs a method wave_speeds(self, u, at, axis)")
 
     def source(self, u: State, at: Point) -> Sequence[Field | float]:
+        return (0.0,) * len(self.variables)
+
+    def geometric_source(self, u: State, at: Point) -> Sequence[Field | float]:
+        """1D only. G, where the source also has the term G/x. It must vanish at x = 0, where the limit is taken."""
         return (0.0,) * len(self.variables)
 
     def fields(self, at: Point) -> dict[str, Field]:

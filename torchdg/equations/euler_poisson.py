@@ -26,7 +26,6 @@ class EulerPoisson(Equation):
 
     variables = ("rho", "Q", "E")
     momentum = ("Q",)
-    singular_at_origin = True
 
     def __init__(self, law: PressureLaw, *, gravity: float = 1.0, gamma: float = 1.4) -> None:
         self.law = check_choice("pressure law", law, ("polytropic", "temperature", "ideal-gas"))
@@ -44,8 +43,8 @@ class EulerPoisson(Equation):
         return (self.gamma - 1) * (energy - 0.5 * momentum * (momentum / rho))
 
     def fields(self, at: Point) -> dict[str, Field]:
-        # The value at the centre is a placeholder: the source there is replaced by its limit.
-        fields = {"inverse_radius": 1 / torch.where(at.x == 0, 1.0, at.x)}
+        # There is no pull at the centre.
+        fields = {"pull_per_mass": self.gravity / torch.where(at.x == 0, torch.inf, at.x**2)}
         if self.law == "temperature":
             fields["kappa_temperature"] = at.kappa * (-at.alpha * at.x).exp()
         return fields
@@ -65,16 +64,16 @@ class EulerPoisson(Equation):
     def integrands(self, u: State, at: Point) -> dict[str, Field]:
         return {"mass": 4 * math.pi * at.x**2 * u[0]} if self.gravity else {}
 
-    def source(self, u: State, at: Point) -> State:
+    def geometric_source(self, u: State, at: Point) -> State:
         rho, momentum, energy = u
-        velocity, spreading = momentum / rho, -2 * at.inverse_radius
-        for_mass = spreading * momentum
-        for_momentum = for_mass * velocity
-        for_energy = spreading * velocity * (energy + self.pressure(u, at))
+        velocity = -2 * (momentum / rho)
+        return -2 * momentum, velocity * momentum, velocity * (energy + self.pressure(u, at))
+
+    def source(self, u: State, at: Point) -> tuple[Field | float, ...]:
         if not self.gravity:
-            return for_mass, for_momentum, for_energy
-        pull = self.gravity * at.mass * at.inverse_radius**2
-        return for_mass, for_momentum - rho * pull, for_energy - momentum * pull
+            return 0.0, 0.0, 0.0
+        pull = -at.mass * at.pull_per_mass
+        return 0.0, u[0] * pull, u[1] * pull
 
     def positive(self, u: State, at: Point) -> State:
         return (u[0], self.pressure(u, at)) if self.law == "ideal-gas" else (u[0],)

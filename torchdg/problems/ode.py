@@ -80,7 +80,13 @@ def integrate(
             modes.append(_panel(scaled_slope, y, left, right)[0])
             y = modes[-1].sum(dim=0)
     return Trajectory(
-        start, stop, edges, torch.stack(modes, dim=2), arrived, start + length * edges[-1], modes[-1].sum(dim=0)
+        start,
+        stop,
+        edges,
+        torch.stack(modes, dim=2),
+        arrived,
+        start + length * edges[-1],
+        modes[-1].sum(dim=0),
     )
 
 

@@ -50,7 +50,9 @@ class Engine:
     def __post_init__(self) -> None:
         self.mesh, self.operator = self.assembler.mesh, self.assembler.operator
         element = self.operator.element
-        self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, len(self.operator.spaces), element.modes)
+        self.sample_bytes = sample_bytes(
+            self.mesh.size, element.nodes, len(self.operator.spaces), element.modes
+        )
 
     def prepare(
         self, at: Point, initial: StateFunction | Sequence[Dense], final_time: float
@@ -61,13 +63,17 @@ class Engine:
         c = self.assembler.project(nodal, tensors)
         if self.prior is not None and self.prior.is_exact and len(self.problem.breakpoints):
             # Kinks inside cells defeat quadrature. Its error on the steady state is known, and is taken out.
-            steady = self.assembler.project(self.assembler.nodal(self.prior.function, "the prior", at), tensors)
+            steady = self.assembler.project(
+                self.assembler.nodal(self.prior.function, "the prior", at), tensors
+            )
             tensors["balance"] = self.assembler.balance(tensors, steady)
         tensors = {name: tensor.to(self.dtype) for name, tensor in tensors.items()}
         c = c.to(self.dtype)
         tensors |= self.stepper.constants(c, final_time)
         clock = c.new_zeros(c.shape[-1], dtype=torch.float64)
-        progress = checkpointed(lambda tensors, p, _: self.stepper.start(tensors, p.c), tensors, Progress(c, clock, clock, clock))
+        progress = checkpointed(
+            lambda tensors, p, _: self.stepper.start(tensors, p.c), tensors, Progress(c, clock, clock, clock)
+        )
         return tensors, progress, partial(self._forcing, unsteady) if unsteady else None
 
     def run(
@@ -92,12 +98,16 @@ class Engine:
             block = {name: select(tensor, chosen) for name, tensor in tensors.items()}
             progress = Progress(*(select(value, chosen) for value in start))
             if len(part) not in kernels:
-                kernels[len(part)] = choose_kernels(self.compile, self.stepper, block, progress, steps, total_samples)
+                kernels[len(part)] = choose_kernels(
+                    self.compile, self.stepper, block, progress, steps, total_samples
+                )
 
             def report_part(share: float, part: range = part) -> None:
                 report((part.start + share * len(part)) / samples)
 
-            snapshots, progress, status = advance(self.stepper, block, progress, times, forcing, kernels[len(part)], report_part)
+            snapshots, progress, status = advance(
+                self.stepper, block, progress, times, forcing, kernels[len(part)], report_part
+            )
             results.append((snapshots, progress.time, progress.steps, status))
         restore = order.argsort()
         return Run(*(torch.cat(column, dim=-1)[..., restore] for column in zip(*results, strict=True)))
@@ -121,4 +131,8 @@ class Engine:
     def _forcing(self, faces: Sequence[Face], tensors: Tensors, time: Times) -> Tensors:
         parameters = {name: tensors[f"mu:{name}"] for name in self.problem.parameters.names}
         at = Point(parameters | {"t": time.to(self.dtype)})
-        return {name: data for face in faces for name, data in self.assembler.boundary_data(tensors, face, at).items()}
+        return {
+            name: data
+            for face in faces
+            for name, data in self.assembler.boundary_data(tensors, face, at).items()
+        }

@@ -85,10 +85,14 @@ class _Checkpoint(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad[2:]
-        arguments = [value.detach().requires_grad_(need) for value, need in zip(ctx.saved_tensors, needed, strict=True)]
+        arguments = [
+            value.detach().requires_grad_(need) for value, need in zip(ctx.saved_tensors, needed, strict=True)
+        ]
         with torch.enable_grad():
             result = _call(ctx.segment, ctx.names, arguments, fast=False)
-        outputs, seeds = zip(*((out, g) for out, g in zip(result, gradients, strict=True) if out.requires_grad), strict=True)
+        outputs, seeds = zip(
+            *((out, g) for out, g in zip(result, gradients, strict=True) if out.requires_grad), strict=True
+        )
         wanted = [argument for argument in arguments if argument.requires_grad]
         found = iter(torch.autograd.grad(outputs, wanted, seeds, allow_unused=True))
 

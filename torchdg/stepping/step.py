@@ -48,20 +48,26 @@ class Stepper:
             row = c.new_tensor([weight, self.stage_times[index], *earlier.values(), *padding])
             constants[f"weights:{index}"] = row.reshape(-1, *[1] * (c.ndim - 1))
         numbers = {"courant": self.cfl * self.method.stability, "shortest_step": final_time / MAX_STEPS}
-        return constants | {name: c.new_tensor([value], dtype=torch.float64) for name, value in numbers.items()}
+        return constants | {
+            name: c.new_tensor([value], dtype=torch.float64) for name, value in numbers.items()
+        }
 
     def stage(self, tensors: Tensors, unrolled: bool = False) -> tuple[Coefficients]:
         view, split = View(tensors, self.operator.dimension, unrolled), self.operator.split
         weights, dtype = tensors["weights"], tensors["u"].dtype
         dt = tensors["dt"].to(dtype)
-        rates = self.operator.rates(split(view["y"]), view, tensors["time"].to(dtype) + weights[1].flatten() * dt)
+        rates = self.operator.rates(
+            split(view["y"]), view, tensors["time"].to(dtype) + weights[1].flatten() * dt
+        )
         scaled_step, result = weights[0] * dt, []
         for index, (u, rate) in enumerate(zip(split(view["u"]), rates, strict=True)):
             increment = rate * scaled_step
             for register in range(self.registers):
                 # The latest state is y, and a dense stage is given only the registers that it needs.
                 if (name := f"earlier:{register}" if register else "y") in tensors:
-                    increment = each(torch.addcmul, increment, split(view[name])[index] - u, weights[2 + register])
+                    increment = each(
+                        torch.addcmul, increment, split(view[name])[index] - u, weights[2 + register]
+                    )
             result.append(u + increment)
         return (densify(join(self.limiter(result, view))),)
 
@@ -106,7 +112,9 @@ class Stepper:
         state = {"u": c, "y": c, "time": time, "dt": dt, "allowed_step": allowed, "steps": steps}
         return tensors | state | registers | {"weights": tensors["weights:0"]}
 
-    def diagnose(self, tensors: Tensors, progress: Progress, forcing: Forcing | None) -> Int[Tensor, " sample"]:
+    def diagnose(
+        self, tensors: Tensors, progress: Progress, forcing: Forcing | None
+    ) -> Int[Tensor, " sample"]:
         """Why each of these frozen samples failed, found by taking its last step again."""
         view = View(tensors, self.operator.dimension, unrolled=False)
 
@@ -116,12 +124,18 @@ class Stepper:
         allowed = (tensors["courant"] / frequency(progress.c)).nan_to_num(0.0)
         inputs = self.step_inputs(tensors, progress._replace(allowed_step=allowed))
         states = self._run_stages(inputs, self.stage, forcing, pad=False)
-        dry = torch.stack([self.operator.is_inadmissible(self.operator.split(c), view) for c in states]).any(dim=0)
-        too_fast = (frequency(progress.c) * tensors["shortest_step"] > tensors["courant"]) & (progress.steps == 0)
+        dry = torch.stack([self.operator.is_inadmissible(self.operator.split(c), view) for c in states]).any(
+            dim=0
+        )
+        too_fast = (frequency(progress.c) * tensors["shortest_step"] > tensors["courant"]) & (
+            progress.steps == 0
+        )
         status = torch.where(frequency(states[-1]).isfinite(), Status.STALLED, Status.BLEW_UP)
         return torch.where(too_fast, Status.STALLED, torch.where(dry, Status.INADMISSIBLE, status))
 
-    def _run_stages(self, inputs: Tensors, stage: Kernel, forcing: Forcing | None, pad: bool) -> list[Coefficients]:
+    def _run_stages(
+        self, inputs: Tensors, stage: Kernel, forcing: Forcing | None, pad: bool
+    ) -> list[Coefficients]:
         """Every stage's state. `inputs` is left ready for `conclude`."""
         states = [inputs["u"]]
         for index, (_, earlier) in enumerate(self.method.stages):

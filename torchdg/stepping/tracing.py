@@ -29,7 +29,9 @@ def resized(tensors: Tensors, sizes: Sequence[int], new_sizes: Sequence[int]) ->
 
 def free_axes(tensor: Tensor, sizes: Sequence[int]) -> list[int]:
     """The axes, counted from the end, whose size a compiled kernel leaves open."""
-    return [axis for axis in range(-min(tensor.ndim, len(sizes)), 0) if tensor.shape[axis] > 1 and sizes[axis] > 1]
+    return [
+        axis for axis in range(-min(tensor.ndim, len(sizes)), 0) if tensor.shape[axis] > 1 and sizes[axis] > 1
+    ]
 
 
 def trace(kernel: Traceable, examples: Tensors) -> tuple[torch.fx.GraphModule, list[str]]:
@@ -60,7 +62,9 @@ def fingerprint(kernel: Traceable, examples: Tensors) -> tuple[str, int]:
     """
     with _Recorder(examples) as recorder:
         kernel(examples, False)
-    signature = [(name, tuple(tensor.shape), tensor.dtype, tensor.device.type) for name, tensor in examples.items()]
+    signature = [
+        (name, tuple(tensor.shape), tensor.dtype, tensor.device.type) for name, tensor in examples.items()
+    ]
     text = repr((torch.__version__, _source_digest(), signature, recorder.log))
     return hashlib.sha256(text.encode()).hexdigest()[:32], len(recorder.log)
 
@@ -74,7 +78,11 @@ class _Recorder(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        outputs = [value for value in (result if isinstance(result, tuple | list) else [result]) if isinstance(value, Tensor)]
+        outputs = [
+            value
+            for value in (result if isinstance(result, tuple | list) else [result])
+            if isinstance(value, Tensor)
+        ]
         if outputs and func is not torch.tensor:  # a new constant is logged by value where it is used
             self.log.append((torch.overrides.resolve_name(func), self._describe((args, kwargs))))
             self.known |= {id(value): ((len(self.log), index), value) for index, value in enumerate(outputs)}

@@ -1,0 +1,122 @@
+"""The command line's grammar. Values are checked by the library, which knows the valid ones."""
+
+import argparse
+from typing import Any, NoReturn
+
+from torchdg import __version__
+
+_BASES = "polynomial, additive, multiplicative or shifted"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torchdg: error: {message}. See {self.prog} --help\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchdg", description="Batched Discontinuous Galerkin solver with PINN priors.")
+    parser.add_argument("--version", action="version", version=f"torchdg {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands.add_parser("list", help="show the built-in problems")
+
+    gains = _command(commands, "gains", "accuracy gains over many samples of the parameters")
+    _add_samples(
+        gains, gains.add_mutually_exclusive_group(), "samples drawn uniformly from the box (default: 1000)"
+    )
+    gains.add_argument("--cells", type=cell_counts, metavar="K", help="cells per axis, or KxL in 2D")
+    _add_study(gains, "default: every enriched basis that the problem admits")
+    gains.add_argument("--out", metavar="FILE", help="save every sample's gains: .csv, .npz or .nc")
+    gains.add_argument(
+        "--plot", metavar="FILE", help="draw their distribution and their map: .png, .pdf or .svg"
+    )
+    _add_scheme(gains)
+
+    convergence = _command(commands, "convergence", "errors, orders and gains under mesh refinement")
+    _add_mu(convergence)
+    convergence.add_argument("--cells", type=cell_counts, nargs="+", metavar="K", help="the meshes")
+    _add_study(convergence, "default: every basis that the problem admits")
+    _add_scheme(convergence)
+
+    solve = _command(commands, "solve", "advance one or many samples, and save the solution")
+    source = solve.add_mutually_exclusive_group()
+    _add_mu(source)
+    _add_samples(solve, source, "samples drawn uniformly from the box")
+    solve.add_argument("--degree", type=int, default=2, metavar="Q", help="default: 2")
+    solve.add_argument("--cells", type=cell_counts, metavar="K", help="cells per axis, or KxL in 2D")
+    solve.add_argument("--basis", default="shifted", metavar="NAME", help=f"{_BASES} (default: shifted)")
+    solve.add_argument("--initial", metavar="CSV", help="1D initial data: x and any of the variables")
+    solve.add_argument("--snapshots", type=int, metavar="N", help="keep time zero and N evenly spaced times")
+    solve.add_argument("--out", required=True, metavar="FILE", help="the solution: .csv, .npz or .nc")
+    solve.add_argument("--plot", metavar="FILE", help="draw the mean and the 5-95%% band: .png, .pdf or .svg")
+    solve.add_argument("--gauge", type=float, metavar="X", help="make --plot draw the history at this x")
+    _add_scheme(solve)
+    return parser
+
+
+def cell_counts(text: str) -> int | tuple[int, ...]:
+    try:
+        counts = tuple(int(part) for part in text.lower().split("x"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, or two such as 20x30") from None
+    return counts[0] if len(counts) == 1 else counts
+
+
+def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=f"{summary.capitalize()}."
+    )
+    parser.add_argument(
+        "problem", metavar="PROBLEM", help="a name from `torchdg list`, file.py:Name, or a YAML case"
+    )
+    parser.add_argument(
+        "--prior", metavar="shipped|exact|FILE", help="default: shipped, or exact for a problem that has none"
+    )
+    parser.add_argument("--final-time", type=float, metavar="T", help="default: the problem's")
+    return parser
+
+
+def _add_mu(parser: Any) -> None:
+    parser.add_argument(
+        "--mu",
+        nargs="+",
+        action="extend",
+        metavar="NAME=VALUE",
+        help="one sample; other parameters keep their defaults",
+    )
+
+
+def _add_samples(parser: argparse.ArgumentParser, exclusive: Any, summary: str) -> None:
+    exclusive.add_argument("--samples", type=int, metavar="N", help=summary)
+    exclusive.add_argument(
+        "--mu-file", metavar="CSV", help="a table with a column per parameter and a row per sample"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="seeds the samples (default: 0)")
+
+
+def _add_study(parser: argparse.ArgumentParser, default_bases: str) -> None:
+    parser.add_argument("--degrees", type=int, nargs="+", metavar="Q", help="default: the problem's")
+    parser.add_argument("--bases", nargs="+", metavar="NAME", help=f"{_BASES} ({default_bases})")
+    parser.add_argument(
+        "--norm", choices=("l2", "nodal"), default="l2", help="nodal is the paper's (default: l2)"
+    )
+    parser.add_argument("--format", choices=("table", "json", "csv"), default="table", help="default: table")
+
+
+def _add_scheme(parser: argparse.ArgumentParser) -> None:
+    scheme = parser.add_argument_group("scheme")
+    scheme.add_argument("--flux", choices=("rusanov", "hll"), help="default: rusanov")
+    scheme.add_argument("--quadrature", choices=("lobatto", "legendre"), help="the family of the nodes")
+    scheme.add_argument("--nodes", type=int, metavar="N", help="quadrature nodes per cell and axis")
+    scheme.add_argument("--limiters", nargs="+", choices=("shock", "positivity"), help="default: none")
+    scheme.add_argument("--cfl", type=float, help="default: 0.1 up to degree 3, then less")
+    running = parser.add_argument_group("running")
+    running.add_argument("--device", default="auto", metavar="auto|cpu|cuda", help="default: auto")
+    running.add_argument("--compile", choices=("auto", "on", "off"), default="auto", help="default: auto")
+    running.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
+    running.add_argument(
+        "--memory", type=float, metavar="GB", help="default: 2, or 60%% of a GPU's free memory"
+    )

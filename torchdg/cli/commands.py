@@ -1,0 +1,174 @@
+"""The subcommands. Each checks its input and its output paths before any long work."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchdg.catalog import get_problem
+from torchdg.cli.output import note, print_records, print_text, progress_bar, report_failures
+from torchdg.errors import InputError
+from torchdg.files import cache_folder
+from torchdg.io.inputs import read_initial_state, read_parameters
+from torchdg.io.results import check_result_path
+from torchdg.limits import MAX_SNAPSHOTS, check_integer, check_number
+from torchdg.priors.storage import shipped_path
+from torchdg.problems.base import Problem
+from torchdg.problems.builtin import BUILT_IN
+from torchdg.problems.checks import require_steady_state
+from torchdg.problems.parameters import Samples
+from torchdg.solver import Solver, needs_steady_state
+from torchdg.stepping.batching import resolve_device
+from torchdg.studies.convergence import convergence
+from torchdg.studies.gains import gain_statistics
+from torchdg.studies.sharding import launched_group
+
+
+def run_list(options: Namespace) -> int:
+    for name, kind in BUILT_IN.items():
+        problem = kind()
+        box = "  ".join(
+            f"{key} [{low:g}, {high:g}]" for key, (low, high) in problem.parameters.ranges.items()
+        )
+        print_text(
+            f"{name}\n    {kind.__doc__}\n    variables   {' '.join(problem.equation.variables)}\n    parameters  {box}"
+        )
+    return 0
+
+
+def run_gains(options: Namespace) -> int:
+    problem, device = get_problem(options.problem), resolve_device(options.device)
+    mu = read_parameters(options.mu_file, problem.parameters) if options.mu_file else None
+    with launched_group(device) as is_first:
+        if is_first:
+            _check_outputs(options, options.mu_file)
+            _note_default_prior(problem, options, options.bases)
+        with progress_bar("gains", visible=is_first) as progress:
+            statistics = gain_statistics(
+                problem,
+                1000 if options.samples is None else options.samples,
+                seed=options.seed,
+                mu=mu,
+                checkpoint=cache_folder("studies"),
+                distributed=True,
+                progress=progress,
+                **_study_options(options),
+            )
+    if not is_first:
+        return 0
+    try:
+        if options.out:
+            statistics.save(options.out)
+    finally:
+        print_records(statistics, options.format)
+    failed = torch.stack([row.isnan() for row in statistics.gains.values()]).any(dim=0)
+    if options.plot and not failed.all():
+        statistics.plot(options.plot)
+    return report_failures(statistics.failures, int(failed.sum()))
+
+
+def run_convergence(options: Namespace) -> int:
+    problem = get_problem(options.problem)
+    mu = _one_sample(problem, options.mu)
+    _note_default_prior(problem, options, options.bases)
+    with progress_bar("convergence") as progress:
+        result = convergence(problem, mu, progress=progress, **_study_options(options))
+    print_records(result, options.format)
+    return report_failures(result.failures, len(result.failures))
+
+
+def run_solve(options: Namespace) -> int:
+    problem = get_problem(options.problem)
+    _check_outputs(options, options.mu_file, options.initial)
+    solver = Solver(problem, degree=options.degree, basis=options.basis, **_solver_options(options))
+    initial = read_initial_state(options.initial, problem) if options.initial else None
+    final_time = problem.final_time if options.final_time is None else options.final_time
+    final_time, snapshots = check_number("--final-time", final_time, allow_zero=True), options.snapshots
+    if options.gauge is not None:
+        _check_gauge(problem, options)
+        snapshots = 100 if snapshots is None else snapshots
+    times = None
+    if snapshots is not None and check_integer("--snapshots", snapshots, 1, MAX_SNAPSHOTS) and final_time:
+        times = [final_time * index / snapshots for index in range(snapshots)]
+    if options.mu_file:
+        mu = read_parameters(options.mu_file, problem.parameters)
+    elif options.samples is not None:
+        mu = problem.parameters.sample(options.samples, options.seed)
+    else:
+        mu = _one_sample(problem, options.mu)
+        if needs_steady_state(solver, initial):
+            require_steady_state(problem, mu)
+    _note_default_prior(problem, options, [options.basis])
+
+    with progress_bar("solve") as progress, torch.no_grad():
+        solution = solver.solve(mu, final_time, times=times, initial=initial, progress=progress)
+    solution.save(options.out)
+    if options.plot and solution.ok.any():
+        solution.plot(options.plot, options.gauge)
+    note(f"wrote {options.out}: {int(solution.ok.sum()):,} of {len(mu):,} samples reached t={final_time:g}")
+    return report_failures(solution.failures(), int((~solution.ok).sum()))
+
+
+def _solver_options(options: Namespace) -> dict[str, Any]:
+    names = (
+        "cells",
+        "prior",
+        "flux",
+        "quadrature",
+        "nodes",
+        "limiters",
+        "cfl",
+        "device",
+        "compile",
+        "memory",
+    )
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    return given | ({"dtype": getattr(torch, options.dtype)} if options.dtype else {})
+
+
+def _study_options(options: Namespace) -> dict[str, Any]:
+    return _solver_options(options) | {
+        name: getattr(options, name) for name in ("degrees", "bases", "norm", "final_time")
+    }
+
+
+def _one_sample(problem: Problem, assignments: Sequence[str] | None) -> Samples:
+    values: dict[str, float] = {}
+    for assignment in assignments or ():
+        name, _, text = (part.strip() for part in assignment.partition("="))
+        if name in values:
+            raise InputError(f"--mu gives {name} twice")
+        try:
+            values[name] = float(text)
+        except ValueError:
+            example = f"{problem.parameters.names[0]}=0.5"
+            raise InputError(f"--mu takes NAME=NUMBER, such as {example}, not {assignment!r}") from None
+    return problem.parameters.centre(**{**problem.default_mu, **values})
+
+
+def _check_outputs(options: Namespace, *inputs: str | None) -> None:
+    if options.out is not None:
+        path = check_result_path(options.out)
+        if any(name and path.exists() and Path(name).exists() and path.samefile(name) for name in inputs):
+            raise InputError(f"--out would overwrite the input {path}. Choose another name")
+    if options.plot is not None:
+        from torchdg.io.plots import check_plot_path  # Matplotlib is slow to import
+
+        check_plot_path(options.plot)
+
+
+def _check_gauge(problem: Problem, options: Namespace) -> None:
+    if problem.dimension != 1 or not options.plot:
+        raise InputError("--gauge needs a 1D problem and --plot")
+    low, high = problem.intervals[0]
+    if not low <= options.gauge <= high:
+        raise InputError(f"--gauge {options.gauge:g} is outside the domain [{low:g}, {high:g}]")
+
+
+def _note_default_prior(problem: Problem, options: Namespace, bases: Sequence[str] | None) -> None:
+    if options.prior is None and shipped_path(problem) is None and bases != ["polynomial"]:
+        note(
+            "no trained prior was given, so the prior is the integrated reference steady state (--prior exact)"
+        )

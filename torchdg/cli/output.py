@@ -1,0 +1,67 @@
+"""What the command shows: results on standard output, and everything else on standard error."""
+
+import csv
+import json
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from time import monotonic
+
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn, TimeRemainingColumn
+
+from torchdg.studies.records import Records
+
+_FAILURES_SHOWN = 10
+_SECONDS_BETWEEN_LINES = 15
+
+
+def note(message: str) -> None:
+    print(f"torchdg: {message}", file=sys.stderr)
+
+
+def print_records(result: Records, style: str) -> None:
+    if style == "json":
+        print(json.dumps(result.records, indent=1, allow_nan=False))
+    elif style == "csv":
+        writer = csv.DictWriter(sys.stdout, list(result.records[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(result.records)
+    else:
+        print_text(str(result))
+
+
+def print_text(text: str) -> None:
+    """Print, even where the terminal's encoding lacks a character."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, errors="replace").decode(encoding))
+
+
+def report_failures(lines: Sequence[str], count: int) -> int:
+    """The exit status."""
+    for line in lines[:_FAILURES_SHOWN]:
+        note(line)
+    if count > _FAILURES_SHOWN:
+        note(f"... and {count - _FAILURES_SHOWN:,} more failed")
+    return 1 if count else 0
+
+
+@contextmanager
+def progress_bar(description: str, *, visible: bool = True) -> Iterator[Callable[[float], None] | None]:
+    """A bar with the time left. Where standard error is a file or a pipe, a line now and then."""
+    if not visible:
+        yield None
+        return
+    console, last_line = Console(stderr=True), monotonic()
+    columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn(), "left", TimeRemainingColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task(description, total=1.0)
+
+        def update(share: float) -> None:
+            nonlocal last_line
+            progress.update(task, completed=share)
+            if not console.is_terminal and monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+                last_line, left = monotonic(), progress.tasks[task].time_remaining
+                note(f"{description} {share:.0%}" + ("" if left is None else f", about {left:.0f} s left"))
+
+        yield update

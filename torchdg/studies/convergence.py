@@ -1,0 +1,96 @@
+"""Errors, orders and gains under mesh refinement, for one μ."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torchdg.errors import InputError
+from torchdg.priors.selection import PriorChoice
+from torchdg.problems.base import Problem
+from torchdg.problems.checks import require_steady_state
+from torchdg.problems.parameters import ensemble
+from torchdg.solution import failure_line
+from torchdg.studies.comparison import Comparison, distinct
+from torchdg.studies.records import Record, Records, cells_value, number, show_gain
+
+
+class Convergence(Records):
+    """One record per basis, degree, variable and mesh."""
+
+    _COLUMNS = {  # noqa: RUF012
+        "basis": str,
+        "degree": str,
+        "variable": str,
+        "cells": str,
+        "error": "{:.3e}".format,
+        "order": "{:.2f}".format,
+        "gain": show_gain,
+    }
+
+
+def convergence(
+    problem: Problem,
+    mu: Any = None,
+    *,
+    degrees: Sequence[int] | None = None,
+    cells: Sequence[int] | None = None,
+    bases: Sequence[str] | None = None,
+    prior: PriorChoice = None,
+    norm: str = "l2",
+    final_time: float | None = None,
+    progress: Callable[[float], None] | None = None,
+    **solver_options: Any,
+) -> Convergence:
+    """How well each basis keeps the steady state of one μ, on finer and finer meshes.
+
+    `solver_options` go to `Solver`. Beside an enriched basis, the polynomial one keeps its own quadrature.
+    """
+    study = Comparison(problem, degrees, bases, prior, norm, final_time, solver_options)
+    mu = problem.parameters.centre(**problem.default_mu) if mu is None else problem.parameters.validate(mu)
+    if len(mu) != 1:
+        raise InputError(f"a convergence study takes one sample of mu, not {len(mu)}")
+    mu = mu.detach().to(study.device)
+    meshes = [
+        study.engines(count)
+        for count in distinct("cells", problem.convergence_cells if cells is None else cells)
+    ]
+    require_steady_state(problem, mu)
+    if study.prior is not None:
+        study.prior.warn_outside_box(mu)
+    everything = [engine for engines in meshes for engine in engines.values()]
+    at = ensemble(problem.parameters, mu)
+    for engine in everything:
+        engine.check_step_count(at, problem.steady_state, study.final_time)
+
+    done, total = 0.0, sum(engine.sample_bytes for engine in everything)
+    series: dict[tuple[str, int, str], list[Record]] = {
+        (basis, degree, variable): []
+        for basis in study.bases
+        for degree in study.degrees
+        for variable in problem.equation.variables
+    }
+    failures, sizes = [], []
+    for engines in meshes:
+        at, measured = ensemble(problem.parameters, mu), {}
+        for (basis, degree), engine in engines.items():
+            result = measured[basis, degree] = study.measure(engine, at, 1, lambda share: None)
+            done += engine.sample_bytes
+            if progress is not None:
+                progress(done / total)
+            if status := int(result.status):
+                line = failure_line(problem, 0, mu[0], status, float(result.time))
+                failures.append(f"{basis}, degree {degree}, {cells_value(engine.mesh.shape)} cells: {line}")
+        sizes.append(engine.mesh.size ** (1 / engine.mesh.dimension))
+        for (basis, degree, variable), records in series.items():
+            result, index = measured[basis, degree], problem.equation.variables.index(variable)
+            error, order = number(result.error[index, 0]), None
+            if records and error and records[-1]["error"] and sizes[-1] != sizes[-2]:
+                order = math.log(records[-1]["error"] / error) / math.log(sizes[-1] / sizes[-2])
+            gain = result.gain_over(measured["polynomial", degree])[index, 0]
+            records.append({
+                "problem": problem.name, "basis": basis, "degree": degree, "cells": cells_value(engine.mesh.shape),
+                "variable": variable, "error": error, "order": order,
+                "gain": None if basis == "polynomial" else number(gain), "seconds": result.seconds,
+            })  # fmt: skip
+    title = f"{problem.name} at {problem.parameters.describe(mu[0])}, t={study.final_time:g}, {norm} norm"
+    return Convergence(title, [record for records in series.values() for record in records], failures)

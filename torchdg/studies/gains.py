@@ -1,0 +1,234 @@
+"""Gain statistics over many samples of μ."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.errors import InputError
+from torchdg.files import PathLike
+from torchdg.limits import MAX_SAMPLES, check_bytes, check_integer
+from torchdg.priors.selection import PriorChoice
+from torchdg.problems.base import Problem
+from torchdg.problems.checks import with_steady_state
+from torchdg.problems.parameters import Samples
+from torchdg.solution import failure_line
+from torchdg.stepping.batching import chunk_size, ranges
+from torchdg.stepping.engine import Engine
+from torchdg.stepping.status import Status
+from torchdg.studies.comparison import Comparison
+from torchdg.studies.records import Record, Records, cells_value, number, show_gain
+from torchdg.studies.resuming import ChunkStore
+from torchdg.studies.sharding import Ranks
+
+_LOW_PERCENTILE = 5
+_MAX_FAILURE_LINES = 1000
+
+Key = tuple[str, int, str]
+"""Basis, degree and variable."""
+
+
+class GainStatistics(Records):
+    """One record per enriched basis, degree and variable.
+
+    Attributes:
+        mu: [sample, parameter].
+        gains: By (basis, degree, variable), each sample's gain; NaN where the sample failed.
+    """
+
+    _COLUMNS = {  # noqa: RUF012
+        "basis": str,
+        "degree": str,
+        "variable": str,
+        **dict.fromkeys(("min", "p05", "median", "mean", "max"), show_gain),
+        "failed": str,
+        "seconds": "{:.2f}".format,
+        "polynomial_seconds": "{:.2f}".format,
+        "worst_mu": str,
+    }
+
+    def __init__(
+        self,
+        title: str,
+        records: list[Record],
+        failures: list[str],
+        problem: Problem,
+        mu: Samples,
+        gains: dict[Key, Float[Tensor, " sample"]],
+    ) -> None:
+        super().__init__(title, records, failures)
+        self.problem, self.mu, self.gains = problem, mu, gains
+
+    def save(self, path: PathLike) -> None:
+        """Write every sample's μ and gains to a `.csv`, `.npz` or `.nc` file."""
+        from torchdg.io.results import save_gains
+
+        save_gains(self, path)
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the distribution of the gains, and their map over μ."""
+        from torchdg.io.plots import gains_figure, save_figure
+
+        save_figure(gains_figure(self), path)
+
+
+def gain_statistics(
+    problem: Problem,
+    samples: int = 1000,
+    *,
+    seed: int = 0,
+    mu: Any = None,
+    degrees: Sequence[int] | None = None,
+    cells: int | Sequence[int] | None = None,
+    bases: Sequence[str] | None = None,
+    prior: PriorChoice = None,
+    norm: str = "l2",
+    final_time: float | None = None,
+    checkpoint: PathLike | None = None,
+    distributed: bool = False,
+    progress: Callable[[float], None] | None = None,
+    **solver_options: Any,
+) -> GainStatistics:
+    """The polynomial basis's error on the steady state, divided by each enriched basis's, for every sample.
+
+    Args:
+        samples: How many μ to draw uniformly from the box, unless `mu` gives them.
+        bases: By default every enriched basis that the prior admits.
+        checkpoint: A folder in which finished chunks are kept, so that the same call resumes an interrupted one.
+        distributed: Whether to share the samples among the ranks of torch.distributed. All must make the call.
+        solver_options: For `Solver`. The polynomial baseline keeps its own quadrature.
+    """
+    study = Comparison(problem, degrees, bases, prior, norm, final_time, solver_options)
+    if study.prior is None:
+        raise InputError(
+            "a gain compares an enriched basis with the polynomial one: add shifted, additive or multiplicative"
+        )
+    engines, variables = study.engines(cells), problem.equation.variables
+    given = None if mu is None else problem.parameters.validate(mu).detach().cpu()
+    count = check_integer("samples", samples if given is None else len(given), 1, MAX_SAMPLES)
+    keys = [
+        (basis, degree, name) for basis in study.enriched for degree in study.degrees for name in variables
+    ]
+    check_bytes("the gains", 8.0 * count * (len(keys) + len(problem.parameters) + 4), "use fewer samples")
+    mu = problem.parameters.sample(count, seed) if given is None else given
+    study.prior.warn_outside_box(mu)
+
+    ranks = Ranks(distributed, study.device)
+    size = chunk_size(
+        max(e.sample_bytes for e in engines.values()), solver_options.get("memory"), study.device
+    )
+    parts = ranges(count, ranks.smallest(min(size, math.ceil(count / ranks.count))))
+    store = None
+    if checkpoint is not None and len(parts) > ranks.count:
+        store = ChunkStore(checkpoint, mu, (keys, study.norm, study.final_time), engines.values())
+
+    totals = _empty_results(len(keys), len(engines), count)
+    own = parts[ranks.rank :: ranks.count]
+    for index, part in enumerate(own):
+
+        def report(share: float, index: int = index) -> None:
+            if progress is not None:
+                progress((index + share) / len(own))
+
+        results = store.load(part) if store else None
+        if results is None:
+            share = math.ceil(count / ranks.count)
+            results = _measure_chunk(study, engines, keys, mu[part.start : part.stop], share, report)
+            if store:
+                store.save(part, results)
+        totals["seconds"] += results["seconds"]
+        for name in ("gains", "status", "time", "culprit"):
+            totals[name][..., part.start : part.stop] = results[name]
+        report(1.0)
+    for tensor in totals.values():
+        ranks.add_up(tensor)
+    if store:
+        store.clear()
+    return _summarise(study, engines, dict(zip(keys, totals["gains"], strict=True)), mu, totals)
+
+
+def _empty_results(rows: int, runs: int, samples: int) -> dict[str, Tensor]:
+    """`status` and `time` are those of the sample's first failed run, and `culprit` is that run's index."""
+    shapes = {"gains": (rows, samples), "seconds": (runs,), "time": (samples,)}
+    results = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
+    return results | {name: torch.zeros(samples, dtype=torch.int32) for name in ("status", "culprit")}
+
+
+@torch.no_grad()
+def _measure_chunk(
+    study: Comparison,
+    engines: dict[tuple[str, int], Engine],
+    keys: Sequence[Key],
+    mu: Samples,
+    total_samples: int,
+    report: Callable[[float], None],
+) -> dict[str, Tensor]:
+    results = _empty_results(len(keys), len(engines), len(mu))
+    at, valid = with_steady_state(study.problem, mu.to(study.device))
+    rows = valid.nonzero()[:, 0].cpu()
+    results["gains"].fill_(math.nan)
+    results["status"][~valid.cpu()] = Status.NO_STEADY_STATE
+    if at is None:
+        return results
+    for engine in engines.values():
+        engine.check_step_count(at, study.problem.steady_state, study.final_time)
+    for index, ((basis, degree), engine) in enumerate(engines.items()):
+        measured = study.measure(
+            engine, at, total_samples, lambda share, i=index: report((i + share) / len(engines))
+        )  # type: ignore[misc]
+        results["seconds"][index] = measured.seconds
+        status = measured.status.cpu().int()
+        first = (status != Status.OK) & (results["status"][rows] == Status.OK)
+        results["status"][rows[first]], results["culprit"][rows[first]] = status[first], index
+        results["time"][rows[first]] = measured.time.cpu()[first]
+        if basis == "polynomial":
+            baseline = measured
+            continue
+        for variable, gains in zip(
+            study.problem.equation.variables, measured.gain_over(baseline), strict=True
+        ):
+            results["gains"][keys.index((basis, degree, variable)), rows] = gains.cpu()
+    return results
+
+
+def _summarise(
+    study: Comparison,
+    engines: dict[tuple[str, int], Engine],
+    gains: dict[Key, Float[Tensor, " sample"]],
+    mu: Samples,
+    totals: dict[str, Tensor],
+) -> GainStatistics:
+    problem, runs = study.problem, list(engines)
+    cells = cells_value(engines[runs[0]].mesh.shape)
+    seconds = dict(zip(runs, totals["seconds"].tolist(), strict=True))
+    records = []
+    for (basis, degree, variable), row in gains.items():
+        finite = row[row.isfinite()].numpy()
+        values = finite if len(finite) else np.array([math.nan])
+        low, median = np.percentile(values, [_LOW_PERCENTILE, 50])
+        statistics = {
+            "min": values.min(),
+            "p05": low,
+            "median": median,
+            "mean": values.mean(),
+            "max": values.max(),
+        }
+        worst = problem.parameters.describe(mu[row.nan_to_num(math.inf).argmin()]) if len(finite) else None
+        records.append({
+            "problem": problem.name, "basis": basis, "degree": degree, "cells": cells, "variable": variable,
+            "samples": len(mu), "failed": len(mu) - len(finite),
+            **{name: number(value) for name, value in statistics.items()},
+            "worst_mu": worst, "nodes": len(engines[basis, degree].operator.element.rule.nodes),
+            "seconds": seconds[basis, degree], "polynomial_seconds": seconds["polynomial", degree],
+        })  # fmt: skip
+    failures = []
+    for row_index in totals["status"].nonzero()[:_MAX_FAILURE_LINES, 0].tolist():
+        status, (basis, degree) = int(totals["status"][row_index]), runs[int(totals["culprit"][row_index])]
+        line = failure_line(problem, row_index, mu[row_index], status, float(totals["time"][row_index]))
+        failures.append(line if status == Status.NO_STEADY_STATE else f"{basis}, degree {degree}: {line}")
+    title = f"Gains on {problem.name}: {len(mu):,} samples, {cells} cells, t={study.final_time:g}, {study.norm} norm"
+    return GainStatistics(title, records, failures, problem, mu, gains)

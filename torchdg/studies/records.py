@@ -1,0 +1,62 @@
+"""A study's result as flat records, which print as a table."""
+
+import io
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+Record = dict[str, Any]
+
+
+class Records:
+    """`records` is a list of flat dicts, with None where a value is undefined. `failures` describes failed runs."""
+
+    _COLUMNS: ClassVar[Mapping[str, Callable[[Any], str]]]
+
+    def __init__(self, title: str, records: list[Record], failures: list[str]) -> None:
+        self._title, self.records, self.failures = title, records, failures
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self.records)
+
+    def __rich__(self) -> "Table":
+        from rich import box
+        from rich.table import Table
+
+        table = Table(
+            title=self._title,
+            title_justify="left",
+            box=box.SIMPLE_HEAD,
+            pad_edge=False,
+            collapse_padding=True,
+        )
+        for name in self._COLUMNS:
+            table.add_column(name, justify="left" if name in ("basis", "variable") else "right", no_wrap=True)
+        for record in self.records:
+            table.add_row(
+                *("–" if record[name] is None else show(record[name]) for name, show in self._COLUMNS.items())
+            )
+        return table
+
+    def __repr__(self) -> str:
+        from rich.console import Console
+
+        text = io.StringIO()
+        Console(file=text, width=250, markup=False, color_system=None).print(self)
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines()).strip("\n")
+
+
+def number(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def show_gain(value: float) -> str:
+    return f"{value:.3g}" if value < 999.5 else f"{value:.1e}".replace("e+0", "e").replace("e+", "e")
+
+
+def cells_value(shape: tuple[int, ...]) -> int | str:
+    """The `cells` of a record: the count per axis, or `20x30` if they differ."""
+    return shape[0] if len(set(shape)) == 1 else "x".join(map(str, shape))
