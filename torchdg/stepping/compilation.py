@@ -1,5 +1,6 @@
 """Compiling kernels with torch.compile, keeping them on disk, and deciding when that pays."""
 
+import json
 import os
 import platform
 import warnings
@@ -8,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
 from torch import Tensor
 
@@ -36,15 +38,17 @@ _warned: set[str] = set()
 
 
 class CompiledKernel:
-    def __init__(self, function: Any, names: Sequence[str]) -> None:
+    def __init__(self, function: Any, names: Sequence[str], constants: Tensors) -> None:
         self.function, self.names = function, names
+        self.constants = [constants[name] for name in sorted(constants)]
 
     def __call__(self, tensors: Tensors) -> tuple[Tensor, ...]:
-        return self.function.fn(*[tensors[name] for name in self.names])
+        return self.function.fn(None, *[tensors[name] for name in self.names], *self.constants)
 
     def accepts(self, tensors: Tensors) -> bool:
         """Torch's guards, checked once for a batch rather than at every stage."""
-        return bool(self.function.guard_check(*[tensors[name].detach() for name in self.names]))
+        inputs = [tensors[name].detach() for name in self.names]
+        return bool(self.function.guard_check(None, *inputs, *self.constants))
 
 
 class Variant:
@@ -77,34 +81,33 @@ class Variant:
         return resized(self.tensors, self.sizes, new_sizes[-len(self.sizes) :])
 
     def _compile(self) -> CompiledKernel:
-        module, names = trace(self.kernel, self._examples((5, 7, 3)))
+        code, names, constants = trace(self.kernel, self._examples((5, 7, 3)))
         # Typical sizes, from which inductor chooses the loops to vectorise and to share among threads.
         typical = (61, 67, 96) if self.sizes[-1] > 1 else (211, 223 if len(self.sizes) == 3 else 20011, 1)
         examples = self._examples(typical)
         for name in names:
             for axis in free_axes(self.tensors[name], self.sizes):
                 torch._dynamo.maybe_mark_dynamic(examples[name], examples[name].ndim + axis)
-        compiled: Any = torch.compile(_function_of(module), fullgraph=True, options=_INDUCTOR_OPTIONS)
-        function = compiled.aot_compile((tuple(examples[name] for name in names), {}))
+        compiled: Any = torch.compile(code, fullgraph=True, options=_INDUCTOR_OPTIONS)
+        function = compiled.aot_compile(((None, *(examples[name] for name in names), *constants.values()), {}))
         with suppress(InputError, OSError):  # a cache that cannot be written only costs time
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with atomic_path(self.path) as draft:
                 function.save_compiled_function(str(draft))
-            with atomic_path(self.path.with_suffix(".txt")) as draft:
-                draft.write_text("\n".join(names), encoding="utf-8")
-        return CompiledKernel(function, names)
+            with atomic_path(self.path.with_suffix(".safetensors")) as draft:
+                safetensors.torch.save_file(constants, draft, {"names": json.dumps(names)})
+        return CompiledKernel(function, names, constants)
 
     def _load(self) -> CompiledKernel | None:
         try:
-            names = self.path.with_suffix(".txt").read_text(encoding="utf-8").splitlines()
+            device = str(self.tensors["u"].device)
+            with safetensors.safe_open(self.path.with_suffix(".safetensors"), "pt", device) as stored:
+                names = json.loads(stored.metadata()["names"])
+                constants = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
             with self.path.open("rb") as file:
-                return CompiledKernel(torch.compiler.load_compiled_function(file), names)
+                return CompiledKernel(torch.compiler.load_compiled_function(file), names, constants)
         except Exception:  # missing, damaged or from another machine: it is compiled again
             return None
-
-
-def _function_of(module: torch.fx.GraphModule) -> Any:
-    return module.forward
 
 
 def _warn_once(cause: str) -> None:

@@ -34,8 +34,8 @@ def free_axes(tensor: Tensor, sizes: Sequence[int]) -> list[int]:
     ]
 
 
-def trace(kernel: Traceable, examples: Tensors) -> tuple[torch.fx.GraphModule, list[str]]:
-    """The unrolled kernel's graph, and the names of the tensors that it takes."""
+def trace(kernel: Traceable, examples: Tensors) -> tuple[Callable[..., Any], list[str], Tensors]:
+    """The unrolled kernel as straight-line code `f(None, *named tensors, *constants)`, the names, the constants."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
     def flat(values: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -52,7 +52,14 @@ def trace(kernel: Traceable, examples: Tensors) -> tuple[torch.fx.GraphModule, l
             names.append(name)
         else:
             graph.erase_node(node)
-    return torch.fx.GraphModule(module, graph), names
+    constants, last_input = {}, graph.find_nodes(op="placeholder")[-1]
+    for index, node in enumerate(graph.find_nodes(op="get_attr")):
+        constants[f"constant_{index:05}"] = getattr(module, node.target).detach().clone()
+        with graph.inserting_after(last_input):
+            last_input = graph.placeholder(f"constant_{index:05}")
+        node.replace_all_uses_with(last_input)
+        graph.erase_node(node)
+    return type(torch.fx.GraphModule({}, graph)).forward, names, constants
 
 
 def fingerprint(kernel: Traceable, examples: Tensors) -> tuple[str, int]:
