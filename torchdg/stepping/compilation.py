@@ -6,7 +6,7 @@ import platform
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
+from importlib import import_module
 from typing import Any
 
 import safetensors.torch
@@ -104,7 +104,8 @@ class Variant:
             with safetensors.safe_open(self.path.with_suffix(".safetensors"), "pt", device) as stored:
                 names = json.loads(stored.metadata()["names"])
                 constants = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
-            with self.path.open("rb") as file:
+            # With other options, inductor would not recognise its own binary, and would build it again.
+            with self.path.open("rb") as file, import_module("torch._inductor.config").patch(_INDUCTOR_OPTIONS):
                 return CompiledKernel(torch.compiler.load_compiled_function(file), names, constants)
         except Exception:  # missing, damaged or from another machine: it is compiled again
             return None
