@@ -1,6 +1,7 @@
 """The solver that users hold."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -94,10 +95,9 @@ class Solver:
         sample_bytes(mesh.size, len(rule.nodes) ** mesh.dimension, len(problem.equation.variables), 1)
         element = reference_element(mesh.dimension, self.degree, rule)
         sides = by_face(problem.equation, mesh.dimension, problem.boundaries, boundaries)
-        kinds = [
-            check_choice("limiter", k, LIMITERS)
-            for k in ([limiters] if isinstance(limiters, str) else limiters)
-        ]
+        if not isinstance(limiters, list | tuple | set | frozenset):
+            limiters = [str(limiters)]
+        kinds = [check_choice("kind of limiters", kind, LIMITERS) for kind in limiters]
         threshold = check_number("shock_threshold", shock_threshold, allow_zero=True)
         method = METHODS[check_choice("integrator", integrator or default_method(self.degree), METHODS)]
         cfl = default_cfl(self.degree) if cfl is None else check_number("cfl", cfl)
@@ -173,15 +173,14 @@ class Solver:
                 rows = rows[valid]
             if at is None:
                 continue
-            if callable(start):
-                engine.check_step_count(at, start, output_times[-1])
+            given: Any = start if nodal is None else tuple(nodal[..., rows])
+            engine.check_step_count(at, given, output_times[-1])
 
             def report(share: float, part: range = part) -> None:
                 if progress is not None:
                     progress((part.start + share * len(part)) / len(mu))
 
-            given = start if nodal is None else tuple(nodal[..., rows])
-            run = engine.run(at, output_times, given, len(mu), report)  # type: ignore[arg-type]
+            run = engine.run(at, output_times, given, len(mu), report)
             coefficients[..., rows] = run.coefficients
             time[rows], steps[rows], status[rows] = run.time.detach(), run.steps, run.status
             report(1.0)
@@ -246,6 +245,6 @@ def _output_times(problem: Problem, final_time: float | None, times: Any) -> lis
         )
         # A float32 grid of times ends within its round-off of the final time.
         kept = [*(kept[:-1] if kept and abs(kept[-1] - last) <= 1e-7 * last else kept), last]
-    if any(later <= earlier for earlier, later in zip(kept, kept[1:], strict=False)):
+    if any(later <= earlier for earlier, later in pairwise(kept)):
         raise InputError("times must rise strictly, and none may be past final_time")
     return kept

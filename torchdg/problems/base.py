@@ -36,6 +36,9 @@ class Problem:
     boundaries: Boundary | Mapping[str, Boundary] = Dirichlet()
     """One condition for all sides, or some of `left`, `right`, `bottom` and `top`; the rest are Dirichlet."""
 
+    study_boundaries: Boundary | Mapping[str, Boundary] | None = None
+    """What gain and convergence studies use instead."""
+
     anchor: str = "left"
     """The end, `left` or `right`, at which `boundary_value` holds."""
 

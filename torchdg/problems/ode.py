@@ -6,6 +6,7 @@ The nodes are interior, so f may be singular at the start. It is differentiable 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -76,7 +77,7 @@ def integrate(
     if initial.requires_grad or scaled_slope(first_nodes, _spread(initial)).requires_grad:
         # Rejected panels hold NaN, which would reach the gradient: differentiate a replay of the others.
         modes, y = [], initial
-        for left, right in zip(edges[:-1], edges[1:], strict=True):
+        for left, right in pairwise(edges):
             modes.append(_panel(scaled_slope, y, left, right)[0])
             y = modes[-1].sum(dim=0)
     return Trajectory(
@@ -105,7 +106,7 @@ def _adapt(
         modes, error = _panel(slope, y, position, end)
         accepted = running & (error <= 1)
         tried = end - position
-        width = torch.where(accepted, torch.maximum(width, tried * (1.2 + 0.8 * (error < 0.1))), tried / 3)
+        width = torch.where(accepted, torch.maximum(width, torch.where(error < 0.1, 2 * tried, 1.2 * tried)), tried / 3)
         if accepted.any() or not panels:
             constant = torch.cat([y[None], torch.zeros_like(modes[1:])])
             panels.append(torch.where(accepted, modes, constant))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 
-from torchdg.discretization.boundaries import Wall
+from torchdg.discretization.boundaries import Dirichlet, Wall
 from torchdg.equations.euler_poisson import EulerPoisson
 from torchdg.equations.point import Field, Point, State, derivative, memoized
 from torchdg.problems.base import Problem
@@ -19,6 +19,7 @@ class _Star(Problem):
     equation: EulerPoisson
     domain = (0.0, 1.0)
     boundaries = {"left": Wall()}  # noqa: RUF012
+    study_boundaries = Dirichlet()  # the paper's choice. It would absorb a wave that reaches the centre
     final_time = 0.01
     cells = 10
     network_outputs = 1

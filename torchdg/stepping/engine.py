@@ -25,6 +25,8 @@ from torchdg.stepping.loop import advance, checkpointed, select
 from torchdg.stepping.planning import choose_kernels
 from torchdg.stepping.step import Forcing, Progress, Stepper, Times
 
+Initial = StateFunction | Sequence[Dense]
+"""A function, or each variable at the nodes."""
 Report = Callable[[float], None]
 """Hears what share of some work is done."""
 
@@ -55,7 +57,7 @@ class Engine:
         )
 
     def prepare(
-        self, at: Point, initial: StateFunction | Sequence[Dense], final_time: float
+        self, at: Point, initial: Initial, final_time: float
     ) -> tuple[Tensors, Progress, Forcing | None]:
         """Assemble in float64, whatever the precision of the time loop."""
         tensors, unsteady = self.assembler.assemble(at)
@@ -80,7 +82,7 @@ class Engine:
         self,
         at: Point,
         times: Sequence[float],
-        initial: StateFunction | Sequence[Dense],
+        initial: Initial,
         total_samples: int,
         report: Report,
     ) -> Run:
@@ -113,14 +115,19 @@ class Engine:
         return Run(*(torch.cat(column, dim=-1)[..., restore] for column in zip(*results, strict=True)))
 
     @torch.no_grad()
-    def check_step_count(self, at: Point, initial: StateFunction, final_time: float) -> None:
+    def check_step_count(self, at: Point, initial: Initial, final_time: float) -> None:
         """Refuse a run that no sample could finish, from a coarse look at the wave speeds."""
-        equation, at = self.problem.equation, on_grid(self.problem, at, 5)
-        u = expand(as_state(initial(at), at, equation.variables, "the initial state"), at)
+        equation = self.problem.equation
+        if callable(initial):
+            at = on_grid(self.problem, at, 5)
+            u = expand(as_state(initial(at), at, equation.variables, "the initial state"), at)
+        else:
+            at, u = self.mesh.place(at, self.operator.element.rule.nodes), tuple(initial)
         at = with_fields(equation, at)
         speeds = [as_field(equation.fastest_wave(u, at, axis), at) for axis in range(self.mesh.dimension)]
         frequency = sum(speed / self.mesh.widths(axis).max() for axis, speed in enumerate(speeds))
-        slowest = float(torch.as_tensor(frequency).expand_as(u[0]).amax(dim=0).nan_to_num(math.inf).min())
+        per_sample = torch.as_tensor(frequency).expand_as(u[0]).flatten(0, -2).amax(dim=0)
+        slowest = float(per_sample.nan_to_num(math.inf).min())
         steps = final_time * slowest / (self.stepper.cfl * self.stepper.method.stability)
         if steps > MAX_STEPS and slowest < 1e300:
             raise InputError(

@@ -90,9 +90,10 @@ class _Checkpoint(torch.autograd.Function):
         ]
         with torch.enable_grad():
             result = _call(ctx.segment, ctx.names, arguments, fast=False)
-        outputs, seeds = zip(
-            *((out, g) for out, g in zip(result, gradients, strict=True) if out.requires_grad), strict=True
-        )
+        tracked = [(out, seed) for out, seed in zip(result, gradients, strict=True) if out.requires_grad]
+        if not tracked:
+            return (None,) * len(ctx.needs_input_grad)
+        outputs, seeds = zip(*tracked, strict=True)
         wanted = [argument for argument in arguments if argument.requires_grad]
         found = iter(torch.autograd.grad(outputs, wanted, seeds, allow_unused=True))
 

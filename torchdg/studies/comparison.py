@@ -52,7 +52,7 @@ class Comparison:
         options: dict[str, Any],
     ) -> None:
         check_definition(problem)
-        self.problem, self.options = problem, dict(options)
+        self.problem, self.options = problem, {"boundaries": problem.study_boundaries} | options
         self.degrees = distinct("degrees", problem.degrees if degrees is None else degrees)
         for degree in self.degrees:
             check_integer("degree", degree, 0, MAX_DEGREE)

@@ -1,0 +1,51 @@
+"""The paper's tables, with the tolerances to which an independent solver meets them."""
+
+import math
+
+import pytest
+
+import torchdg
+from experiments import paper
+from tests.helpers import BUILT_IN
+
+
+def tolerance(name, variable):
+    if "poisson" in name:
+        return 0.3 if variable == "Q" else 0.1
+    return {"shallow-water-2d": 0.15, "shallow-water-transcritical": 0.4}.get(name, 0.05)
+
+
+def ratios(name, meshes, **options):
+    expected = paper.errors(name, "polynomial")
+    result = torchdg.convergence(torchdg.get_problem(name), cells=meshes, bases=["polynomial"], norm="nodal", **options)
+    return {(key := (r["degree"], r["cells"], r["variable"])): r["error"] / expected[key] for r in result}
+
+
+# docs/method.md explains these: the paper's runs seem to end on a whole step, past the final time.
+KNOWN_MISSES = {"euler-poisson-temperature": {(2, 10, "E"), (2, 20, "rho"), (2, 20, "E"), (2, 40, "Q")}}
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_the_polynomial_errors_are_the_papers(name):
+    meshes = [40] if "2d" in name else torchdg.get_problem(name).convergence_cells[: 2 if "water" in name else 5]
+    misses = {key for key, ratio in ratios(name, meshes).items() if abs(ratio - 1) > tolerance(name, key[2])}
+    assert misses == KNOWN_MISSES.get(name, set())
+
+
+@pytest.mark.parametrize("cells", [10, 20])
+def test_the_coarse_temperature_rows_are_met_by_ending_on_a_whole_step(cells):
+    name, step = "euler-poisson-temperature", 0.1 * 2.65 / cells / 3.5**0.5
+    for key, ratio in ratios(name, [cells], degrees=[2], final_time=math.ceil(0.01 / step) * step).items():
+        assert ratio == pytest.approx(1, abs=tolerance(name, key[2]))
+
+
+@pytest.mark.parametrize("name", [name for name in BUILT_IN if "compact" not in name])
+def test_the_gains_beat_the_papers(name):
+    """The whole table, over 1000 samples each, is `python -m experiments`."""
+    samples = {"advection": 1000, "shallow-water-2d": 12}.get(name, 100)
+    statistics = torchdg.gain_statistics(torchdg.get_problem(name), samples, compile="off")
+    expected = paper.gains(name)
+    for record in statistics:
+        key = (record["degree"], record["variable"])
+        mean = expected.get((record["basis"], *key), expected["additive", *key])["mean"]
+        assert record["failed"] == 0 and record["mean"] >= 50 * mean and record["min"] >= mean, record
