@@ -9,7 +9,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
-from torchdg.limits import MAX_SAMPLES, MAX_STEPS, check_integer
+from torchdg.limits import MAX_DEGREE, MAX_SAMPLES, MAX_STEPS, check_integer
 
 
 class Monitor(Callback):
@@ -24,7 +24,7 @@ class Monitor(Callback):
     def __init__(self, every: int = 100, samples: int = 16, degree: int = 1) -> None:
         self.every = check_integer("monitor.every", every, 1, MAX_STEPS)
         self.samples = check_integer("monitor.samples", samples, 0, MAX_SAMPLES)
-        self.degree = degree
+        self.degree = check_integer("monitor.degree", degree, 0, MAX_DEGREE)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.global_step % self.every == 0:

@@ -1,4 +1,5 @@
 import math
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -91,3 +92,11 @@ class Basin(torchdg.Problem):
 
     def steady_state(self, at):
         return at.depth, *[0.0] * self.dimension
+
+
+def torchrun(*arguments):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launch = f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    return python("-m", *launch.split(), *arguments)

@@ -21,11 +21,11 @@ class Evaluation(Protocol):
 
 @dataclass
 class Load:
-    """The terms of one variable's weak form. Any block may be None."""
+    """The terms of one variable's weak form. Any block may be None. The fluxes are by axis."""
 
     source: Block | None
     fluxes: list[Block | None] = field(default_factory=list)
-    face_fluxes: dict[Face, Block | None] = field(default_factory=dict)
+    face_fluxes: list[Block | None] = field(default_factory=list)
 
 
 @dataclass
@@ -33,7 +33,8 @@ class LocalData:
     """What a space needs of the mesh and of its variable's prior. Each is fetched only if it is used."""
 
     inverse_width: Callable[[int], Block]
-    prior: Callable[[Face | None], Block]
+    of_each_cell: Callable[[Block, Face], Block]
+    prior: Callable[[int | str], Block]
     prior_slope: Callable[[int], Block]
     inverse_mass: Callable[[], Block]
 
@@ -63,8 +64,10 @@ class Polynomial:
         total = element.moments.apply(load.source)
         for axis, flux in enumerate(load.fluxes):
             part = element.slope_moments[axis].apply(flux) if element.degree else None
-            for side in (0, 1):
-                part = element.lifts[axis, side].apply(load.face_fluxes[axis, side], part)
+            if (through := load.face_fluxes[axis]) is not None:
+                through = element.face_moments.apply(through) if element.face_moments else through
+                for face in ((axis, 0), (axis, 1)):
+                    part = element.lifts[face].apply(data.of_each_cell(through, face), part)
             if part is not None:
                 width = data.inverse_width(axis)
                 total = part * width if total is None else each(torch.addcmul, total, part, width)
@@ -129,10 +132,11 @@ class Additive(Multiplicative):
     def _test(self, load: Load, data: LocalData) -> Block | None:
         element, weighted = self.element, _times_prior(load, data)
         first = element.mean.apply(weighted.source)
-        for (axis, side), flux in weighted.face_fluxes.items():
+        for axis, flux in enumerate(weighted.face_fluxes):
             if flux is not None:
-                through = element.face_mean.apply(flux) * data.inverse_width(axis)
-                first = plus(first, through * -1.0 if side else through)
+                through = element.face_mean.apply(flux)
+                net = data.of_each_cell(through, (axis, 0)) - data.of_each_cell(through, (axis, 1))
+                first = plus(first, net * data.inverse_width(axis))
         if first is None or element.to_centred is None:
             return first
         return join([first, element.to_centred.apply(self._moments(load, data))])
@@ -149,13 +153,13 @@ BASES: dict[str, type[Polynomial]] = {
 def _times_prior(load: Load, data: LocalData) -> Load:
     """The load that, tested against a polynomial, equals `load` tested against the prior times it."""
 
-    def times(block: Block | None, face: Face | None = None) -> Block | None:
-        return None if block is None else block * data.prior(face)
+    def times(block: Block | None, place: int | str = "nodes") -> Block | None:
+        return None if block is None else block * data.prior(place)
 
     source = times(load.source)
     for axis, flux in enumerate(load.fluxes):
         if flux is not None:
             slope = data.prior_slope(axis)
             source = flux * slope if source is None else each(torch.addcmul, source, flux, slope)
-    faces = {face: times(flux, face) for face, flux in load.face_fluxes.items()}
+    faces = [times(flux, axis) for axis, flux in enumerate(load.face_fluxes)]
     return Load(source, [times(flux) for flux in load.fluxes], faces)

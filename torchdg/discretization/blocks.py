@@ -1,15 +1,15 @@
-"""Values at the nodes, or the modes, of every cell, and the small contractions between them.
+"""Values at the nodes, or the modes, of every cell.
 
-A block has two forms, and the operator is written once for both. Eager code holds one tensor and contracts it
-with a matrix product. Code to be compiled holds one tensor per node and spells the sums out, so that the
-compiler fuses a whole stage into a loop that keeps a cell in registers.
+A block has three forms, and the operator is written once for all. Eager code holds one tensor and contracts it
+with a matrix product. Code to be compiled holds one tensor per entry and spells the sums out, so that the
+compiler fuses a whole stage into a loop that keeps a cell in registers. In 2D that would take minutes to
+compile, so there only the modes are spelt out, and the nodes stay stacked.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
-import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -41,8 +41,12 @@ class Unrolled:
         return each(torch.mul, self, other)
 
 
+class Stacked(Unrolled):
+    """Nodal values beside unrolled modes: a single [node, *cell, sample] entry."""
+
+
 Block = Any
-"""`Dense` or `Unrolled`. Where it says so, None stands for zero."""
+"""`Dense`, `Unrolled` or `Stacked`. Where it says so, None stands for zero."""
 
 
 def unroll(block: Dense) -> Unrolled:
@@ -54,9 +58,8 @@ def each(function: Callable[..., Tensor], *operands: Any) -> Block:
     sizes = [len(operand) for operand in operands if isinstance(operand, Unrolled)]
     if not sizes:
         return function(*operands)
-    return Unrolled(
-        function(*(_entry(operand, index) for operand in operands)) for index in range(max(sizes))
-    )
+    form = Stacked if any(isinstance(operand, Stacked) for operand in operands) else Unrolled
+    return form(function(*(entry(operand, index) for operand in operands)) for index in range(max(sizes)))
 
 
 def plus(first: Block | None, second: Block | None) -> Block | None:
@@ -64,10 +67,21 @@ def plus(first: Block | None, second: Block | None) -> Block | None:
 
 
 def fold(function: Callable[[Tensor, Tensor], Tensor], block: Block) -> Block:
-    """The `torch.minimum` or `torch.maximum` of a block's entries, as a block of one entry."""
+    """The `torch.minimum`, `torch.maximum` or `torch.add` of a block's entries, as a block of one entry."""
+    if isinstance(block, Stacked):
+        return unroll(fold(function, block.entries[0]))
     if isinstance(block, Unrolled):
         return Unrolled([reduce(function, block.entries)])
-    return (block.amax if function is torch.maximum else block.amin)(dim=0, keepdim=True)
+    reductions: dict[Any, Any] = {torch.maximum: block.amax, torch.minimum: block.amin, torch.add: block.sum}
+    return reductions[function](dim=0, keepdim=True)
+
+
+def pick(block: Block, entries: Sequence[int]) -> Block:
+    """Some of a block's entries."""
+    if isinstance(block, Stacked):
+        nodes = block.entries[0]
+        return Unrolled(nodes[index] for index in (entries if len(nodes) > 1 else [0]))
+    return block if len(block) in (1, len(entries)) else join([block[i : i + 1] for i in entries])
 
 
 def join(blocks: Sequence[Block]) -> Block:
@@ -94,12 +108,12 @@ def pointwise(
         return list(evaluate(at, [tuple(state) for state in states]))
     nodes = [
         evaluate(
-            {name: _entry(value, node) for name, value in at.items()},
-            [tuple(_entry(block, node) for block in state) for state in states],
+            {name: entry(value, node) for name, value in at.items()},
+            [tuple(entry(block, node) for block in state) for state in states],
         )
         for node in range(len(template))
     ]
-    return [None if column[0] is None else Unrolled(column) for column in zip(*nodes, strict=True)]
+    return [None if column[0] is None else type(template)(column) for column in zip(*nodes, strict=True)]
 
 
 def symmetric_product(matrix: Block, block: Block) -> Block:
@@ -118,49 +132,7 @@ def symmetric_product(matrix: Block, block: Block) -> Block:
     )
 
 
-class Matrix:
-    """A constant matrix that all cells share, as a product of sparse factors, the first of which acts first."""
-
-    def __init__(self, *factors: Float[np.ndarray, "row column"]) -> None:
-        self.factors = [np.where(abs(factor) < 1e-14 * abs(factor).max(), 0.0, factor) for factor in factors]
-        self.array: Float[np.ndarray, "row column"] = reduce(lambda done, factor: factor @ done, self.factors)
-        self._tensors: dict[tuple[torch.dtype, torch.device], Tensor] = {}
-
-    def apply(self, block: Block | None, onto: Block | None = None) -> Block | None:
-        """`onto` + this matrix · `block`. Either may be None."""
-        if block is None:
-            return onto
-        if isinstance(block, Unrolled):
-            entries: Sequence[Tensor | None] = block.entries
-            for factor in self.factors[:-1]:
-                entries = [_combine(row, entries, None) for row in factor]
-            rows = [_combine(row, entries, _entry(onto, index)) for index, row in enumerate(self.factors[-1])]
-            return Unrolled(torch.zeros_like(block.entries[0]) if row is None else row for row in rows)
-        matrix, columns = self._like(block), block.flatten(1)
-        product = matrix @ columns if onto is None else torch.addmm(onto.flatten(1), matrix, columns)
-        return product.unflatten(1, block.shape[1:])
-
-    def _like(self, block: Tensor) -> Tensor:
-        key = (block.dtype, block.device)
-        if key not in self._tensors:
-            with torch.inference_mode(False):
-                self._tensors[key] = torch.tensor(self.array, dtype=block.dtype, device=block.device)
-        return self._tensors[key]
-
-
-def _combine(row: np.ndarray, entries: Sequence[Tensor | None], total: Tensor | None) -> Tensor | None:
-    # Unit weights go first: they start the sum without a product.
-    terms = sorted(zip(row.tolist(), entries, strict=True), key=lambda term: term[0] != 1)
-    for weight, entry in terms:
-        if weight and entry is not None:
-            if total is None:
-                total = entry if weight == 1 else entry * weight
-            else:
-                total = total - entry if weight == -1 else total.add(entry, alpha=weight)
-    return total
-
-
-def _entry(operand: Any, index: int) -> Any:
+def entry(operand: Any, index: int) -> Any:
     if isinstance(operand, Unrolled):
         return operand.entries[index if len(operand) > 1 else 0]
     return operand

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from torchdg.discretization.blocks import Matrix
+from torchdg.discretization.matrices import Matrix
 from torchdg.discretization.quadrature import Rule, differentiation, integration, interpolation
 
 Face = tuple[int, int]
@@ -32,19 +32,21 @@ class Element:
         self._scale = 1 / np.sqrt(rule.weights @ legendre.legvander(rule.nodes, degree) ** 2)
         self._scale[0] = 1.0
 
-        everywhere = [rule.nodes] * dimension
-        self.values = self.values_at(everywhere)
-        self.moments = Matrix(*self._moment_factors(everywhere))
+        # The nodes whose wave speeds set the time step: the middle one and those nearest the corners.
+        last, shape = len(rule.nodes) - 1, [len(rule.nodes)] * dimension
+        places = [*itertools.product((0, last), repeat=dimension), [last // 2] * dimension]
+        self.probes = sorted({int(np.ravel_multi_index(place, shape)) for place in places})
+
+        self.values = self.values_at([rule.nodes] * dimension)
+        weighted = rule.weights[:, None] * self._table(rule.nodes)
+        self.moments = Matrix(*(factor.T for factor in reversed(self._factors([weighted] * dimension))))
         self.slope_moments = [
             Matrix(*self.moments.factors, 2 * self._slope(axis)) for axis in range(dimension)
         ]
-        on_face = {face: self._on_face(face) for face in self.faces}
-        self.traces = {face: self.values_at(points) for face, points in on_face.items()}
-        # What leaves through a face, as a rate of change of the modes.
-        self.lifts = {
-            face: Matrix(*self._moment_factors(points, sign=1 - 2 * face[1], face_axis=face[0]))
-            for face, points in on_face.items()
-        }
+        self.traces = {face: self.values_at(self._on_face(face)) for face in self.faces}
+        # 2D: a face's nodal values to their moments along it. In 1D a face is one point.
+        self.face_moments = Matrix(weighted.T) if dimension == 2 else None
+        self.lifts = {face: Matrix(self._lift(face)) for face in self.faces}
         self.mean = Matrix(_product([rule.weights[None]] * dimension))
         self.face_mean = Matrix(_product([rule.weights[None]] * (dimension - 1)))
         # Modes 1.. less their values at the centre: together they span the monomials of degree 1..q.
@@ -56,7 +58,7 @@ class Element:
 
     def values_at(self, points: Sequence[Float[np.ndarray, " point"]]) -> Matrix:
         """Modes to values on the tensor product of `points`, one axis at a time."""
-        return Matrix(*self._factors([self._table(line) for line in points]))
+        return Matrix(*self._factors([self._table(line) for line in points]), stacks=self.dimension == 2)
 
     def table(self, local: Sequence[Float[Tensor, " point"]]) -> Float[Tensor, "mode point"]:
         """Each mode at scattered points."""
@@ -109,14 +111,11 @@ class Element:
             parts[axis] = np.eye(len(tables[axis]))
         return [factors[0][:, kept], *factors[1:]]
 
-    def _moment_factors(
-        self, points: Sequence[np.ndarray], sign: int = 1, face_axis: int = -1
-    ) -> list[np.ndarray]:
-        weights = [
-            sign if axis == face_axis else self.rule.weights[:, None] for axis in range(self.dimension)
-        ]
-        tables = [weight * self._table(line) for weight, line in zip(weights, points, strict=True)]
-        return [factor.T for factor in reversed(self._factors(tables))]
+    def _lift(self, face: Face) -> Float[np.ndarray, "mode moment"]:
+        """The moments of the flux through a face, as a rate of change of the modes."""
+        (axis, side), along = face, np.eye(self.degree + 1 if self.dimension == 2 else 1)
+        inward = (1 - 2 * side) * self._table(_ENDS[side])[0]
+        return np.array([inward[powers[axis]] * along[sum(powers) - powers[axis]] for powers in self.exponents])
 
     def _slope(self, axis: int) -> Float[np.ndarray, "mode mode"]:
         """Each mode's derivative along the axis, as a combination of the modes."""

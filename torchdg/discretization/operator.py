@@ -1,18 +1,18 @@
 """The DG operator: coefficients to their time derivative, in 1D and 2D, for any equation and basis."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.discretization.bases import Load, Polynomial
-from torchdg.discretization.blocks import Block, Dense, densify, each, fold, join, plus, pointwise
+from torchdg.discretization.blocks import Block, Dense, densify, each, fold, join, pick, plus, pointwise
 from torchdg.discretization.boundaries import Boundary, Periodic
 from torchdg.discretization.element import Element, Face
 from torchdg.discretization.fluxes import NumericalFlux
-from torchdg.discretization.layout import View, end_of, of_each_cell
+from torchdg.discretization.layout import View, cut, end_of
 from torchdg.equations.base import Equation
 from torchdg.equations.point import Field, Point, State
 
@@ -57,17 +57,10 @@ class Operator:
         fluxes = [pointwise(partial(self._flux, axis), at, u) for axis in axes]
         through = [self._face_fluxes(c, view, axis) for axis in axes]
         sources = self._sources(u, at | {"t": time}, view)
-        rates = []
-        for index, space in enumerate(self.spaces):
-            faces = {
-                face: each(
-                    partial(of_each_cell, face=face, dimension=self.dimension), through[face[0]][index]
-                )
-                for face in self.element.faces
-            }
-            rates.append(
-                space.solve(Load(sources[index], [f[index] for f in fluxes], faces), view.local(index))
-            )
+        rates = [
+            space.solve(Load(sources[i], [f[i] for f in fluxes], [f[i] for f in through]), view.local(i))
+            for i, space in enumerate(self.spaces)
+        ]
         if "balance" in view.tensors:
             return [rate - offset for rate, offset in zip(rates, self.split(view["balance"]), strict=True)]
         return rates
@@ -77,22 +70,18 @@ class Operator:
         axes = range(self.dimension)
 
         def in_cell(u: State, at: Point) -> State:
-            total = sum(
-                self.equation.fastest_wave(u, at, axis) * at[f"_inverse_width{axis}"] for axis in axes
-            )
-            relaxation = self.equation.relaxation_rate(u, at)
-            if isinstance(relaxation, Tensor) or relaxation:
-                total = total + _SOURCE_RATE_WEIGHT * relaxation
-            for quantity in self.equation.positive(u, at):
-                total = torch.where(quantity > 0, total, torch.nan)
-            return (torch.as_tensor(total),)
+            speeds = (self.equation.fastest_wave(u, at, axis) * at[f"_inverse_width{axis}"] for axis in axes)
+            total, relaxation = reduce(torch.add, speeds), self.equation.relaxation_rate(u, at)
+            is_stiff = isinstance(relaxation, Tensor) or relaxation
+            return (total + _SOURCE_RATE_WEIGHT * relaxation if is_stiff else total,)
 
+        u, at, probes = self.values(c, view), view.at("nodes"), self.element.probes
+        at_probes = {name: value if name in view.parameters else pick(value, probes) for name, value in at.items()}
         widths = {f"_inverse_width{axis}": view[f"inverse_width:{axis}"] for axis in axes}
-        (nodal,) = pointwise(in_cell, view.at("nodes") | widths, self.values(c, view))
-        size = fold(torch.maximum, each(torch.abs, join(c)))
-        per_cell = each(
-            lambda f, size: torch.where(size < torch.inf, f, torch.nan), fold(torch.maximum, nodal), size
-        )
+        (nodal,) = pointwise(in_cell, at_probes | widths, [pick(block, probes) for block in u])
+        per_cell = each(_unless_broken, fold(torch.maximum, nodal), fold(torch.add, join(c)))
+        for quantity in self.positive(u, view, None):
+            per_cell = each(_if_positive, per_cell, fold(torch.minimum, quantity))
         frequency = _largest(densify(per_cell))
         for face, boundary in self.boundaries.items():
             if f"boundary:{face[0]}:{face[1]}" in view.tensors and not isinstance(boundary, Periodic):
@@ -111,14 +100,7 @@ class Operator:
         """The equation's positive quantities, for values at the nodes or on one face of every cell."""
         if face is None:
             return pointwise(self.equation.positive, view.at("nodes"), u)
-
-        def own_face(tensor: Tensor) -> Tensor:
-            broadcasts = tensor.ndim == 1 or tensor.shape[face[0] - self.dimension - 1] == 1
-            return tensor if broadcasts else of_each_cell(tensor, face, self.dimension)
-
-        return pointwise(
-            self.equation.positive, {n: each(own_face, v) for n, v in view.at(face[0]).items()}, u
-        )
+        return pointwise(self.equation.positive, view.at_each_cell(face), u)
 
     def _flux(self, axis: int, u: State, at: Point) -> Sequence[Field | float]:
         return self.equation.flux(u, at, axis)
@@ -132,19 +114,33 @@ class Operator:
             inside[::-1] if periodic else [self._outside(inside[side], view, (axis, side)) for side in (0, 1)]
         )
 
-        def chain(first: Tensor, second: Tensor) -> Tensor:
-            return torch.cat([first, second], dim=axis - self.dimension - 1)
+        along, dimension = axis - self.dimension - 1, self.dimension
+        flux = partial(self.flux, self.equation, axis)
 
-        left = [each(chain, ghost, trace) for ghost, trace in zip(outside[0], traces[1], strict=True)]
-        right = [each(chain, trace, ghost) for trace, ghost in zip(traces[0], outside[1], strict=True)]
-        return pointwise(partial(self.flux, self.equation, axis), view.at(axis), left, right)
+        def chain(*parts: Tensor) -> Tensor:
+            return torch.cat(parts, dim=along)
+
+        if not view.unrolled or dimension == 2 or view.tensors["y"].shape[along] == 1:
+            left = [each(chain, *parts) for parts in zip(outside[0], traces[1], strict=True)]
+            right = [each(chain, *parts) for parts in zip(traces[0], outside[1], strict=True)]
+            return pointwise(flux, view.at(axis), left, right)
+        # A compiler stores whatever is chained. So it is given the fluxes to chain, and not the traces. In 2D
+        # the two more copies of the flux would double the time to compile.
+        left, right = (
+            [each(partial(cut, axis=axis, dimension=dimension, start=a, stop=b), block) for block in blocks]
+            for blocks, a, b in ((traces[1], None, -1), (traces[0], 1, None))
+        )
+        first = pointwise(flux, view.at(axis, 0), outside[0], inside[0])
+        last = pointwise(flux, view.at(axis, 1), inside[1], outside[1])
+        inner = pointwise(flux, view.at_inner_faces(axis), left, right)
+        return [each(chain, *parts) for parts in zip(first, inner, last, strict=True)]
 
     def _ends(self, blocks: Sequence[Block], face: Face) -> list[Block]:
         return [each(partial(end_of, face=face, dimension=self.dimension), block) for block in blocks]
 
     def _outside(self, inside: Sequence[Block], view: View, face: Face) -> list[Block]:
         key = f"boundary:{face[0]}:{face[1]}"
-        data = [view.block(block) for block in view.tensors[key].unbind()] if key in view.tensors else []
+        data = [view.nodal(block) for block in view.tensors[key].unbind()] if key in view.tensors else []
 
         def outside(inside: State, data: State, at: Point) -> State:
             return self.boundaries[face].outside(self.equation, inside, data, at, face[0])
@@ -194,6 +190,14 @@ class Operator:
             return quotient
         first = each(torch.addcmul, quotient[:1], view["origin"], self._origin_defect.apply(quotient))
         return join([first, quotient[1:]])
+
+
+def _unless_broken(value: Tensor, checksum: Tensor) -> Tensor:
+    return torch.where(checksum.abs() < torch.inf, value, torch.nan)
+
+
+def _if_positive(value: Tensor, quantity: Tensor) -> Tensor:
+    return torch.where(quantity > 0, value, torch.nan)
 
 
 def _largest(block: Dense) -> Float[Tensor, " sample"]:

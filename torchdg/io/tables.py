@@ -95,13 +95,10 @@ def _find_header(
     best: tuple[int, str, list[str], dict[str, int]] | None = None
     for index, line in enumerate(lines[:_MAX_TITLE_LINES]):
         bare = line.strip().lstrip("#%/") if line.lstrip().startswith(_COMMENT_MARKS) else line
-        complete = best is not None and all(name in best[3] for name in required)
-        if (
-            complete
-            and bare is line
-            and any(_NUMBER.fullmatch(c) for c in _split(line, best[1] if best else ","))
-        ):
-            break
+        if best is not None and bare is line and all(name in best[3] for name in required):
+            cells = dict(enumerate(_split(line, best[1])))
+            if any(_NUMBER.fullmatch(cells.get(position, "")) for position in best[3].values()):
+                break
         candidates = []
         for delimiter in _DELIMITERS:
             names = _split(re.sub(r"\s+(?=[(\[])", "", bare) if delimiter == " " else bare, delimiter)

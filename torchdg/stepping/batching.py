@@ -14,8 +14,10 @@ _GPU_SHARE = 0.6  # of the free memory
 _ARRAYS_PER_NODE = 14
 # On a CPU, larger chunks than this only fall out of the caches.
 _CPU_CHUNK_BYTES = 256e6
-_CPU_BLOCK_VALUES = 40_000  # coefficients that are advanced together, so that a step stays in the caches
-_SMALLEST_BLOCK = 16
+# Coefficients that are advanced together, by dimension. A compiled 1D step stays in the caches; the other
+# kinds need larger blocks to outweigh the cost of each call.
+_COMPILED_BLOCK_VALUES, _EAGER_BLOCK_VALUES = {1: 100_000, 2: 700_000}, 250_000
+_LANES = 8  # samples in a CPU's vector registers
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -54,15 +56,18 @@ def chunk_size(bytes_per_sample: float, memory: float | None, device: torch.devi
     else:
         budget = _CPU_BUDGET
     if device.type == "cpu":
-        budget = min(budget, max(_CPU_CHUNK_BYTES, 2 * _SMALLEST_BLOCK * bytes_per_sample))
-    return max(1, int(budget / bytes_per_sample))
+        budget = min(budget, max(_CPU_CHUNK_BYTES, 7 * _LANES * bytes_per_sample))
+    return max(1, math.floor(budget / bytes_per_sample + 1e-9))
 
 
-def block_size(values_per_sample: int, samples: int, device: torch.device) -> int:
-    """Samples to advance at once."""
+def block_size(shape: torch.Size, device: torch.device, *, compiled: bool) -> int:
+    """Samples to advance at once, of coefficients with the shape [variable_mode, *cell, sample]."""
+    samples = shape[-1]
     if device.type != "cpu":
         return samples
-    return max(_SMALLEST_BLOCK, _CPU_BLOCK_VALUES // values_per_sample // 8 * 8)
+    blocks = math.ceil(shape.numel() / (_COMPILED_BLOCK_VALUES[len(shape) - 2] if compiled else _EAGER_BLOCK_VALUES))
+    # An odd count of vectors: strides that are a power of two would make all arrays fight for one cache set.
+    return _LANES * (math.ceil(samples / blocks / _LANES) | 1)
 
 
 def ranges(count: int, size: int) -> list[range]:

@@ -22,7 +22,7 @@ from torchdg.priors.selection import ChosenPrior
 from torchdg.problems.base import Problem, on_grid
 from torchdg.stepping.batching import block_size, ranges, sample_bytes
 from torchdg.stepping.loop import advance, checkpointed, select
-from torchdg.stepping.planning import choose_kernels
+from torchdg.stepping.planning import choose_kernels, may_compile
 from torchdg.stepping.step import Forcing, Progress, Stepper, Times
 
 Initial = StateFunction | Sequence[Dense]
@@ -93,22 +93,28 @@ class Engine:
         steps = float(needed.ceil().mean()) + len(times) - 1
         # Samples with like time steps go together, so that few wait for the slowest.
         order = needed.argsort(stable=True)
-        parts = ranges(samples, block_size(start.c[..., 0].numel(), samples, self.device))
-        kernels, results = {}, []
-        for part in parts:
+
+        def block_of(part: range) -> tuple[Tensors, Progress]:
             chosen = order[part.start : part.stop]
             block = {name: select(tensor, chosen) for name, tensor in tensors.items()}
-            progress = Progress(*(select(value, chosen) for value in start))
-            if len(part) not in kernels:
-                kernels[len(part)] = choose_kernels(
-                    self.compile, self.stepper, block, progress, steps, total_samples
-                )
+            return block, Progress(*(select(value, chosen) for value in start))
+
+        def parts(compiled: bool) -> list[range]:
+            return ranges(samples, block_size(start.c.shape, self.device, compiled=compiled))
+
+        sizes = (*self.mesh.shape, len(parts(compiled=True)[0]))
+        kernels = None
+        if may_compile(self.compile, self.stepper, sizes, steps * total_samples, self.device):
+            kernels = choose_kernels(self.compile, self.stepper, *block_of(range(sizes[-1])), steps * total_samples)
+        results = []
+        for part in parts(compiled=kernels is not None):
+            block, progress = block_of(part)
 
             def report_part(share: float, part: range = part) -> None:
                 report((part.start + share * len(part)) / samples)
 
             snapshots, progress, status = advance(
-                self.stepper, block, progress, times, forcing, kernels[len(part)], report_part
+                self.stepper, block, progress, times, forcing, kernels, report_part
             )
             results.append((snapshots, progress.time, progress.steps, status))
         restore = order.argsort()

@@ -1,6 +1,8 @@
 """Whether compiling pays, from counts alone: a timing would make the choice differ from run to run."""
 
+import math
 import sys
+from collections.abc import Sequence
 
 import torch
 
@@ -18,30 +20,40 @@ _COMPILE_PER_TERM = 0.15  # per variable, node and mode along one axis
 _GPU_SPEEDUP = 20.0  # assumed, not measured
 
 
+def may_compile(mode: str, stepper: Stepper, sizes: Sequence[int], steps: float, device: torch.device) -> bool:
+    """Whether even a stored kernel could pay. `sizes` is a block's [*cell, sample]; `steps` is over all samples."""
+    if mode == "auto":
+        return _saving(stepper, sizes, steps, device) > _start_up() + _LOAD
+    return mode == "on" and steps > 0
+
+
 def choose_kernels(
-    mode: str, stepper: Stepper, tensors: Tensors, progress: Progress, steps: float, total_samples: int
+    mode: str, stepper: Stepper, tensors: Tensors, progress: Progress, steps: float
 ) -> tuple[Kernel, Kernel] | None:
-    """The compiled stage and conclusion for this block of samples, or None to run eagerly."""
-    if mode == "off" or not steps:
-        return None
+    """The compiled stage and conclusion for blocks like this one, or None to run eagerly."""
     element, variables = stepper.operator.element, len(stepper.operator.spaces)
     sizes = progress.c.shape[1:]
-    per_stage = _SAVED_PER_VALUE * sizes.numel() * (element.nodes + 2 * element.dimension)
-    if progress.c.device.type != "cpu":
-        per_stage /= _GPU_SPEEDUP
-    stages = steps * len(stepper.method.stages) * total_samples / sizes[-1]
-    saving = stages * variables * (per_stage + _SAVED_PER_CALL)
-    start_up = 0.0 if "torch._inductor.compile_fx" in sys.modules else _COMPILER_IMPORT
-    if mode == "auto" and saving < start_up + 0.1:
-        return None
-
     with torch.no_grad():
         inputs = stepper.step_inputs(tensors | {"target": tensors["courant"]}, progress)
         variants = [Variant(kernel, inputs, sizes) for kernel in (stepper.stage, stepper.conclude)]
         terms = variables * element.nodes * (element.degree + 1) * element.dimension
         costs = {"loaded": 0.0, "stored": _LOAD, "new": _COMPILE + _COMPILE_PER_TERM * terms}
-        if mode == "auto" and saving < start_up + max(costs[variant.state] for variant in variants):
+        cost = _start_up() + max(costs[variant.state] for variant in variants)
+        if mode == "auto" and _saving(stepper, sizes, steps, progress.c.device) < cost:
             return None
         stage = variants[0].get()
         conclude = stage and variants[1].get()
     return (stage, conclude) if stage and conclude else None
+
+
+def _saving(stepper: Stepper, sizes: Sequence[int], steps: float, device: torch.device) -> float:
+    element, variables = stepper.operator.element, len(stepper.operator.spaces)
+    per_stage = _SAVED_PER_VALUE * math.prod(sizes) * (element.nodes + 2 * element.dimension)
+    if device.type != "cpu":
+        per_stage /= _GPU_SPEEDUP
+    stages = steps * len(stepper.method.stages) / sizes[-1]
+    return stages * variables * (per_stage + _SAVED_PER_CALL)
+
+
+def _start_up() -> float:
+    return 0.0 if "torch._inductor.compile_fx" in sys.modules else _COMPILER_IMPORT

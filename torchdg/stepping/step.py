@@ -71,15 +71,15 @@ class Stepper:
             result.append(u + increment)
         return (densify(join(self.limiter(result, view))),)
 
-    def conclude(self, tensors: Tensors, unrolled: bool = False) -> Progress:
-        """Accept the new state y where it is sound, and find the next step."""
+    def conclude(self, tensors: Tensors, unrolled: bool = False) -> tuple[Tensor, ...]:
+        """Where the new state y is accepted; then the time, the next allowed step and the count of steps."""
         time, dt, target = tensors["time"], tensors["dt"], tensors["target"]
         allowed = self._allowed_step(tensors, unrolled)
         moving = dt > 0
         accepted = moving & (allowed > 0)
         arrival = torch.where(dt >= target - time, target, time + dt)
-        return Progress(
-            torch.where(accepted, tensors["y"], tensors["u"]),
+        return (
+            accepted,
             torch.where(accepted, arrival, time),
             torch.where(moving, allowed, tensors["allowed_step"]),
             tensors["steps"] + accepted,
@@ -102,7 +102,11 @@ class Stepper:
         stage, conclude = compiled or (self.stage, self.conclude)
         inputs = self.step_inputs(tensors, progress)
         self._run_stages(inputs, stage, forcing, pad=compiled is not None)
-        return Progress(*conclude(inputs))
+        accepted, *clocks = conclude(inputs)
+        # On a CPU, looking is free and saves a pass over the state. On a GPU it would be a synchronisation.
+        if accepted.is_cpu and accepted.all():
+            return Progress(inputs["y"], *clocks)
+        return Progress(torch.where(accepted, inputs["y"], inputs["u"]), *clocks)
 
     def step_inputs(self, tensors: Tensors, progress: Progress) -> Tensors:
         c, time, allowed, steps = progress

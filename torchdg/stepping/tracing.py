@@ -41,6 +41,7 @@ def trace(kernel: Traceable, examples: Tensors) -> tuple[Callable[..., Any], lis
     def flat(values: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return tuple(kernel(dict(zip(examples, values, strict=True)), True))
 
+    flat(list(examples.values()))  # so that the constants which it caches are made outside the trace
     # Before dispatch, operations such as expand_as still refer to a tensor, not to its present size.
     module = make_fx(flat, pre_dispatch=True)(list(examples.values()))
     graph = module.graph
@@ -52,12 +53,17 @@ def trace(kernel: Traceable, examples: Tensors) -> tuple[Callable[..., Any], lis
             names.append(name)
         else:
             graph.erase_node(node)
-    constants, last_input = {}, graph.find_nodes(op="placeholder")[-1]
-    for index, node in enumerate(graph.find_nodes(op="get_attr")):
-        constants[f"constant_{index:05}"] = getattr(module, node.target).detach().clone()
-        with graph.inserting_after(last_input):
-            last_input = graph.placeholder(f"constant_{index:05}")
-        node.replace_all_uses_with(last_input)
+    constants, placeholders = {}, {}
+    last_input = graph.find_nodes(op="placeholder")[-1]
+    for node in graph.find_nodes(op="get_attr"):
+        value = getattr(module, node.target)
+        content = (value.shape, value.dtype, repr(value.tolist()))
+        if content not in placeholders:
+            name = f"constant_{len(constants):05}"
+            constants[name] = value.detach().clone()
+            with graph.inserting_after(last_input):
+                last_input = placeholders[content] = graph.placeholder(name)
+        node.replace_all_uses_with(placeholders[content])
         graph.erase_node(node)
     return type(torch.fx.GraphModule({}, graph)).forward, names, constants
 
@@ -107,6 +113,5 @@ class _Recorder(TorchFunctionMode):
 def _source_digest() -> str:
     """The unrolled form follows from the dense one through this code."""
     package = Path(__file__).parents[1]
-    sources = [package / "discretization" / "blocks.py", package / "discretization" / "element.py"]
-    sources += [package / "stepping" / "tracing.py", package / "stepping" / "compilation.py"]
+    sources = sorted([*package.glob("discretization/*.py"), *package.glob("stepping/*.py")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -46,9 +46,9 @@ class GainStatistics(Records):
         "variable": str,
         **dict.fromkeys(("min", "p05", "median", "mean", "max"), show_gain),
         "failed": str,
-        "seconds": "{:.2f}".format,
-        "polynomial_seconds": "{:.2f}".format,
-        "worst_mu": str,
+        "seconds": "{:.2f}s".format,
+        "polynomial_seconds": "{:.2f}s".format,
+        "worst_mu": lambda mu: " ".join(f"{float(item.partition('=')[2]):.3g}" for item in mu.split()),
     }
 
     def __init__(
@@ -62,6 +62,14 @@ class GainStatistics(Records):
     ) -> None:
         super().__init__(title, records, failures)
         self.problem, self.mu, self.gains = problem, mu, gains
+        self._headings = {
+            "degree": "q",
+            "variable": "of",
+            "p05": "5%",
+            "seconds": "time",
+            "polynomial_seconds": "poly.",
+            "worst_mu": f"worst {' '.join(problem.parameters.names)}",
+        }
 
     def save(self, path: PathLike) -> None:
         """Write every sample's μ and gains to a `.csv`, `.npz` or `.nc` file."""

@@ -18,6 +18,7 @@ class Records:
 
     def __init__(self, title: str, records: list[Record], failures: list[str]) -> None:
         self._title, self.records, self.failures = title, records, failures
+        self._headings: dict[str, str] = {}
 
     def __iter__(self) -> Iterator[Record]:
         return iter(self.records)
@@ -34,7 +35,8 @@ class Records:
             collapse_padding=True,
         )
         for name in self._COLUMNS:
-            table.add_column(name, justify="left" if name in ("basis", "variable") else "right", no_wrap=True)
+            justify: Any = "left" if name in ("basis", "variable", "worst_mu") else "right"
+            table.add_column(self._headings.get(name, name), justify=justify, no_wrap=True)
         for record in self.records:
             table.add_row(
                 *("–" if record[name] is None else show(record[name]) for name, show in self._COLUMNS.items())

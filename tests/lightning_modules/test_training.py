@@ -1,0 +1,115 @@
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchdg
+from experiments import paper
+from lightning_modules import PINN
+from lightning_modules.levenberg_marquardt import LeastSquares, LevenbergMarquardt
+from tests.helpers import BUILT_IN, RIVER, ROOT, close, f64, point, torchrun
+from tests.lightning_modules.runs import TINY, checkpoint, folder, weights
+
+
+def logged(version=0):
+    return EventAccumulator(str(folder(version))).Reload()
+
+
+def test_levenberg_marquardt_solves_rosenbrock():
+    def residuals(w):
+        return torch.stack([10 * (w[1] - w[0] ** 2), 1 - w[0]])
+
+    w = f64([-1.2, 1.0])
+    optimizer = LevenbergMarquardt([w])
+    for _ in range(30):
+        optimizer.step(lambda: LeastSquares(residuals(w), torch.func.jacrev(residuals)(w), residuals))
+    close(w, 1.0, 1e-10)
+
+
+def test_a_short_default_run_beats_the_paper_tenfold_and_fills_tensorboard(train):
+    assert train("fit --model.problem advection --trainer.max_steps 80")[0] == 0
+    problem, expected = torchdg.get_problem("advection"), paper.gains("advection")
+    bases = ["additive", "multiplicative"]
+    for record in torchdg.gain_statistics(problem, 200, prior=folder() / "prior.safetensors", bases=bases):
+        assert record["mean"] > 10 * expected[record["basis"], record["degree"], "u"]["mean"]
+    events = logged()
+    wanted = {"loss/residual", "loss/total", "optimizer/damping", "validation/residual", "validation/error", "gain_u/mean"}
+    assert set(events.Tags()["scalars"]) >= wanted and events.Tags()["images"] == ["prior"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        *(["--config", ROOT / "experiments" / "configs" / f"{name}.yaml"] for name in [*BUILT_IN[1:], "advection-adam"]),
+        ["--model.problem", RIVER],
+        ["--model.problem=advection", "--model.hard_constraint=false", "--model.boundary_weight=1"],
+    ],
+    ids=lambda arguments: Path(arguments[1]).stem,
+)
+def test_every_config_lowers_its_loss(train, arguments):
+    small = "--data.points 100 --data.data_points 100 --data.validation_points 100 --monitor.samples 0"
+    small += " --trainer.max_steps 6 --trainer.check_val_every_n_epoch 1"
+    assert train("fit", *arguments, *small.split())[0] == 0
+    losses = [event.value for event in logged().Scalars("validation/loss")]
+    assert min(losses[1:]) < losses[0]
+
+
+def test_the_data_loss_fits_the_users_observations(train):
+    rows = [f"{x / 10},0.7,0.7,0.15,{0.15 + 0.02 * x}" for x in range(11)]
+    Path("seen.csv").write_text("\n".join(["x,alpha,beta,u0,u", *rows]))
+    data = "--data.observations seen.csv --model.data_weight 1 --model.residual_weight 0 --trainer.max_steps 20"
+    assert train(f"fit {TINY} {data}")[0] == 0
+    prior = torchdg.load_prior(torchdg.get_problem("advection"), folder() / "prior.safetensors")
+    close(prior(point(x=0.55, alpha=0.7, beta=0.7, u0=0.15))[0], 0.26, 1e-6)
+
+
+def test_print_config_gives_a_config_that_trains_the_same_prior(train):
+    status, text = train(f"fit {TINY} --trainer.max_steps 3 --print_config")
+    assert status == 0 and yaml.safe_load(text)["model"]["optimizer"] == "levenberg-marquardt"
+    Path("mine.yaml").write_text(text)
+    train("fit --config mine.yaml")
+    train(f"fit {TINY} --trainer.max_steps 3")
+    train(f"fit {TINY} --trainer.max_steps 3 --seed_everything 5")
+    assert torch.equal(weights(0), weights(1)) and not torch.equal(weights(0), weights(2))
+
+
+def test_validate_reports_the_loss_that_training_saw(train):
+    train(f"fit {TINY} --trainer.max_steps 10")
+    assert train("validate --trainer.inference_mode true --ckpt_path", checkpoint())[0] == 0
+    assert logged(1).Scalars("validation/loss")[-1].value == logged(0).Scalars("validation/loss")[-1].value
+    assert PINN.load_from_checkpoint(checkpoint()).prior.network.weights[0].dtype == torch.float64
+
+
+@pytest.mark.parametrize("optimizer", ["levenberg-marquardt", "adam"])
+def test_two_ranks_train_as_one_process_does(train, optimizer):
+    line = f"fit {TINY} --trainer.max_steps 4 --model.optimizer {optimizer}"
+    result = torchrun("-m", "lightning_modules", *line.split(), "--trainer.devices=2", "--trainer.strategy=ddp")
+    assert result.returncode == 0, result.stderr
+    train(line)
+    close(weights(0), weights(1), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit", "problem"),
+        ("fit --model.problem advektion", "Did you mean 'advection'"),
+        (f"fit {TINY} --model.hidden [0]", "width must be"),
+        (f"fit {TINY} --model.hidden [200,200]", "use smaller layers, or adam"),
+        (f"fit {TINY} --model.optimizer sgd", "levenberg-marquardt"),
+        (f"fit {TINY} --model.damping -1", "damping must be"),
+        (f"fit {TINY} --model.hard_constraint false", "set boundary_weight"),
+        (f"fit {TINY} --data.points 0", "points must be"),
+        (f"fit {TINY} --data.observations none.csv --model.data_weight 1", "does not exist"),
+        (f"fit {TINY} --monitor.samples 4 --monitor.degree 99", "degree must be"),
+        (f"fit {TINY} --trainer.precision 32", "float64"),
+        (f"fit {TINY} --trainer.max_steps -5", "max_steps"),
+        (f"fit {TINY} --ckpt_path none.ckpt", "does not exist"),
+        ("fit --config none.yaml", "none.yaml"),
+    ],
+)
+def test_bad_input_gets_status_2_before_any_training(train, line, message):
+    status, text = train(line)
+    assert status == 2 and message in text and not list(Path().rglob("*.safetensors"))
