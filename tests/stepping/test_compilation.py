@@ -15,7 +15,6 @@ from torchdg.solver import engine_of
 from torchdg.stepping import compilation
 from torchdg.stepping.tracing import trace
 
-pytestmark = pytest.mark.xdist_group("compilation")  # these tests share their kernels
 CASES = [(name, basis) for name in BUILT_IN for basis in admitted(name)]
 
 
@@ -37,14 +36,14 @@ def check_compiled_equals_eager(problem, mu, calls, **options):
     return compiled
 
 
-def test_compiled_equals_eager_and_one_kernel_serves_all_sizes(compiled_calls, device):
+def test_compiled_equals_eager_and_one_kernel_serves_all_sizes_and_settings(compiled_calls, device):
     problem, kernels = torchdg.get_problem("shallow-water-subcritical"), set()
 
     @settings(max_examples=12)  # past the 8 variants after which torch would stop compiling
-    @given(cells=st.integers(3, 30), samples=st.integers(2, 40), cfl=st.sampled_from([0.05, 0.1, 0.2]))
+    @given(cells=st.integers(3, 30), samples=st.integers(2, 40), cfl=st.sampled_from([0.05, 0.1, 0.2]), shock_threshold=st.sampled_from([0, 1e3]))
     def check(samples, **options):
         mu = problem.parameters.sample(samples)
-        check_compiled_equals_eager(problem, mu, compiled_calls, degree=1, nodes=3, device=device, **options)
+        check_compiled_equals_eager(problem, mu, compiled_calls, degree=1, nodes=3, limiters="shock", device=device, **options)
         kernels.update(compiled_calls)
 
     check()
@@ -63,16 +62,6 @@ def test_a_changed_gravity_is_not_stale(compiled_calls):
     problem.equation.gravity = 2.0
     second = check_compiled_equals_eager(problem, [[1.0], [2.0]], compiled_calls, **options)
     assert (second.steps < first.steps).all()
-
-
-def test_a_changed_threshold_is_not_stale(compiled_calls):
-    problem = torchdg.get_problem("advection")
-    options = {"degree": 1, "basis": "polynomial", "limiters": "shock"}
-    tight, loose = (
-        check_compiled_equals_eager(problem, problem.parameters.sample(2), compiled_calls, shock_threshold=m, **options)
-        for m in (0, 1e3)
-    )
-    assert (tight.error() - loose.error()).abs().min() > 1e-6
 
 
 SOLVE = """

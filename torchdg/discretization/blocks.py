@@ -8,6 +8,7 @@ compile, so there only the modes are spelt out, and the nodes stay stacked.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
+from itertools import islice
 from typing import Any
 
 import torch
@@ -93,6 +94,14 @@ def join(blocks: Sequence[Block]) -> Block:
 
 def densify(block: Block) -> Dense:
     return torch.stack(block.entries) if isinstance(block, Unrolled) else block
+
+
+def stored(blocks: Sequence[Block]) -> Sequence[Block]:
+    """The same values, which a compiler must now keep in memory. It would else copy their code into each use."""
+    if not isinstance(blocks[0], Unrolled):
+        return blocks
+    entries = iter(unroll(densify(join(blocks))).entries)
+    return [Unrolled(islice(entries, len(block))) for block in blocks]
 
 
 def pointwise(

@@ -32,9 +32,9 @@ class Element:
         self._scale = 1 / np.sqrt(rule.weights @ legendre.legvander(rule.nodes, degree) ** 2)
         self._scale[0] = 1.0
 
-        # The nodes whose wave speeds set the time step: the middle one and those nearest the corners.
+        # The nodes whose wave speeds set the time step: those nearest the centre and the corners.
         last, shape = len(rule.nodes) - 1, [len(rule.nodes)] * dimension
-        places = [*itertools.product((0, last), repeat=dimension), [last // 2] * dimension]
+        places = [p for line in ((0, last), (last // 2, (last + 1) // 2)) for p in itertools.product(line, repeat=dimension)]
         self.probes = sorted({int(np.ravel_multi_index(place, shape)) for place in places})
 
         self.values = self.values_at([rule.nodes] * dimension)

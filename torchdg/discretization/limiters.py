@@ -9,7 +9,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from torchdg.discretization.blocks import Block, each, fold, join
+from torchdg.discretization.blocks import Block, each, fold, join, stored
 from torchdg.discretization.boundaries import Periodic
 from torchdg.discretization.element import Face
 from torchdg.discretization.layout import View, cut, end_of
@@ -33,9 +33,10 @@ class Limiter:
     def __call__(self, c: Sequence[Block], view: View) -> Sequence[Block]:
         if not self.kinds:
             return c
+        c = stored(c)
         means, levels = zip(*(self._flat(index, block, view) for index, block in enumerate(c)), strict=True)
         if "shock" in self.kinds:
-            factors = [self._shock_factor(i, c[i], means[i], levels[i], view) for i in range(len(c))]
+            factors = stored([self._shock_factor(i, c[i], means[i], levels[i], view) for i in range(len(c))])
             c = [_scaled(*parts) for parts in zip(c, levels, factors, strict=True)]
         return self._keep_positive(c, levels, view) if "positivity" in self.kinds else c
 
@@ -58,9 +59,8 @@ class Limiter:
             trace = self.operator.spaces[index].deviation(
                 excess_modes, self.element.traces[face], view.prior(index, face)
             )
-            slack = each(
-                lambda inverse: self.threshold / (inverse * inverse), view[f"inverse_width:{face[0]}"]
-            )
+            width = view[f"inverse_width:{face[0]}"]
+            slack = each(torch.div, view["shock_threshold"], width * width)
             factors.append(
                 each(_bounded_share, self.element.face_mean.apply(trace), up + slack, down + slack)
             )
@@ -90,6 +90,7 @@ class Limiter:
         flat = quantities([_scaled(block, level, 0.0) for block, level in zip(c, levels, strict=True)])
         # One quantity at a time: a later one is concave only where the earlier ones are positive.
         for index, flat_values in enumerate(flat):
+            c = stored(c)
             shares = [
                 each(_positive_share, *pair) for pair in zip(quantities(c)[index], flat_values, strict=True)
             ]

@@ -1,4 +1,4 @@
-"""Compiling kernels with torch.compile, keeping them on disk, and deciding when that pays."""
+"""Compiling kernels with torch.compile, and keeping them on disk."""
 
 import json
 import os
@@ -21,22 +21,23 @@ from torchdg.stepping.tracing import Traceable, fingerprint, free_axes, resized,
 
 MODES = ("auto", "on", "off")
 
-# Inductor's defaults would cut a stage into many loops, each with its own trip through memory.
 _INDUCTOR_OPTIONS: dict[str, Any] = {
+    # The defaults would cut a stage into many loops, each with its own trip through memory.
     "max_fusion_size": 4096,
     "cpp.max_horizontal_fusion_size": 4096,
     "aggressive_fusion": True,
     "realize_opcount_threshold": 300,
-    "unroll_reductions_threshold": 1,
     "realize_reads_threshold": 100,
     "realize_acc_reads_threshold": 100,
-    "cpp.enable_floating_point_contract_flag": "fast",
-    "cpp.dynamic_threads": True,
+    # The layout is right as it is. These would only lengthen compiling, or undo the vectorisation.
+    "unroll_reductions_threshold": 1,
     "cpp.enable_tiling_heuristics": False,
     "cpp.enable_loop_tail_vec": False,
     "pick_loop_orders": False,
     "pattern_matcher": False,
     "size_asserts": False,
+    "cpp.enable_floating_point_contract_flag": "fast",
+    "cpp.dynamic_threads": True,
 }
 
 _loaded: dict[str, "CompiledKernel"] = {}
@@ -63,7 +64,7 @@ class Variant:
 
     def __init__(self, kernel: Traceable, tensors: Tensors, sizes: Sequence[int]) -> None:
         self.kernel, self.tensors, self.sizes = kernel, tensors, sizes
-        digest, self.operations = fingerprint(kernel, self._examples((5, 7, 3)))
+        digest = fingerprint(kernel, self._examples((5, 7, 3)))
         self.key = f"{digest}-{platform.machine()}-{torch.backends.cpu.get_cpu_capability()}"
         self.path = cache_folder("kernels") / f"{self.key}.bin"
 

@@ -10,13 +10,11 @@ from torchdg.discretization.layout import Tensors
 from torchdg.stepping.compilation import Variant
 from torchdg.stepping.step import Kernel, Progress, Stepper
 
-# Seconds, measured on two 2 GHz cores. Only their ratios matter.
-_SAVED_PER_VALUE = 20e-9  # per variable, node, cell and stage
-_SAVED_PER_CALL = 200e-6  # per variable and stage: Python's share
+# Seconds, measured on two slow cores. Only their ratios matter.
+_SAVED_PER_VALUE = 25e-9  # per variable, node, cell and stage
+_SAVED_PER_CALL = 600e-6  # per variable and stage: Python's share
 _COMPILER_IMPORT = 4.5
 _LOAD = 0.5
-_COMPILE = 12.0
-_COMPILE_PER_TERM = 0.15  # per variable, node and mode along one axis
 _GPU_SPEEDUP = 20.0  # assumed, not measured
 
 
@@ -31,13 +29,11 @@ def choose_kernels(
     mode: str, stepper: Stepper, tensors: Tensors, progress: Progress, steps: float
 ) -> tuple[Kernel, Kernel] | None:
     """The compiled stage and conclusion for blocks like this one, or None to run eagerly."""
-    element, variables = stepper.operator.element, len(stepper.operator.spaces)
     sizes = progress.c.shape[1:]
     with torch.no_grad():
         inputs = stepper.step_inputs(tensors | {"target": tensors["courant"]}, progress)
         variants = [Variant(kernel, inputs, sizes) for kernel in (stepper.stage, stepper.conclude)]
-        terms = variables * element.nodes * (element.degree + 1) * element.dimension
-        costs = {"loaded": 0.0, "stored": _LOAD, "new": _COMPILE + _COMPILE_PER_TERM * terms}
+        costs = {"loaded": 0.0, "stored": _LOAD, "new": _time_to_compile(stepper)}
         cost = _start_up() + max(costs[variant.state] for variant in variants)
         if mode == "auto" and _saving(stepper, sizes, steps, progress.c.device) < cost:
             return None
@@ -53,6 +49,13 @@ def _saving(stepper: Stepper, sizes: Sequence[int], steps: float, device: torch.
         per_stage /= _GPU_SPEEDUP
     stages = steps * len(stepper.method.stages) / sizes[-1]
     return stages * variables * (per_stage + _SAVED_PER_CALL)
+
+
+def _time_to_compile(stepper: Stepper) -> float:
+    element, spaces = stepper.operator.element, stepper.operator.spaces
+    terms = element.modes * sum(1.6 if space.tests_with_prior else 1.0 for space in spaces)
+    seconds = 12 + 0.8 * terms * element.nodes if element.dimension == 1 else 50 + 4.5 * terms
+    return seconds * (1 + 0.3 * len(stepper.limiter.kinds))
 
 
 def _start_up() -> float:

@@ -1,6 +1,6 @@
 """One time step of a batch, with no host synchronisation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -37,16 +37,17 @@ class Stepper:
 
     def __init__(self, operator: Operator, limiter: Limiter, method: Method, cfl: float) -> None:
         self.operator, self.limiter, self.method, self.cfl = operator, limiter, method, cfl
-        self.registers = max(len(earlier) for _, earlier in method.stages)
+        self.looks_back = any(len(earlier) > 1 for _, earlier in method.stages)
         self.stage_times = method.tableau().sum(axis=1).tolist()
 
     def constants(self, c: Coefficients, final_time: float) -> Tensors:
         """The numbers that a step needs, as tensors, so that compiled kernels serve any values."""
         constants = {}
         for index, (weight, earlier) in enumerate(self.method.stages):
-            padding = [0.0] * (self.registers - len(earlier))
-            row = c.new_tensor([weight, self.stage_times[index], *earlier.values(), *padding])
+            latest, older = earlier.get(index, 0.0), sum(share for j, share in earlier.items() if j < index)
+            row = c.new_tensor([weight, self.stage_times[index], latest, older])
             constants[f"weights:{index}"] = row.reshape(-1, *[1] * (c.ndim - 1))
+        constants["shock_threshold"] = c.new_full([1] * c.ndim, self.limiter.threshold)
         numbers = {"courant": self.cfl * self.method.stability, "shortest_step": final_time / MAX_STEPS}
         return constants | {
             name: c.new_tensor([value], dtype=torch.float64) for name, value in numbers.items()
@@ -62,12 +63,9 @@ class Stepper:
         scaled_step, result = weights[0] * dt, []
         for index, (u, rate) in enumerate(zip(split(view["u"]), rates, strict=True)):
             increment = rate * scaled_step
-            for register in range(self.registers):
-                # The latest state is y, and a dense stage is given only the registers that it needs.
-                if (name := f"earlier:{register}" if register else "y") in tensors:
-                    increment = each(
-                        torch.addcmul, increment, split(view[name])[index] - u, weights[2 + register]
-                    )
+            for name, weight in (("y", weights[2]), ("older", weights[3])):
+                if name in tensors:
+                    increment = each(torch.addcmul, increment, split(view[name])[index] - u, weight)
             result.append(u + increment)
         return (densify(join(self.limiter(result, view))),)
 
@@ -112,9 +110,8 @@ class Stepper:
         c, time, allowed, steps = progress
         remaining = tensors["target"] - time
         dt = torch.where(remaining <= allowed * _LANDING_SLACK, remaining, allowed)
-        registers = {f"earlier:{register}": c for register in range(1, self.registers)}
         state = {"u": c, "y": c, "time": time, "dt": dt, "allowed_step": allowed, "steps": steps}
-        return tensors | state | registers | {"weights": tensors["weights:0"]}
+        return tensors | state | {"weights": tensors["weights:0"]} | ({"older": c} if self.looks_back else {})
 
     def diagnose(
         self, tensors: Tensors, progress: Progress, forcing: Forcing | None
@@ -143,12 +140,11 @@ class Stepper:
         """Every stage's state. `inputs` is left ready for `conclude`."""
         states = [inputs["u"]]
         for index, (_, earlier) in enumerate(self.method.stages):
-            kept = [states[j] for j in earlier]
-            for register in range(1, self.registers):
-                if pad or register < len(kept):
-                    inputs[f"earlier:{register}"] = kept[register] if register < len(kept) else states[-1]
-                else:
-                    inputs.pop(f"earlier:{register}", None)
+            # A compiled stage always takes an older state; an eager one, only if it has a weight.
+            if older := [(states[j], share) for j, share in earlier.items() if j < index]:
+                inputs["older"] = _weighted_mean(older)
+            elif not pad:
+                inputs.pop("older", None)
             inputs["weights"] = inputs[f"weights:{index}"]
             if forcing is not None:
                 inputs |= forcing(inputs, inputs["time"] + self.stage_times[index] * inputs["dt"])
@@ -161,3 +157,11 @@ class Stepper:
         frequency = self.operator.frequency(self.operator.split(view["y"]), view).to(torch.float64)
         allowed = tensors["courant"] / frequency.clamp(min=1e-100)
         return torch.where(allowed >= tensors["shortest_step"], allowed, 0.0)
+
+
+def _weighted_mean(states: Sequence[tuple[Coefficients, float]]) -> Coefficients:
+    (mean, total), *rest = states
+    for state, share in rest:
+        total += share
+        mean = mean.lerp(state, share / total)
+    return mean

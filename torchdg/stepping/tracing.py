@@ -68,8 +68,8 @@ def trace(kernel: Traceable, examples: Tensors) -> tuple[Callable[..., Any], lis
     return type(torch.fx.GraphModule({}, graph)).forward, names, constants
 
 
-def fingerprint(kernel: Traceable, examples: Tensors) -> tuple[str, int]:
-    """A digest of every operation and constant in the kernel, and how many operations its dense form has.
+def fingerprint(kernel: Traceable, examples: Tensors) -> str:
+    """A digest of every operation and constant in the kernel.
 
     A changed constant, wherever it lives, changes the digest: so no compiled kernel is ever stale.
     """
@@ -79,7 +79,7 @@ def fingerprint(kernel: Traceable, examples: Tensors) -> tuple[str, int]:
         (name, tuple(tensor.shape), tensor.dtype, tensor.device.type) for name, tensor in examples.items()
     ]
     text = repr((torch.__version__, _source_digest(), signature, recorder.log))
-    return hashlib.sha256(text.encode()).hexdigest()[:32], len(recorder.log)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 class _Recorder(TorchFunctionMode):
@@ -113,5 +113,6 @@ class _Recorder(TorchFunctionMode):
 def _source_digest() -> str:
     """The unrolled form follows from the dense one through this code."""
     package = Path(__file__).parents[1]
-    sources = sorted([*package.glob("discretization/*.py"), *package.glob("stepping/*.py")])
+    sources = sorted(package.glob("discretization/*.py"))
+    sources += [package / "stepping" / name for name in ("tracing.py", "compilation.py")]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

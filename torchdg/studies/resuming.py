@@ -70,5 +70,5 @@ def _identity(engine: Engine, mu: Samples) -> Iterable[bytes]:
     if at is not None:
         tensors, start, _ = engine.prepare(at, problem.steady_state, 1.0)
         inputs = engine.stepper.step_inputs(tensors | {"target": tensors["courant"]}, start)
-        yield fingerprint(engine.stepper.stage, inputs)[0].encode()
+        yield fingerprint(engine.stepper.stage, inputs).encode()
         yield from (tensor.cpu().numpy().tobytes() for tensor in inputs.values())
