@@ -49,9 +49,7 @@ class Collocation(LightningDataModule):
         super().__init__()
         self.save_hyperparameters(logger=False)
         counts = {"residual": points, "boundary": boundary_points, "data": data_points}
-        self.counts = {
-            term: check_integer(f"the {term} points", n, 1, MAX_POINTS) for term, n in counts.items()
-        }
+        self.counts = {term: check_integer(f"the {term} points", n, 1, MAX_POINTS) for term, n in counts.items()}
         self.validation_points = check_integer("validation_points", validation_points, 1, MAX_POINTS)
         self.observations = observations
         self.sampling = check_choice("sampling", sampling, ("chebyshev", "uniform"))
@@ -65,13 +63,9 @@ class Collocation(LightningDataModule):
         if self.observations is not None and "data" not in self.terms:
             raise InputError("the observations would not be used: set --model.data_weight above zero")
         if min(self.counts[term] for term in self.terms) < self.trainer.world_size:
-            raise InputError(
-                f"each loss needs at least one point for each of the {self.trainer.world_size} ranks"
-            )
+            raise InputError(f"each loss needs at least one point for each of the {self.trainer.world_size} ranks")
         self.reference = self._reference_pool()
-        self.data = (
-            self.reference if self.observations is None else self._read_observations(self.observations)
-        )
+        self.data = self.reference if self.observations is None else self._read_observations(self.observations)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         trainer = self.trainer
@@ -80,9 +74,7 @@ class Collocation(LightningDataModule):
         def draw() -> Batch:
             batch = self._draw(self._generator(_TRAINING, trainer.global_step), self.counts)
             share = slice(trainer.global_rank, None, trainer.world_size)
-            return {
-                term: {name: value[share] for name, value in points.items()} for term, points in batch.items()
-            }
+            return {term: {name: value[share] for name, value in points.items()} for term, points in batch.items()}
 
         return _single_batch(draw)
 
@@ -114,9 +106,7 @@ class Collocation(LightningDataModule):
 
     def _coordinates(self, generator: np.random.Generator, shape: tuple[int, ...]) -> Points:
         intervals = zip(AXES, self.problem.intervals, strict=False)
-        return {
-            name: torch.from_numpy(generator.uniform(low, high, shape)) for name, (low, high) in intervals
-        }
+        return {name: torch.from_numpy(generator.uniform(low, high, shape)) for name, (low, high) in intervals}
 
     def _on_boundary(self, points: Points, generator: np.random.Generator) -> Points:
         if self.problem.dimension == 1:
@@ -137,13 +127,9 @@ class Collocation(LightningDataModule):
             sample = {name: value[row : row + 1] for name, value in points.items()}
             described = self.problem.parameters.describe([float(value) for value in sample.values()])
             reason = self.problem.why_no_steady_state(Point(sample))
-            raise NoSteadyStateError(
-                f"part of the box has no steady state to learn, as at {described}: {reason}"
-            )
+            raise NoSteadyStateError(f"part of the box has no steady state to learn, as at {described}: {reason}")
         coordinates = self._coordinates(generator, (per_sample, samples))
-        points = self._with_targets(
-            points | coordinates, steady_fields(self.problem, at.replace(**coordinates))
-        )
+        points = self._with_targets(points | coordinates, steady_fields(self.problem, at.replace(**coordinates)))
         return {name: value.expand(per_sample, samples).flatten() for name, value in points.items()}
 
     def _read_observations(self, path: str) -> Points:
@@ -155,9 +141,7 @@ class Collocation(LightningDataModule):
 
     def _with_targets(self, points: Points, state: tuple[Float[Tensor, "*#point"], ...]) -> Points:
         variables = self.problem.equation.variables
-        targets = {
-            TARGET + name: value.expand_as(points["x"]) for name, value in zip(variables, state, strict=True)
-        }
+        targets = {TARGET + name: value.expand_as(points["x"]) for name, value in zip(variables, state, strict=True)}
         return points | targets
 
 

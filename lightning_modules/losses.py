@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -19,7 +20,7 @@ Points = dict[str, Float[Tensor, " point"]]
 """Coordinates and parameters by name and, under `TARGET` + a variable's name, its wanted values."""
 Batch = dict[str, Points]
 """The points of each loss term."""
-NamedWeights = dict[str, Tensor]
+NamedWeights = dict[str, Any]
 
 TARGET = "target:"
 
@@ -29,9 +30,7 @@ class Loss:
 
     def __init__(self, prior: Prior, **weights: float) -> None:
         self.prior = prior
-        checked = {
-            term: check_number(f"{term}_weight", value, allow_zero=True) for term, value in weights.items()
-        }
+        checked = {term: check_number(f"{term}_weight", value, allow_zero=True) for term, value in weights.items()}
         self.weights = {term: weight for term, weight in checked.items() if weight > 0}
         if not self.weights:
             raise InputError("every loss has the weight zero: raise residual_weight or data_weight")
@@ -39,9 +38,7 @@ class Loss:
     def terms(self, batch: Batch) -> dict[str, Float[Tensor, ""]]:
         """Each term's mean square, unweighted."""
         weights = dict(self.prior.named_parameters())
-        return {
-            term: self.misfit(term, weights, batch[term]).square().sum(dim=0).mean() for term in self.weights
-        }
+        return {term: self.misfit(term, weights, batch[term]).square().sum(dim=0).mean() for term in self.weights}
 
     def total(self, terms: dict[str, Float[Tensor, ""]]) -> Float[Tensor, ""]:
         return torch.stack([weight * terms[term] for term, weight in self.weights.items()]).sum()
@@ -57,9 +54,7 @@ class Loss:
             components = list(problem.residual(state, at))
         else:
             columns = zip(problem.equation.variables, state(at), scales_of(problem).size, strict=True)
-            components = [
-                (u - points[TARGET + name]) / size for name, u, size in columns if TARGET + name in points
-            ]
+            components = [(u - points[TARGET + name]) / size for name, u, size in columns if TARGET + name in points]
         return torch.stack([component.expand_as(at.x) for component in components])
 
     def least_squares(self, batch: Batch, ranks: int) -> tuple[LeastSquares, dict[str, Float[Tensor, ""]]]:
@@ -69,12 +64,8 @@ class Loss:
 
         def residuals_at(vector: Weights) -> Residuals:
             parts = vector.split([value.numel() for value in weights.values()])
-            trial = {
-                name: part.view_as(value) for (name, value), part in zip(weights.items(), parts, strict=True)
-            }
-            return torch.cat(
-                [f * self.misfit(term, trial, batch[term]).T.flatten() for term, f in factors.items()]
-            )
+            trial = {name: part.view_as(value) for (name, value), part in zip(weights.items(), parts, strict=True)}
+            return torch.cat([f * self.misfit(term, trial, batch[term]).T.flatten() for term, f in factors.items()])
 
         def weighted(term: str, weights: NamedWeights, point: Points) -> tuple[Tensor, Tensor]:
             misfit = self.misfit(term, weights, point)
@@ -82,9 +73,7 @@ class Loss:
 
         residuals, rows, terms = [], [], {}
         for term, factor in factors.items():
-            blocks, misfit = vmap(jacrev(partial(weighted, term), has_aux=True), (None, 0))(
-                weights, batch[term]
-            )
+            blocks, misfit = vmap(jacrev(partial(weighted, term), has_aux=True), (None, 0))(weights, batch[term])
             rows.append(torch.cat([block.reshape(misfit.numel(), -1) for block in blocks.values()], dim=1))
             residuals.append(factor * misfit.flatten())
             terms[term] = misfit.square().sum(dim=1).mean()

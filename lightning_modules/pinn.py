@@ -9,13 +9,7 @@ from jaxtyping import Float
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 
-from lightning_modules.checkpoints import (
-    FORMAT_KEY,
-    FORMAT_VERSION,
-    check_format,
-    read_checkpoint,
-    stored_arguments,
-)
+from lightning_modules.checkpoints import FORMAT_KEY, FORMAT_VERSION, check_format, read_checkpoint, stored_arguments
 from lightning_modules.levenberg_marquardt import LeastSquares, LevenbergMarquardt
 from lightning_modules.losses import Batch, Loss
 from lightning_modules.saving import SaveProgress
@@ -137,11 +131,7 @@ class PINN(LightningModule):
                 self.best_prior.load_state_dict(self.prior.state_dict())
                 self.best_loss.copy_(total)
                 self.best_step.fill_(self.global_step)
-        metrics = terms | {
-            "loss": total,
-            "error": error.square().mean().sqrt(),
-            "max_error": error.abs().max(),
-        }
+        metrics = terms | {"loss": total, "error": error.square().mean().sqrt(), "max_error": error.abs().max()}
         return {f"validation/{name}": value for name, value in metrics.items()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -167,9 +157,7 @@ class PINN(LightningModule):
         checkpoint = read_checkpoint(checkpoint_path)
         arguments = stored_arguments(checkpoint, cls.CHECKPOINT_HYPER_PARAMS_KEY, cls) | arguments
         if "problem" not in arguments:
-            raise InputError(
-                "the checkpoint's problem is in a Python file: pass problem='file.py:Name' to run it"
-            )
+            raise InputError("the checkpoint's problem is in a Python file: pass problem='file.py:Name' to run it")
         module = cls(**arguments)
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])

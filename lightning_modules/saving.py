@@ -62,9 +62,7 @@ class SaveProgress(Callback):
             self.saved_step = step
 
     def _report(self, pl_module: Any) -> None:
-        rank_zero_info(
-            f"The best prior (validation loss {pl_module.best_loss:.2e}) is {self.folder / PRIOR_FILE}"
-        )
+        rank_zero_info(f"The best prior (validation loss {pl_module.best_loss:.2e}) is {self.folder / PRIOR_FILE}")
 
 
 def _back_up(path: Path) -> None:

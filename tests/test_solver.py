@@ -68,7 +68,9 @@ def test_a_bad_run_is_refused(arguments, message):
         torchdg.Solver(ADVECTION).solve(**{"mu": MU} | arguments)
 
 
-@pytest.mark.parametrize(("x", "message"), [([1.5], "outside the domain"), ([math.nan], "outside"), ([[0, 0]], "shape")])
+@pytest.mark.parametrize(
+    ("x", "message"), [([1.5], "outside the domain"), ([math.nan], "outside"), ([[0, 0]], "shape")]
+)
 def test_bad_points_are_refused(x, message):
     with pytest.raises(torchdg.InputError, match=message):
         torchdg.Solver(ADVECTION).solve(MU, 0).evaluate(x)

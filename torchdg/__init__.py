@@ -10,14 +10,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchdg.catalog import get_problem
-    from torchdg.discretization.boundaries import (
-        Dirichlet,
-        InflowDischarge,
-        OutflowDepth,
-        Periodic,
-        Wall,
-        ZeroGradient,
-    )
+    from torchdg.discretization.boundaries import Dirichlet, InflowDischarge, OutflowDepth, Periodic, Wall, ZeroGradient
     from torchdg.equations.advection import Advection
     from torchdg.equations.base import Equation
     from torchdg.equations.euler_poisson import EulerPoisson

@@ -51,6 +51,4 @@ def check_choice(kind: str, name: Any, valid: Collection[str]) -> str:
 def check_bytes(what: str, size: float, fix: str) -> None:
     if size > MAX_WORKING_BYTES:
         limit = MAX_WORKING_BYTES / 1e9
-        raise InputError(
-            f"{what} would take about {size / 1e9:,.0f} GB, past the limit of {limit:.0f} GB: {fix}"
-        )
+        raise InputError(f"{what} would take about {size / 1e9:,.0f} GB, past the limit of {limit:.0f} GB: {fix}")

@@ -59,8 +59,7 @@ class Solution:
         """One line for each failed sample, with its μ, status and time."""
         rows = (~self.ok).nonzero()[:, 0].tolist()
         return [
-            failure_line(self.problem, row, self.mu[row], int(self.status[row]), float(self.time[row]))
-            for row in rows
+            failure_line(self.problem, row, self.mu[row], int(self.status[row]), float(self.time[row])) for row in rows
         ]
 
     def evaluate(self, x: Any) -> Float[Tensor, "sample variable point"]:
@@ -86,14 +85,10 @@ class Solution:
         rule = norm_rule(engine, check_choice("norm", norm, NORMS), engine.operator.element.degree)
 
         def distance(at: Point, c: Tensor, time: Tensor) -> Tensor:
-            function = (
-                self.problem.steady_state if reference is None else lambda at: reference(at.replace(t=time))
-            )
+            function = self.problem.steady_state if reference is None else lambda at: reference(at.replace(t=time))
             return errors(engine, at, c, function, norm, rule)[0]
 
-        return self._by_part(
-            distance, self._coefficients, engine.mesh.size * len(rule.nodes) ** engine.mesh.dimension
-        )
+        return self._by_part(distance, self._coefficients, engine.mesh.size * len(rule.nodes) ** engine.mesh.dimension)
 
     def save(self, path: PathLike, x: Any = None) -> None:
         """Write a `.csv`, `.npz` or `.nc` file. `x` holds the points: in 2D, a pair of axes for a grid."""
@@ -112,9 +107,7 @@ class Solution:
         coordinates = _coordinates(x, engine.mesh.dimension, self.mu.device)
         size = 8.0 * len(self.mu) * len(coefficients) * len(operator.spaces) * len(coordinates[0])
         check_bytes("the values", size, "ask for fewer points")
-        cells, local = zip(
-            *(engine.mesh.locate(axis, line) for axis, line in enumerate(coordinates)), strict=True
-        )
+        cells, local = zip(*(engine.mesh.locate(axis, line) for axis, line in enumerate(coordinates)), strict=True)
         table = _Table(operator.element.table(local))
         placed = {name: line[:, None] for name, line in zip(AXES, coordinates, strict=False)}
         variables = self.problem.equation.variables
@@ -123,9 +116,7 @@ class Solution:
             priors: Sequence[Tensor | None] = [None] * len(variables)
             if (prior := engine.prior) is not None:
                 here = at.replace(**placed)
-                priors = memoized(
-                    at, "prior", lambda: as_state(prior.function(here), here, variables, "the prior")
-                )
+                priors = memoized(at, "prior", lambda: as_state(prior.function(here), here, variables, "the prior"))
             modes = operator.split(c[(slice(None), *cells)])
             return torch.cat([
                 space.values(block, table, offset if space.uses_prior else None)
@@ -144,9 +135,7 @@ class Solution:
             stand_in = self.mu[self.status.ne(Status.NO_STEADY_STATE).int().argmax()].detach()
             at = ensemble(self.problem.parameters, torch.where(lacking, stand_in, self.mu[rows]))
             sound = torch.where(lacking[:, 0], 0.0, coefficients[..., rows].double())
-            values = torch.stack(
-                [function(at, c, t) for c, t in zip(sound, self.times[-len(sound) :], strict=True)]
-            )
+            values = torch.stack([function(at, c, t) for c, t in zip(sound, self.times[-len(sound) :], strict=True)])
             parts.append(torch.where(lacking[:, 0], torch.nan, values).movedim(-1, 0))
         return torch.cat(parts).to(self._engine.dtype)
 

@@ -28,7 +28,7 @@ from torchdg.problems.parameters import ensemble
 from torchdg.solution import Solution
 from torchdg.stepping.batching import chunk_size, ranges, resolve_device, sample_bytes
 from torchdg.stepping.compilation import MODES
-from torchdg.stepping.engine import Engine
+from torchdg.stepping.engine import Engine, part_of
 from torchdg.stepping.runge_kutta import METHODS, default_cfl, default_method
 from torchdg.stepping.status import Status
 from torchdg.stepping.step import Stepper
@@ -108,9 +108,7 @@ class Solver:
         if basis != "polynomial":
             chosen = prior if isinstance(prior, ChosenPrior) else choose_prior(problem, prior, device)
         names = chosen.spaces(basis) if chosen else [basis] * len(problem.equation.variables)
-        operator = Operator(
-            problem.equation, element, [BASES[name](element) for name in names], numerical_flux, sides
-        )
+        operator = Operator(problem.equation, element, [BASES[name](element) for name in names], numerical_flux, sides)
         assembler = Assembler(operator, mesh, problem.steady_state, chosen.function if chosen else None)
         stepper = Stepper(operator, Limiter(operator, kinds, threshold), method, cfl)
         self._engine = Engine(problem, chosen, assembler, stepper, dtype, device, compile)
@@ -119,10 +117,7 @@ class Solver:
     @property
     def nodes(self) -> Float[Tensor, "point *axis"]:
         """The quadrature points, cell by cell: [point] in 1D and [point, 2] in 2D."""
-        engine, origin = (
-            self._engine,
-            Point({"t": torch.zeros((), dtype=torch.float64, device=self._engine.device)}),
-        )
+        engine, origin = (self._engine, Point({"t": torch.zeros((), dtype=torch.float64, device=self._engine.device)}))
         at = engine.mesh.place(origin, engine.operator.element.rule.nodes)
         axes = torch.broadcast_tensors(*(at[name] for name in AXES[: engine.mesh.dimension]))
         return torch.cat(axes, dim=-1).movedim(0, -2).flatten(0, -2).squeeze(-1)
@@ -149,14 +144,8 @@ class Solver:
         engine, problem = self._engine, self.problem
         mu = problem.parameters.validate(mu).to(engine.device)
         output_times = _output_times(problem, final_time, times)
-        shape = (
-            len(output_times),
-            len(engine.operator.spaces) * engine.operator.element.modes,
-            *engine.mesh.shape,
-        )
-        check_bytes(
-            "the solution", 8.0 * torch.Size(shape).numel() * len(mu), "solve fewer samples at a time"
-        )
+        shape = (len(output_times), len(engine.operator.spaces) * engine.operator.element.modes, *engine.mesh.shape)
+        check_bytes("the solution", 8.0 * torch.Size(shape).numel() * len(mu), "solve fewer samples at a time")
         start = _initial_state(problem) if initial is None else initial
         nodal = None if callable(start) else self._nodal_values(start, len(mu))
         if engine.prior is not None:
@@ -175,11 +164,7 @@ class Solver:
                 continue
             given: Any = start if nodal is None else tuple(nodal[..., rows])
             engine.check_step_count(at, given, output_times[-1])
-
-            def report(share: float, part: range = part) -> None:
-                if progress is not None:
-                    progress((part.start + share * len(part)) / len(mu))
-
+            report = part_of(progress, part.start, len(part), len(mu))
             run = engine.run(at, output_times, given, len(mu), report)
             coefficients[..., rows] = run.coefficients
             time[rows], steps[rows], status[rows] = run.time.detach(), run.steps, run.status
@@ -211,9 +196,7 @@ def needs_steady_state(solver: Solver, initial: object) -> bool:
     engine = solver._engine
     return (
         (initial is None and _initial_state(solver.problem) == solver.problem.steady_state)
-        or any(
-            isinstance(side, Dirichlet) and side.value is None for side in engine.operator.boundaries.values()
-        )
+        or any(isinstance(side, Dirichlet) and side.value is None for side in engine.operator.boundaries.values())
         or (engine.prior is not None and (engine.prior.is_exact or isinstance(engine.prior.function, Prior)))
     )
 
@@ -240,9 +223,7 @@ def _output_times(problem: Problem, final_time: float | None, times: Any) -> lis
         raise InputError(f"times must be a list of numbers, not {times!r:.60}") from None
     kept = [check_number("each of the times", time, allow_zero=True) for time in given]
     if final_time is not None or not kept:
-        last = check_number(
-            "final_time", problem.final_time if final_time is None else final_time, allow_zero=True
-        )
+        last = check_number("final_time", problem.final_time if final_time is None else final_time, allow_zero=True)
         # A float32 grid of times ends within its round-off of the final time.
         kept = [*(kept[:-1] if kept and abs(kept[-1] - last) <= 1e-7 * last else kept), last]
     if any(later <= earlier for earlier, later in pairwise(kept)):

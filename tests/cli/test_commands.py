@@ -24,7 +24,18 @@ def test_gains_prints_json_and_saves_every_sample(cli):
     records, table = json.loads(out), np.genfromtxt("g.csv", delimiter=",", names=True)
     assert status == 0 and len(records) == 6 and len(table) == 30 and Path("g.png").stat().st_size > 10_000
     for record in records:
-        assert record.keys() >= set("problem basis degree cells variable samples failed min mean max".split())
+        assert record.keys() >= {
+            "problem",
+            "basis",
+            "degree",
+            "cells",
+            "variable",
+            "samples",
+            "failed",
+            "min",
+            "mean",
+            "max",
+        }
         assert record["mean"] == pytest.approx(table[f"{record['basis']}_q{record['degree']}_u"].mean())
 
 
@@ -42,7 +53,9 @@ def test_gains_reads_its_samples_from_a_table_and_exits_with_1_if_one_fails(cli)
 
 
 def test_convergence_gives_orders_and_gains_and_null_where_there_are_none(cli):
-    out = cli("convergence advection --mu u0=0.2 --degrees 1 --cells 10 20 --bases polynomial additive --format json").out
+    out = cli(
+        "convergence advection --mu u0=0.2 --degrees 1 --cells 10 20 --bases polynomial additive --format json"
+    ).out
     first, second, enriched, _ = json.loads(out)
     assert first["order"] is None and first["gain"] is None
     assert second["order"] == pytest.approx(2, abs=0.05)

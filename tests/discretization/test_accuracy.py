@@ -69,7 +69,11 @@ class ForcedGas(torchdg.EulerPoisson):
         # v/r and m/r² in closed form, so that they are right at the centre whatever the solver does there.
         v_over_r, pull = (1 + t).sin() * (1 + r) / 5, 4 * math.pi * (2 * r / 3 + t.cos() * r**3 / 5)
         pressure = self.pressure((rho, momentum, energy), at)
-        rest = (2 * v_over_r * rho, 2 * v_over_r * momentum + rho * pull, 2 * v_over_r * (energy + pressure) + momentum * pull)
+        rest = (
+            2 * v_over_r * rho,
+            2 * v_over_r * momentum + rho * pull,
+            2 * v_over_r * (energy + pressure) + momentum * pull,
+        )
         terms = zip(super().source(u, at), in_time[:3], in_space[3:], rest, strict=True)
         return [sum(parts) for parts in terms]
 

@@ -36,7 +36,9 @@ def test_a_2d_result_has_x_and_y_the_right_way_round():
     solution.save("out.csv")
     with xarray.open_dataset("out.nc") as data:
         assert data.Q1.dims == ("sample", "time", "x", "y") and data.Q1.shape == (3, 2, 12, 8)
-        assert data.Q1[1, 1, 7, 2] == pytest.approx(solution.evaluate([[data.x[7].item(), data.y[2].item()]])[1, 1, 0].item())
+        assert data.Q1[1, 1, 7, 2] == pytest.approx(
+            solution.evaluate([[data.x[7].item(), data.y[2].item()]])[1, 1, 0].item()
+        )
     row = np.genfromtxt("out.csv", delimiter=",", names=True)[-30]
     assert row["Q2"] == pytest.approx(solution.evaluate([[row["x"], row["y"]]])[2, 2, 0].item())
 

@@ -29,7 +29,12 @@ def test_a_killed_run_leaves_a_prior_and_resumes_as_if_uninterrupted(train, opti
         assert "Traceback" not in process.communicate(timeout=120)[1]
     torchdg.load_prior(torchdg.get_problem("advection"), folder() / "prior.safetensors")
     last = torch.load(checkpoint(), weights_only=True)["global_step"] + 15
-    assert train(f"fit --monitor.samples 0 --trainer.accelerator cpu --trainer.max_steps {last} --ckpt_path", checkpoint())[0] == 0
+    assert (
+        train(
+            f"fit --monitor.samples 0 --trainer.accelerator cpu --trainer.max_steps {last} --ckpt_path", checkpoint()
+        )[0]
+        == 0
+    )
     train(f"{line} --trainer.max_steps {last}")
     assert torch.equal(weights(1), weights(2))
 

@@ -35,14 +35,24 @@ def test_a_short_default_run_beats_the_paper_tenfold_and_fills_tensorboard(train
     for record in torchdg.gain_statistics(problem, 200, prior=folder() / "prior.safetensors", bases=bases):
         assert record["mean"] > 10 * expected[record["basis"], record["degree"], "u"]["mean"]
     events = logged()
-    wanted = {"loss/residual", "loss/total", "optimizer/damping", "validation/residual", "validation/error", "gain_u/mean"}
+    wanted = {
+        "loss/residual",
+        "loss/total",
+        "optimizer/damping",
+        "validation/residual",
+        "validation/error",
+        "gain_u/mean",
+    }
     assert set(events.Tags()["scalars"]) >= wanted and events.Tags()["images"] == ["prior"]
 
 
 @pytest.mark.parametrize(
     "arguments",
     [
-        *(["--config", ROOT / "experiments" / "configs" / f"{name}.yaml"] for name in [*BUILT_IN[1:], "advection-adam"]),
+        *(
+            ["--config", ROOT / "experiments" / "configs" / f"{name}.yaml"]
+            for name in [*BUILT_IN[1:], "advection-adam"]
+        ),
         ["--model.problem", RIVER],
         ["--model.problem=advection", "--model.hard_constraint=false", "--model.boundary_weight=1"],
     ],

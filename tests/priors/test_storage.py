@@ -91,10 +91,11 @@ def test_loading_a_pickle_runs_no_code():
 def test_a_study_imports_no_lightning_or_compiler_and_changes_no_state_of_torch():
     script = """
 import sys, torch
-state = lambda: (torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist())
+def state():
+    return torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist()
 before = state()
 import torchdg
 torchdg.gain_statistics(torchdg.get_problem("advection"), 10)
-print(before == state(), [name for name in ("lightning", "torch._dynamo", "scipy", "matplotlib") if name in sys.modules])
+print(before == state(), [*sys.modules.keys() & {"lightning", "torch._dynamo", "scipy", "matplotlib"}])
 """
     assert python("-c", script).stdout == "True []\n"

@@ -40,10 +40,17 @@ def test_compiled_equals_eager_and_one_kernel_serves_all_sizes_and_settings(comp
     problem, kernels = torchdg.get_problem("shallow-water-subcritical"), set()
 
     @settings(max_examples=12)  # past the 8 variants after which torch would stop compiling
-    @given(cells=st.integers(3, 30), samples=st.integers(2, 40), cfl=st.sampled_from([0.05, 0.1, 0.2]), shock_threshold=st.sampled_from([0, 1e3]))
+    @given(
+        cells=st.integers(3, 30),
+        samples=st.integers(2, 40),
+        cfl=st.sampled_from([0.05, 0.1, 0.2]),
+        shock_threshold=st.sampled_from([0, 1e3]),
+    )
     def check(samples, **options):
         mu = problem.parameters.sample(samples)
-        check_compiled_equals_eager(problem, mu, compiled_calls, degree=1, nodes=3, limiters="shock", device=device, **options)
+        check_compiled_equals_eager(
+            problem, mu, compiled_calls, degree=1, nodes=3, limiters="shock", device=device, **options
+        )
         kernels.update(compiled_calls)
 
     check()
@@ -91,7 +98,11 @@ def test_another_process_reuses_the_stored_kernels():
 
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     bare = {key: value for key, value in os.environ.items() if key != "CXX"}
-    bare |= {"PATH": str(Path(sys.executable).parent), "TORCHDG_CACHE": str(tmp_path), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    bare |= {
+        "PATH": str(Path(sys.executable).parent),
+        "TORCHDG_CACHE": str(tmp_path),
+        "TORCHINDUCTOR_CACHE_DIR": str(tmp_path),
+    }
     result = python("-c", SOLVE, "new", env=bare)
     assert result.stderr.count("cannot compile") == 1
     assert list(map(float, result.stdout.split())) == pytest.approx(eager_errors(), rel=1e-12)
@@ -105,7 +116,9 @@ def test_auto_does_not_compile_a_small_job(compiled_calls):
 def first_step(name, basis, **options):
     problem = torchdg.get_problem(name)
     engine = engine_of(torchdg.Solver(problem, cells=6, basis=basis, **options))
-    tensors, progress, _ = engine.prepare(ensemble(problem.parameters, problem.parameters.sample(3)), rippled(problem), 1.0)
+    tensors, progress, _ = engine.prepare(
+        ensemble(problem.parameters, problem.parameters.sample(3)), rippled(problem), 1.0
+    )
     return engine.stepper, tensors | {"target": progress.time[:1] + 1}, progress
 
 
@@ -125,12 +138,18 @@ def test_a_step_compiles_as_one_graph(name, basis):
     for kernel in (stepper.stage, stepper.conclude):
         code, names, constants = trace(kernel, inputs)
         torch.compiler.reset()
-        results = torch.compile(code, fullgraph=True, backend="eager")(None, *map(inputs.get, names), *constants.values())
+        results = torch.compile(code, fullgraph=True, backend="eager")(
+            None, *map(inputs.get, names), *constants.values()
+        )
         torch.testing.assert_close(tuple(results), kernel(inputs), rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize(("name", "basis"), [*CASES, (NOZZLE, "additive"), (RIVER, "multiplicative")], ids=lambda v: Path(v).name)
-@pytest.mark.parametrize("options", [{"degree": 3, "flux": "hll"}, {"quadrature": "lobatto", "limiters": ("shock", "positivity")}])
+@pytest.mark.parametrize(
+    ("name", "basis"), [*CASES, (NOZZLE, "additive"), (RIVER, "multiplicative")], ids=lambda v: Path(v).name
+)
+@pytest.mark.parametrize(
+    "options", [{"degree": 3, "flux": "hll"}, {"quadrature": "lobatto", "limiters": ("shock", "positivity")}]
+)
 def test_the_form_given_to_the_compiler_equals_the_eager_one(name, basis, options):
     stepper, tensors, progress = first_step(name, basis, **options)
     inputs = stepper.step_inputs(tensors, progress)

@@ -58,7 +58,10 @@ def test_the_gradient_in_the_prior_weights_matches_finite_differences():
 
     def loss(weight):
         solver = torchdg.Solver(
-            problem, degree=0, basis="additive", prior=lambda at: torch.func.functional_call(prior, {name: weight}, (at,))
+            problem,
+            degree=0,
+            basis="additive",
+            prior=lambda at: torch.func.functional_call(prior, {name: weight}, (at,)),
         )
         return solver.solve(problem.parameters.sample(2)).error().sum()
 

@@ -23,7 +23,7 @@ def test_a_gain_is_the_ratio_of_two_errors_and_the_statistics_are_its_own():
     for key, value in {"min": 0, "p05": 0.05, "median": 0.5, "max": 1}.items():
         assert record[key] == pytest.approx(expected.quantile(value).item())
     assert record["mean"] == pytest.approx(expected.mean().item())
-    assert list(record["worst_mu"].split())[0] == f"alpha={statistics.mu[expected.argmin(), 0]:.6g}"
+    assert record["worst_mu"].split()[0] == f"alpha={statistics.mu[expected.argmin(), 0]:.6g}"
 
 
 def test_the_l2_norm_is_the_true_one():

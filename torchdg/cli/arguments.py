@@ -24,15 +24,11 @@ def build_parser() -> argparse.ArgumentParser:
     commands.add_parser("list", help="show the built-in problems")
 
     gains = _command(commands, "gains", "accuracy gains over many samples of the parameters")
-    _add_samples(
-        gains, gains.add_mutually_exclusive_group(), "samples drawn uniformly from the box (default: 1000)"
-    )
+    _add_samples(gains, gains.add_mutually_exclusive_group(), "samples drawn uniformly from the box (default: 1000)")
     gains.add_argument("--cells", type=cell_counts, metavar="K", help="cells per axis, or KxL in 2D")
     _add_study(gains, "default: every enriched basis that the problem admits")
     gains.add_argument("--out", metavar="FILE", help="save every sample's gains: .csv, .npz or .nc")
-    gains.add_argument(
-        "--plot", metavar="FILE", help="draw their distribution and their map: .png, .pdf or .svg"
-    )
+    gains.add_argument("--plot", metavar="FILE", help="draw their distribution and their map: .png, .pdf or .svg")
     _add_scheme(gains)
 
     convergence = _command(commands, "convergence", "errors, orders and gains under mesh refinement")
@@ -66,12 +62,8 @@ def cell_counts(text: str) -> int | tuple[int, ...]:
 
 
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
-    parser: argparse.ArgumentParser = commands.add_parser(
-        name, help=summary, description=f"{summary.capitalize()}."
-    )
-    parser.add_argument(
-        "problem", metavar="PROBLEM", help="a name from `torchdg list`, file.py:Name, or a YAML case"
-    )
+    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+    parser.add_argument("problem", metavar="PROBLEM", help="a name from `torchdg list`, file.py:Name, or a YAML case")
     parser.add_argument(
         "--prior", metavar="shipped|exact|FILE", help="default: shipped, or exact for a problem that has none"
     )
@@ -91,18 +83,14 @@ def _add_mu(parser: Any) -> None:
 
 def _add_samples(parser: argparse.ArgumentParser, exclusive: Any, summary: str) -> None:
     exclusive.add_argument("--samples", type=int, metavar="N", help=summary)
-    exclusive.add_argument(
-        "--mu-file", metavar="CSV", help="a table with a column per parameter and a row per sample"
-    )
+    exclusive.add_argument("--mu-file", metavar="CSV", help="a table with a column per parameter and a row per sample")
     parser.add_argument("--seed", type=int, default=0, help="seeds the samples (default: 0)")
 
 
 def _add_study(parser: argparse.ArgumentParser, default_bases: str) -> None:
     parser.add_argument("--degrees", type=int, nargs="+", metavar="Q", help="default: the problem's")
     parser.add_argument("--bases", nargs="+", metavar="NAME", help=f"{_BASES} ({default_bases})")
-    parser.add_argument(
-        "--norm", choices=("l2", "nodal"), default="l2", help="nodal is the paper's (default: l2)"
-    )
+    parser.add_argument("--norm", choices=("l2", "nodal"), default="l2", help="nodal is the paper's (default: l2)")
     parser.add_argument("--format", choices=("table", "json", "csv"), default="table", help="default: table")
 
 
@@ -117,6 +105,4 @@ def _add_scheme(parser: argparse.ArgumentParser) -> None:
     running.add_argument("--device", default="auto", metavar="auto|cpu|cuda", help="default: auto")
     running.add_argument("--compile", choices=("auto", "on", "off"), default="auto", help="default: auto")
     running.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
-    running.add_argument(
-        "--memory", type=float, metavar="GB", help="default: 2, or 60%% of a GPU's free memory"
-    )
+    running.add_argument("--memory", type=float, metavar="GB", help="default: 2, or 60%% of a GPU's free memory")

@@ -29,9 +29,7 @@ from torchdg.studies.sharding import launched_group
 def run_list(options: Namespace) -> int:
     for name, kind in BUILT_IN.items():
         problem = kind()
-        box = "  ".join(
-            f"{key} [{low:g}, {high:g}]" for key, (low, high) in problem.parameters.ranges.items()
-        )
+        box = "  ".join(f"{key} [{low:g}, {high:g}]" for key, (low, high) in problem.parameters.ranges.items())
         print_text(
             f"{name}\n    {kind.__doc__}\n    variables   {' '.join(problem.equation.variables)}\n    parameters  {box}"
         )
@@ -112,18 +110,7 @@ def run_solve(options: Namespace) -> int:
 
 
 def _solver_options(options: Namespace) -> dict[str, Any]:
-    names = (
-        "cells",
-        "prior",
-        "flux",
-        "quadrature",
-        "nodes",
-        "limiters",
-        "cfl",
-        "device",
-        "compile",
-        "memory",
-    )
+    names = ("cells", "prior", "flux", "quadrature", "nodes", "limiters", "cfl", "device", "compile", "memory")
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
     return given | ({"dtype": getattr(torch, options.dtype)} if options.dtype else {})
 
@@ -169,6 +156,4 @@ def _check_gauge(problem: Problem, options: Namespace) -> None:
 
 def _note_default_prior(problem: Problem, options: Namespace, bases: Sequence[str] | None) -> None:
     if options.prior is None and shipped_path(problem) is None and bases != ["polynomial"]:
-        note(
-            "no trained prior was given, so the prior is the integrated reference steady state (--prior exact)"
-        )
+        note("no trained prior was given, so the prior is the integrated reference steady state (--prior exact)")

@@ -67,18 +67,14 @@ class Assembler:
 
     def boundary_data(self, tensors: Tensors, face: Face, at: Point) -> Tensors:
         axis, dimension = face[0], self.mesh.dimension
-        at = at.replace(
-            **{name: end_of(tensors[f"at:{axis}:{name}"], face, dimension) for name in AXES[:dimension]}
-        )
+        at = at.replace(**{name: end_of(tensors[f"at:{axis}:{name}"], face, dimension) for name in AXES[:dimension]})
         boundary = self.operator.boundaries[face]
         values = boundary.data(at, self.steady_state)
         if isinstance(boundary, Dirichlet):
             values = as_state(values, at, self.equation.variables, "a Dirichlet value")
         if not values:
             return {}
-        return {
-            f"boundary:{axis}:{face[1]}": torch.stack(expand([as_field(value, at) for value in values], at))
-        }
+        return {f"boundary:{axis}:{face[1]}": torch.stack(expand([as_field(value, at) for value in values], at))}
 
     def nodal(self, function: StateFunction, what: str, at: Point) -> State:
         return sample(function, what, self.equation.variables, at, self.mesh, self.element.rule)
@@ -102,13 +98,8 @@ class Assembler:
     def _fields(self, at: Point, face_axis: int | None) -> Tensors:
         def compute() -> Tensors:
             placed = self.mesh.place(at, self.element.rule.nodes, face_axis)
-            values = {name: placed[name] for name in AXES[: self.mesh.dimension]} | self.equation.fields(
-                placed
-            )
-            return {
-                name: _with_rank(as_field(value, at), self.mesh.dimension + 2)
-                for name, value in values.items()
-            }
+            values = {name: placed[name] for name in AXES[: self.mesh.dimension]} | self.equation.fields(placed)
+            return {name: _with_rank(as_field(value, at), self.mesh.dimension + 2) for name, value in values.items()}
 
         values = memoized(at, (self.equation, self.mesh, self.element.rule, face_axis), compute)
         return {f"at:{'nodes' if face_axis is None else face_axis}:{name}": v for name, v in values.items()}

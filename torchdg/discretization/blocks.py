@@ -130,13 +130,9 @@ def symmetric_product(matrix: Block, block: Block) -> Block:
     size = len(block)
     if not isinstance(block, Unrolled):
         columns = matrix.unflatten(0, (size, size))
-        return reduce(
-            lambda total, j: total.addcmul(columns[j], block[j]), range(1, size), columns[0] * block[0]
-        )
+        return reduce(lambda total, j: total.addcmul(columns[j], block[j]), range(1, size), columns[0] * block[0])
     return Unrolled(
-        reduce(
-            torch.add, (matrix.entries[min(i, j) * size + max(i, j)] * block.entries[j] for j in range(size))
-        )
+        reduce(torch.add, (matrix.entries[min(i, j) * size + max(i, j)] * block.entries[j] for j in range(size)))
         for i in range(size)
     )
 

@@ -1,6 +1,7 @@
 """Boundary conditions. Each gives the state outside the domain, which the numerical flux then meets."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 
@@ -9,7 +10,8 @@ from torchdg.equations.point import Field, Point, State
 from torchdg.equations.shallow_water import ShallowWater
 from torchdg.errors import InputError, unknown_name
 
-StateFunction = Callable[[Point], Sequence[Field | float]]
+StateFunction = Callable[[Point], Any]
+"""Gives a tuple with a field or a number for each variable. One variable needs no tuple."""
 
 SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}
 
@@ -57,9 +59,7 @@ class Wall(Boundary):
 
     def check(self, equation: Equation) -> None:
         if not equation.momentum:
-            raise InputError(
-                f"a Wall needs {type(equation).__name__}.momentum: the variable to reflect, per axis"
-            )
+            raise InputError(f"a Wall needs {type(equation).__name__}.momentum: the variable to reflect, per axis")
 
     def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
         normal = equation.variables.index(equation.momentum[axis])
@@ -107,9 +107,7 @@ def by_face(
         if name not in names:
             raise InputError(unknown_name("side", name, names))
         if not isinstance(boundary, Boundary):
-            raise InputError(
-                f"the {name} boundary must be a condition such as torchdg.Wall(), not {boundary!r:.60}"
-            )
+            raise InputError(f"the {name} boundary must be a condition such as torchdg.Wall(), not {boundary!r:.60}")
         boundary.check(equation)
     for lower, upper in zip(names[::2], names[1::2], strict=True):
         if isinstance(chosen[lower], Periodic) != isinstance(chosen[upper], Periodic):

@@ -34,15 +34,15 @@ class Element:
 
         # The nodes whose wave speeds set the time step: those nearest the centre and the corners.
         last, shape = len(rule.nodes) - 1, [len(rule.nodes)] * dimension
-        places = [p for line in ((0, last), (last // 2, (last + 1) // 2)) for p in itertools.product(line, repeat=dimension)]
+        places = [
+            p for line in ((0, last), (last // 2, (last + 1) // 2)) for p in itertools.product(line, repeat=dimension)
+        ]
         self.probes = sorted({int(np.ravel_multi_index(place, shape)) for place in places})
 
         self.values = self.values_at([rule.nodes] * dimension)
         weighted = rule.weights[:, None] * self._table(rule.nodes)
         self.moments = Matrix(*(factor.T for factor in reversed(self._factors([weighted] * dimension))))
-        self.slope_moments = [
-            Matrix(*self.moments.factors, 2 * self._slope(axis)) for axis in range(dimension)
-        ]
+        self.slope_moments = [Matrix(*self.moments.factors, 2 * self._slope(axis)) for axis in range(dimension)]
         self.traces = {face: self.values_at(self._on_face(face)) for face in self.faces}
         # 2D: a face's nodal values to their moments along it. In 1D a face is one point.
         self.face_moments = Matrix(weighted.T) if dimension == 2 else None
@@ -80,9 +80,7 @@ class Element:
 
         def along_axis(matrix: np.ndarray) -> Matrix:
             identity = np.eye(len(self.rule.nodes))
-            return Matrix(
-                _product([matrix if other == axis else identity for other in range(self.dimension)])
-            )
+            return Matrix(_product([matrix if other == axis else identity for other in range(self.dimension)]))
 
         if self.rule.has_end_nodes:
             return along_axis(differentiation(self.rule.nodes)), None, None
@@ -105,9 +103,7 @@ class Element:
         factors, parts = [], [np.eye(self.degree + 1)] * self.dimension
         kept = np.ravel_multi_index(tuple(np.transpose(self.exponents)), [self.degree + 1] * self.dimension)
         for axis in sorted(range(self.dimension), key=lambda axis: len(tables[axis])):
-            factors.append(
-                _product([tables[axis] if other == axis else part for other, part in enumerate(parts)])
-            )
+            factors.append(_product([tables[axis] if other == axis else part for other, part in enumerate(parts)]))
             parts[axis] = np.eye(len(tables[axis]))
         return [factors[0][:, kept], *factors[1:]]
 

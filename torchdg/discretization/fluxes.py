@@ -14,16 +14,12 @@ def rusanov(equation: Equation, axis: int, left: State, right: State, at: Point)
     """The mean flux, less the jump times half the fastest wave speed."""
     speed = _larger(equation.fastest_wave(left, at, axis), equation.fastest_wave(right, at, axis))
     fluxes = zip(equation.flux(left, at, axis), equation.flux(right, at, axis), left, right, strict=True)
-    return tuple(
-        0.5 * (speed * (u_left - u_right) + (f_left + f_right)) for f_left, f_right, u_left, u_right in fluxes
-    )
+    return tuple(0.5 * (speed * (u_left - u_right) + (f_left + f_right)) for f_left, f_right, u_left, u_right in fluxes)
 
 
 def hll(equation: Equation, axis: int, left: State, right: State, at: Point) -> State:
     """Harten, Lax and van Leer's flux, with Davis's bounds on the wave speeds."""
-    (slow_left, fast_left), (slow_right, fast_right) = (
-        equation.wave_speeds(u, at, axis) for u in (left, right)
-    )
+    (slow_left, fast_left), (slow_right, fast_right) = (equation.wave_speeds(u, at, axis) for u in (left, right))
     # The floor makes the flux central where no wave moves, in place of 0/0.
     backward = _larger(_larger(-slow_left, -slow_right), 1e-15)
     forward = _larger(_larger(fast_left, fast_right), 1e-15)

@@ -1,6 +1,6 @@
-"""Limiters. Each scales a cell's deviation from the prior towards a flat one with the same mean.
+"""Limiters. Each scales a cell's deviation from the prior, and keeps its mean, so they conserve.
 
-A steady state has almost no deviation, so they leave it alone; and the mean is kept, so they conserve.
+A steady state has almost no deviation and is far from dry, so they leave it alone.
 """
 
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from torchdg.discretization.bases import Load
 from torchdg.discretization.blocks import Block, each, fold, join, stored
 from torchdg.discretization.boundaries import Periodic
 from torchdg.discretization.element import Face
@@ -17,9 +18,9 @@ from torchdg.discretization.operator import Operator
 
 LIMITERS = ("shock", "positivity")
 
-# The share of its flat value that the positivity limiter leaves a quantity. A depth far below it would give
-# a huge velocity Q/h, and so a tiny time step.
-_POSITIVE_FLOOR = 0.05
+# The share of its value at the cell's mean state that the positivity limiter leaves a quantity. A depth far
+# below it would give a huge velocity Q/h, and so a tiny time step.
+_POSITIVE_FLOOR = 0.25
 
 
 class Limiter:
@@ -33,12 +34,12 @@ class Limiter:
     def __call__(self, c: Sequence[Block], view: View) -> Sequence[Block]:
         if not self.kinds:
             return c
-        c = stored(c)
-        means, levels = zip(*(self._flat(index, block, view) for index, block in enumerate(c)), strict=True)
         if "shock" in self.kinds:
+            c = stored(c)
+            means, levels = zip(*(self._flat(i, block, view) for i, block in enumerate(c)), strict=True)
             factors = stored([self._shock_factor(i, c[i], means[i], levels[i], view) for i in range(len(c))])
             c = [_scaled(*parts) for parts in zip(c, levels, factors, strict=True)]
-        return self._keep_positive(c, levels, view) if "positivity" in self.kinds else c
+        return self._keep_positive(stored(c), view) if "positivity" in self.kinds else c
 
     def _flat(self, index: int, c: Block, view: View) -> tuple[Block, Block]:
         """The deviation's mean, and the first coefficient that alone has that mean."""
@@ -61,9 +62,7 @@ class Limiter:
             )
             width = view[f"inverse_width:{face[0]}"]
             slack = each(torch.div, view["shock_threshold"], width * width)
-            factors.append(
-                each(_bounded_share, self.element.face_mean.apply(trace), up + slack, down + slack)
-            )
+            factors.append(each(_bounded_share, self.element.face_mean.apply(trace), up + slack, down + slack))
         return fold(torch.minimum, join(factors))
 
     def _jump(self, face: Face, mean: Tensor) -> Tensor:
@@ -79,7 +78,7 @@ class Limiter:
             return torch.cat([cut(mean, axis, dimension, 1, None), beyond], dim=along) - mean
         return torch.cat([beyond, cut(mean, axis, dimension, None, -1)], dim=along) - mean
 
-    def _keep_positive(self, c: Sequence[Block], levels: Sequence[Block], view: View) -> Sequence[Block]:
+    def _keep_positive(self, c: Sequence[Block], view: View) -> Sequence[Block]:
         """Zhang and Shu's scaling. One factor serves all variables, since the quantities mix them."""
         places: list[Face | None] = [None] if self.element.rule.has_end_nodes else [None, *self.element.faces]
 
@@ -87,16 +86,22 @@ class Limiter:
             found = (self.operator.positive(self.operator.values(c, view, p), view, p) for p in places)
             return list(zip(*found, strict=True))
 
-        flat = quantities([_scaled(block, level, 0.0) for block, level in zip(c, levels, strict=True)])
+        targets = stored([self._mean_state(index, block, view) for index, block in enumerate(c)])
         # One quantity at a time: a later one is concave only where the earlier ones are positive.
-        for index, flat_values in enumerate(flat):
-            c = stored(c)
-            shares = [
-                each(_positive_share, *pair) for pair in zip(quantities(c)[index], flat_values, strict=True)
-            ]
+        for index, at_mean in enumerate(quantities(targets)):
+            c = stored(c) if index else c
+            shares = [each(_positive_share, *pair) for pair in zip(quantities(c)[index], at_mean, strict=True)]
             factor = reduce(partial(each, torch.minimum), (fold(torch.minimum, share) for share in shares))
-            c = [_scaled(block, level, factor) for block, level in zip(c, levels, strict=True)]
+            c = [each(torch.lerp, target, block, factor) for target, block in zip(targets, c, strict=True)]
         return c
+
+    def _mean_state(self, index: int, c: Block, view: View) -> Block:
+        """The projection of the cell's mean. A flat deviation would not do: the prior's slope may empty a node."""
+        space, prior = self.operator.spaces[index], view.prior(index, None)
+        if prior is None:
+            return _scaled(c, c[:1], 0.0)
+        mean = self.element.mean.apply(space.values(c, self.element.values, prior))
+        return space.solve(Load(each(torch.sub, mean, prior)), view.local(index))
 
 
 def _scaled(c: Block, level: Block, factor: Block | float) -> Block:
@@ -113,5 +118,5 @@ def _bounded_share(excess: Tensor, up: Tensor, down: Tensor) -> Tensor:
     return _share(excess.abs(), torch.where(excess > 0, up, down))
 
 
-def _positive_share(value: Tensor, flat: Tensor) -> Tensor:
-    return _share(flat - value, (1 - _POSITIVE_FLOOR) * flat.relu())
+def _positive_share(value: Tensor, at_mean: Tensor) -> Tensor:
+    return _share(at_mean - value, (1 - _POSITIVE_FLOOR) * at_mean.relu())

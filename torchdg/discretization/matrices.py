@@ -23,7 +23,7 @@ class Matrix:
         self.array: Float[np.ndarray, "row column"] = reduce(lambda done, factor: factor @ done, self.factors)
         self._tensors: dict[object, Tensor] = {}
 
-    def apply(self, block: Block | None, onto: Block | None = None) -> Block | None:
+    def apply(self, block: Block | None, onto: Block | None = None) -> Block:
         """`onto` + this matrix · `block`. Either may be None."""
         if block is None:
             return onto

@@ -35,9 +35,7 @@ class Mesh:
     def uniform(cls, intervals: Intervals, cells: int | Sequence[int]) -> "Mesh":
         counts = list(cells) if isinstance(cells, tuple | list) else [cells] * len(intervals)
         if len(counts) != len(intervals):
-            raise InputError(
-                f"cells needs one count, or one for each of the {len(intervals)} axes, not {cells!r}"
-            )
+            raise InputError(f"cells needs one count, or one for each of the {len(intervals)} axes, not {cells!r}")
         shape = [check_integer("cells", count, 1, MAX_CELLS) for count in counts]
         _check_size(shape)
         return cls([np.linspace(low, high, n + 1) for (low, high), n in zip(intervals, shape, strict=True)])
@@ -46,9 +44,7 @@ class Mesh:
     def from_edges(cls, intervals: Intervals, edges: Any) -> "Mesh":
         try:
             given = [edges] if len(intervals) == 1 else edges
-            lines = [
-                torch.as_tensor(line, dtype=torch.float64).detach().cpu().numpy().copy() for line in given
-            ]
+            lines = [torch.as_tensor(line, dtype=torch.float64).detach().cpu().numpy().copy() for line in given]
         except (TypeError, ValueError):
             lines = []
         if len(lines) != len(intervals) or any(line.ndim != 1 or len(line) < 2 for line in lines):
@@ -77,9 +73,7 @@ class Mesh:
             coordinates[AXES[axis]] = torch.from_numpy(self._along(axis, values)).to(like(at))
         return at.replace(**coordinates)
 
-    def locate(
-        self, axis: int, x: Float[Tensor, " point"]
-    ) -> tuple[Int[Tensor, " point"], Float[Tensor, " point"]]:
+    def locate(self, axis: int, x: Float[Tensor, " point"]) -> tuple[Int[Tensor, " point"], Float[Tensor, " point"]]:
         """Each point's cell, and its place in [−1, 1] there. A point on an edge belongs to the upper cell."""
         edges = torch.from_numpy(self.edges[axis]).to(x)
         low, high = self.edges[axis][[0, -1]]
@@ -90,13 +84,9 @@ class Mesh:
         return cell, 2 * (x - edges[cell]) / (edges[cell + 1] - edges[cell]) - 1
 
     def _along(self, axis: int, values: Float[np.ndarray, "node cell"]) -> Float[np.ndarray, "node *cell 1"]:
-        return values.reshape(
-            len(values), *(-1 if other == axis else 1 for other in range(self.dimension)), 1
-        )
+        return values.reshape(len(values), *(-1 if other == axis else 1 for other in range(self.dimension)), 1)
 
 
 def _check_size(shape: Sequence[int]) -> None:
     if math.prod(shape) > MAX_CELLS:
-        raise InputError(
-            f"a mesh of {' × '.join(map(str, shape))} cells is past the limit of {MAX_CELLS:,} cells"
-        )
+        raise InputError(f"a mesh of {' × '.join(map(str, shape))} cells is past the limit of {MAX_CELLS:,} cells")

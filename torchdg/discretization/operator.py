@@ -46,9 +46,7 @@ class Operator:
     def values(self, c: Sequence[Block], view: View, face: Face | None = None) -> list[Block]:
         """Each variable at the nodes, or on one face of every cell."""
         matrix = self.element.values if face is None else self.element.traces[face]
-        return [
-            space.values(c[index], matrix, view.prior(index, face)) for index, space in enumerate(self.spaces)
-        ]
+        return [space.values(c[index], matrix, view.prior(index, face)) for index, space in enumerate(self.spaces)]
 
     def rates(self, c: Sequence[Block], view: View, time: Float[Tensor, " sample"]) -> list[Block]:
         """The time derivative of each variable's modes."""
@@ -110,9 +108,7 @@ class Operator:
         traces = [self.values(c, view, (axis, side)) for side in (0, 1)]
         inside = [self._ends(traces[side], (axis, side)) for side in (0, 1)]
         periodic = isinstance(self.boundaries[axis, 0], Periodic)
-        outside = (
-            inside[::-1] if periodic else [self._outside(inside[side], view, (axis, side)) for side in (0, 1)]
-        )
+        outside = inside[::-1] if periodic else [self._outside(inside[side], view, (axis, side)) for side in (0, 1)]
 
         along, dimension = axis - self.dimension - 1, self.dimension
         flux = partial(self.flux, self.equation, axis)
@@ -150,9 +146,7 @@ class Operator:
     def _inflow_frequency(self, c: Sequence[Block], view: View, face: Face) -> Float[Tensor, " sample"]:
         """λ/Δx of the state outside one side, whose waves may be faster than any inside."""
         outside = self._outside(self._ends(self.values(c, view, face), face), view, face)
-        (speed,) = pointwise(
-            lambda u, at: [self.equation.fastest_wave(u, at, face[0])], view.at(*face), outside
-        )
+        (speed,) = pointwise(lambda u, at: [self.equation.fastest_wave(u, at, face[0])], view.at(*face), outside)
         (width,) = self._ends([view[f"inverse_width:{face[0]}"]], face)
         return _largest(densify(fold(torch.maximum, outside[0] * 0.0 if speed is None else speed) * width))
 
@@ -165,15 +159,10 @@ class Operator:
             return tuple(named.values())
 
         blocks = pointwise(integrands, at, u)
-        integrals = {
-            name: self._running_integral(block, view) for name, block in zip(names, blocks, strict=True)
-        }
+        integrals = {name: self._running_integral(block, view) for name, block in zip(names, blocks, strict=True)}
         sources = pointwise(self.equation.source, at | integrals, u)
         geometric = pointwise(self.equation.geometric_source, at, u)
-        return [
-            plus(source, self._over_radius(term, view))
-            for source, term in zip(sources, geometric, strict=True)
-        ]
+        return [plus(source, self._over_radius(term, view)) for source, term in zip(sources, geometric, strict=True)]
 
     def _running_integral(self, integrand: Block, view: View) -> Block:
         scaled = each(torch.div, integrand, view["inverse_width:0"])

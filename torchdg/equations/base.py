@@ -1,6 +1,7 @@
 """The interface of a balance law."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torchdg.equations.point import Field, Point, State
 
@@ -51,8 +52,8 @@ class Equation:
     def fastest_wave(self, u: State, at: Point, axis: int) -> Field | float:
         """The largest absolute wave speed. Override it only to save operations."""
         slowest, fastest = self.wave_speeds(u, at, axis)
-        middle, spread = 0.5 * (fastest + slowest), 0.5 * (fastest - slowest)
-        return abs(middle) + abs(spread)
+        middle: Any = 0.5 * (fastest + slowest)
+        return abs(middle) + abs(fastest - middle)
 
 
 def with_fields(equation: Equation, at: Point) -> Point:

@@ -78,9 +78,7 @@ def as_state(values: Any, at: Point, variables: Sequence[str], what: str) -> Sta
         values = (values,)
     if not isinstance(values, Sequence) or len(values) != len(variables):
         found = f"{len(values)} values" if isinstance(values, Sequence) else f"a {type(values).__name__}"
-        raise InputError(
-            f"{what} must be a tuple with one value for each of {', '.join(variables)}, not {found}"
-        )
+        raise InputError(f"{what} must be a tuple with one value for each of {', '.join(variables)}, not {found}")
     return tuple(as_field(value, at) for value in values)
 
 

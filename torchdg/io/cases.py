@@ -17,17 +17,7 @@ from torchdg.limits import MAX_CASE_BYTES, MAX_CELLS, check_choice, check_intege
 from torchdg.problems.channel import INTERPOLATIONS, Channel
 from torchdg.problems.parameters import ParameterBox
 
-_KEYS = (
-    "equation",
-    "bottom",
-    "parameters",
-    "hydrograph",
-    "initial",
-    "final_time",
-    "cells",
-    "gravity",
-    "interpolation",
-)
+_KEYS = ("equation", "bottom", "parameters", "hydrograph", "initial", "final_time", "cells", "gravity", "interpolation")
 _DEPTHS = ("downstream_depth", "upstream_depth")
 _PARAMETERS = ("discharge", *_DEPTHS, "manning")
 
@@ -52,9 +42,7 @@ class _Case:
 
     def build(self, document: yaml.Node | None) -> Channel:
         entries = self.mapping(document, "key", _KEYS, required=("equation", "bottom", "parameters"))
-        self.checked(
-            entries["equation"], check_choice, "equation", self.text(entries["equation"]), ["shallow-water"]
-        )
+        self.checked(entries["equation"], check_choice, "equation", self.text(entries["equation"]), ["shallow-water"])
         bed = read_table(self.file(entries["bottom"]), ["x", "z"]).sorted_by("x")
         inflow, last_time = (
             read_hydrograph(self.file(entries["hydrograph"])) if "hydrograph" in entries else (None, 0.0)
@@ -66,33 +54,24 @@ class _Case:
             interpolation = self.checked(node, check_choice, "interpolation", self.text(node), INTERPOLATIONS)
         box = self.box(entries["parameters"])
         channel = Channel(
-            bed.columns["x"],
-            bed.columns["z"],
-            box,
-            gravity=gravity,
-            interpolation=interpolation,
-            inflow=inflow,
+            bed.columns["x"], bed.columns["z"], box, gravity=gravity, interpolation=interpolation, inflow=inflow
         )
         channel.final_time = max(channel.final_time, last_time)
         if node := entries.get("final_time"):
-            channel.final_time = self.checked(
-                node, check_number, "final_time", self.number(node), allow_zero=True
-            )
+            channel.final_time = self.checked(node, check_number, "final_time", self.number(node), allow_zero=True)
         if node := entries.get("cells"):
             count = self.number(node)
             channel.cells = self.checked(
                 node, check_integer, "cells", int(count) if count.is_integer() else count, 1, MAX_CELLS
             )
         if node := entries.get("initial"):
-            channel.initial_state = read_initial_state(self.file(node), channel)  # type: ignore[method-assign]
+            channel.initial_state = read_initial_state(self.file(node), channel)  # type: ignore[method-assign, assignment]
         return channel
 
     def box(self, node: yaml.Node) -> ParameterBox:
         entries = self.mapping(node, "parameter", _PARAMETERS, required=("discharge",))
         if sum(name in entries for name in _DEPTHS) != 1:
-            raise self.error(
-                node, "give downstream_depth for subcritical flow, or upstream_depth for supercritical"
-            )
+            raise self.error(node, "give downstream_depth for subcritical flow, or upstream_depth for supercritical")
         ranges: dict[str, Any] = {}
         for name in _PARAMETERS:
             if entry := entries.get(name):
@@ -143,6 +122,4 @@ class _Case:
             raise self.error(node, str(error)) from None
 
     def error(self, node: yaml.Node | None, problem: str) -> FileFormatError:
-        return FileFormatError(
-            f"{self.path}{f', line {node.start_mark.line + 1}' if node else ''}: {problem}"
-        )
+        return FileFormatError(f"{self.path}{f', line {node.start_mark.line + 1}' if node else ''}: {problem}")

@@ -30,9 +30,7 @@ def read_observations(path: PathLike, problem: Problem) -> tuple[Columns, Column
     table = read_table(path, [*axes, *varied], [*fixed, *variables])
     observed = {name: torch.from_numpy(table.columns[name]) for name in variables if name in table.columns}
     if not observed:
-        raise FileFormatError(
-            f"{path} needs a column for at least one of the variables {', '.join(variables)}"
-        )
+        raise FileFormatError(f"{path} needs a column for at least one of the variables {', '.join(variables)}")
     for axis, (low, high) in zip(axes, problem.intervals, strict=True):
         values = table.columns[axis]
         for row in np.flatnonzero((values < low) | (values > high))[:1]:
@@ -46,22 +44,16 @@ def read_initial_state(path: PathLike, problem: Problem) -> Callable[[Point], St
     from torchdg.problems.piecewise import Piecewise  # SciPy is slow to import
 
     if problem.dimension != 1:
-        raise InputError(
-            "initial data from a table are for 1D problems. In 2D, pass a function to Solver.solve"
-        )
+        raise InputError("initial data from a table are for 1D problems. In 2D, pass a function to Solver.solve")
     variables = problem.equation.variables
     table = read_table(path, ["x"], variables).sorted_by("x")
     x, (low, high) = table.columns["x"], problem.intervals[0]
     curves = {name: Piecewise.linear(x, table.columns[name]) for name in variables if name in table.columns}
     if not curves:
-        raise FileFormatError(
-            f"{path} needs a column for at least one of the variables {', '.join(variables)}"
-        )
+        raise FileFormatError(f"{path} needs a column for at least one of the variables {', '.join(variables)}")
     slack = 1e-6 * (high - low)
     if x[0] > low + slack or x[-1] < high - slack:
-        raise FileFormatError(
-            f"{path} covers x from {x[0]:g} to {x[-1]:g}, not the whole domain [{low:g}, {high:g}]"
-        )
+        raise FileFormatError(f"{path} covers x from {x[0]:g} to {x[-1]:g}, not the whole domain [{low:g}, {high:g}]")
 
     def initial(at: Point) -> State:
         steady = problem.steady_state(at) if len(curves) < len(variables) else ()
@@ -96,7 +88,4 @@ def _varied_and_fixed(box: ParameterBox) -> tuple[list[str], list[str]]:
 
 def _parameter_columns(table: Table, box: ParameterBox) -> Columns:
     rows = len(table.lines)
-    return {
-        name: torch.from_numpy(table.columns.get(name, np.full(rows, box.ranges[name][0])))
-        for name in box.names
-    }
+    return {name: torch.from_numpy(table.columns.get(name, np.full(rows, box.ranges[name][0]))) for name in box.names}

@@ -48,9 +48,7 @@ def solution_figure(solution: Solution, position: float | None) -> Figure:
         raise InputError("a history at one position is for 1D problems")
     axes, values = grid_values(solution, None if position is None else [position])
     values = values[ok]
-    summary = (
-        f"mean{' and 5–95% band' * (mesh.dimension == 1)} of {len(values)} samples" if len(values) > 1 else ""
-    )
+    summary = f"mean{' and 5–95% band' * (mesh.dimension == 1)} of {len(values)} samples" if len(values) > 1 else ""
     rows = 2 if mesh.dimension == 2 and len(values) > 1 else 1
     figure, panels = _grid(rows, len(variables))
     for index, (name, panel) in enumerate(zip(variables, panels[0], strict=True)):
@@ -63,9 +61,7 @@ def solution_figure(solution: Solution, position: float | None) -> Figure:
             _band(panel, times, values[:, :, index, 0], None)
             panel.set(xlabel="time", ylabel=f"{name} at x = {position:g}")
         else:
-            for moment in np.unique(
-                np.linspace(len(times) - 1, 0, min(len(times), _MAX_CURVES)).round().astype(int)
-            ):
+            for moment in np.unique(np.linspace(len(times) - 1, 0, min(len(times), _MAX_CURVES)).round().astype(int)):
                 _band(panel, axes[0], values[:, moment, index], f"t = {times[moment]:g}")
             panel.set(xlabel="x", ylabel=name)
             panels[0, 0].legend(fontsize="small")
@@ -87,15 +83,13 @@ def gains_figure(statistics: "GainStatistics") -> Figure:
     rows = -(-max(1, len(pairs)) // columns)
     width = 4.2 * max(2, columns, len(problem.equation.variables))
     figure = Figure(figsize=(width, 3.8 + 3.2 * rows), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[3.8, 3.2 * rows])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[3.8, 3.2 * rows])[:, 0]
 
-    bases, degrees = (list(dict.fromkeys(key[part] for key in gains)) for part in (0, 1))
+    bases, degrees = list(dict.fromkeys(key[0] for key in gains)), list(dict.fromkeys(key[1] for key in gains))
     panels = top.subplots(1, len(problem.equation.variables), squeeze=False)[0]
     for variable, panel in zip(problem.equation.variables, panels, strict=True):
         for index, basis in enumerate(bases):
-            rows_of_gains = [
-                row[np.isfinite(row)] for row in (gains[basis, degree, variable] for degree in degrees)
-            ]
+            rows_of_gains = [row[np.isfinite(row)] for row in (gains[basis, degree, variable] for degree in degrees)]
             places = np.arange(len(degrees)) + 0.8 * (index - (len(bases) - 1) / 2) / len(bases)
             style = {"boxprops": {"facecolor": f"C{index}"}, "medianprops": {"color": "black"}}
             panel.boxplot(
@@ -131,16 +125,11 @@ def prior_figure(prior: Prior) -> Figure:
     """The prior and its error along x, at the centre and some corners of the box. In 2D, along the diagonal."""
     problem, device = prior.problem, prior.network.input_centre.device
     mu = survey(problem.parameters)[[0, 1, 2, min(16, 2 ** len(problem.parameters))]].to(device)
-    lines = [
-        torch.linspace(*bounds, 200, dtype=torch.float64, device=device)[:, None]
-        for bounds in problem.intervals
-    ]
+    lines = [torch.linspace(*bounds, 200, dtype=torch.float64, device=device)[:, None] for bounds in problem.intervals]
     at = ensemble(problem.parameters, mu).replace(**dict(zip("xy", lines, strict=False)))
     x, variables = lines[0].cpu().numpy(), problem.equation.variables
     figure, panels = _grid(2, len(variables))
-    for index, (values, exact) in enumerate(
-        zip(expand(prior(at), at), steady_fields(problem, at), strict=True)
-    ):
+    for index, (values, exact) in enumerate(zip(expand(prior(at), at), steady_fields(problem, at), strict=True)):
         panels[0, index].plot(x, values.cpu().numpy(), label=[problem.parameters.describe(row) for row in mu])
         panels[0, index].set(title=f"prior of {variables[index]}")
         panels[1, index].semilogy(x, (values - exact).abs().clamp(min=1e-17).cpu().numpy())
@@ -157,13 +146,9 @@ def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
 def _band(panel: Any, x: np.ndarray, values: Float[np.ndarray, "sample point"], label: str | None) -> None:
     (line,) = panel.plot(x, values.mean(axis=0), label=label, marker="o" if len(x) == 1 else None)
     if len(values) > 1:
-        panel.fill_between(
-            x, *np.quantile(values, [0.05, 0.95], axis=0), color=line.get_color(), alpha=0.2, lw=0
-        )
+        panel.fill_between(x, *np.quantile(values, [0.05, 0.95], axis=0), color=line.get_color(), alpha=0.2, lw=0)
 
 
-def _map(
-    figure: Figure, panel: Any, axes: list[np.ndarray], values: Float[np.ndarray, "x y"], title: str
-) -> None:
+def _map(figure: Figure, panel: Any, axes: list[np.ndarray], values: Float[np.ndarray, "x y"], title: str) -> None:
     figure.colorbar(panel.pcolormesh(*axes, values.T, shading="nearest"), ax=panel)
     panel.set(title=title, xlabel="x", ylabel="y", aspect="equal")

@@ -45,8 +45,7 @@ def grid_values(
     else:
         try:
             axes = [
-                torch.as_tensor(line, dtype=torch.float64).cpu().numpy()
-                for line in ([x] if mesh.dimension == 1 else x)
+                torch.as_tensor(line, dtype=torch.float64).cpu().numpy() for line in ([x] if mesh.dimension == 1 else x)
             ]
         except (TypeError, ValueError):
             axes = []
@@ -83,13 +82,10 @@ def save_solution(solution: Solution, path: PathLike, x: Any) -> None:
     arrays["status"] = (("sample",), solution.status.cpu().numpy())
     arrays["time_reached"] = (("sample",), reached)
     data: Arrays = {
-        name: (("sample", "time", *space), values[:, :, i])
-        for i, name in enumerate(problem.equation.variables)
+        name: (("sample", "time", *space), values[:, :, i]) for i, name in enumerate(problem.equation.variables)
     }
     meanings = " ".join(status.name.lower() for status in Status)
-    _save_arrays(
-        path, data, _per_sample(solution) | arrays, {"problem": problem.name, "status_meanings": meanings}
-    )
+    _save_arrays(path, data, _per_sample(solution) | arrays, {"problem": problem.name, "status_meanings": meanings})
 
 
 def save_gains(statistics: "GainStatistics", path: PathLike) -> None:
@@ -121,10 +117,9 @@ def _save_arrays(path: Path, data: Arrays, coordinates: Arrays, attributes: dict
     attributes = attributes | {"format_version": FORMAT_VERSION}
     with atomic_path(path) as draft:
         if path.suffix.lower() == ".npz":
+            named: dict[str, Any] = {name: values for name, (_, values) in (coordinates | data).items()}
             with draft.open("wb") as file:
-                np.savez(
-                    file, **{name: values for name, (_, values) in (coordinates | data).items()}, **attributes
-                )
+                np.savez(file, **named | attributes)
         else:
             import xarray
 

@@ -49,14 +49,10 @@ class Table:
         rising = values[-1] > values[0]
         for row in np.flatnonzero((np.diff(values) > 0) != rising)[:1] + 1:
             trend = "rise" if rising else "fall"
-            raise self.error(
-                row, name, f"{values[row]:.15g} is out of order: the column must {trend} throughout"
-            )
+            raise self.error(row, name, f"{values[row]:.15g} is out of order: the column must {trend} throughout")
         step = 1 if rising else -1
         return Table(
-            self.path,
-            {key: column[::step].copy() for key, column in self.columns.items()},
-            self.lines[::step],
+            self.path, {key: column[::step].copy() for key, column in self.columns.items()}, self.lines[::step]
         )
 
 
@@ -73,9 +69,7 @@ def read_table(path: PathLike, required: Sequence[str], optional: Sequence[str] 
     for number, row in _rows(path, lines, header_index + 1, delimiter):
         if any(row[len(names) :]) or (delimiter == " " and len(row) != len(names)):
             hint = " With commas between cells, numbers need a decimal point" if delimiter == "," else ""
-            raise FileFormatError(
-                f"{path}, row {number}: {len(row)} cells under {len(names)} column names.{hint}"
-            )
+            raise FileFormatError(f"{path}, row {number}: {len(row)} cells under {len(names)} column names.{hint}")
         for index, cell in enumerate(row[: len(names)]):
             if cell and not names[index] and index > max(positions.values()) and delimiter == ",":
                 raise FileFormatError(f"{path}, row {number}: {cell!r} stands in a column with no name")
@@ -105,9 +99,7 @@ def _find_header(
             candidates.append((index, delimiter, names, _match(names, wanted)))
         found = max(candidates, key=lambda candidate: len(candidate[3]))
         # A comment is the header only if nothing better came before it.
-        replaces = (
-            best is None or len(found[3]) > len(best[3]) or (len(found[3]) == len(best[3]) and bare is line)
-        )
+        replaces = best is None or len(found[3]) > len(best[3]) or (len(found[3]) == len(best[3]) and bare is line)
         if found[3] and replaces:
             best = found
     if best is None:
@@ -115,18 +107,14 @@ def _find_header(
     index, _, names, positions = best
     for name in required:
         if name not in positions:
-            raise _error(
-                path, index + 1, name, f"the column is missing. The header has: {', '.join(names):.200}"
-            )
+            raise _error(path, index + 1, name, f"the column is missing. The header has: {', '.join(names):.200}")
     for name, position in positions.items():
         rest = ["" if other in positions.values() else cell for other, cell in enumerate(names)]
         if _match(rest, [name]):
             raise _error(path, index + 1, name, "two columns have this name. Keep one")
         unit = _UNIT.search(names[position])
         if unit and unit[1].replace(" ", "").lower() not in _SI_UNITS:
-            raise _error(
-                path, index + 1, name, f"the unit {unit[1]!r} is not converted. Give metres and seconds"
-            )
+            raise _error(path, index + 1, name, f"the unit {unit[1]!r} is not converted. Give metres and seconds")
     return best
 
 
@@ -165,16 +153,12 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _rows(path: Path, lines: Sequence[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     for number, line in enumerate(lines[start:], start=start + 1):
         # A spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment.
-        is_comment = line.lstrip().startswith(_COMMENT_MARKS) and not re.match(
-            r"\s*#([A-Z/0]+[!?]|N/A|#)", line
-        )
+        is_comment = line.lstrip().startswith(_COMMENT_MARKS) and not re.match(r"\s*#([A-Z/0]+[!?]|N/A|#)", line)
         if not is_comment and any(row := _split(line, delimiter)):
             yield number, row
 
 
-def _parse(
-    path: Path, cells: dict[str, list[str]], lines: Sequence[int], delimiter: str
-) -> dict[str, np.ndarray]:
+def _parse(path: Path, cells: dict[str, list[str]], lines: Sequence[int], delimiter: str) -> dict[str, np.ndarray]:
     """Numbers, with one decimal mark for the whole table."""
     marks: dict[str, list[tuple[int, str, str]]] = {".": [], ",": []}
     columns = {}
@@ -193,10 +177,7 @@ def _parse(
     if marks[","] and marks["."]:
         line, name, text = marks["," if doubtful[","] or len(marks[","]) < len(marks["."]) else "."][0]
         raise _error(
-            path,
-            line,
-            name,
-            f"{text!r} is ambiguous: the table mixes points and commas. Use one decimal mark",
+            path, line, name, f"{text!r} is ambiguous: the table mixes points and commas. Use one decimal mark"
         )
     # Semicolons go with decimal commas, so there a lone 1.234 may be a thousand and more too.
     for mark in ",." if delimiter == ";" else ",":

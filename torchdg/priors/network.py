@@ -45,12 +45,8 @@ class Network(nn.Module):
             return torch.cat([self(part) for part in inputs.split(_POINTS_PER_PASS, dim=1)], dim=1)
         hidden = (inputs - self.input_centre.to(inputs)[:, None]) / self.input_radius.to(inputs)[:, None]
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            hidden = torch.addmm(
-                bias.to(inputs)[:, None], weight.to(inputs), hidden.tanh() if layer else hidden
-            )
-        return torch.addcmul(
-            self.output_centre.to(inputs)[:, None], self.output_radius.to(inputs)[:, None], hidden
-        )
+            hidden = torch.addmm(bias.to(inputs)[:, None], weight.to(inputs), hidden.tanh() if layer else hidden)
+        return torch.addcmul(self.output_centre.to(inputs)[:, None], self.output_radius.to(inputs)[:, None], hidden)
 
 
 class Prior(nn.Module):
@@ -61,12 +57,7 @@ class Prior(nn.Module):
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        hidden: Sequence[int] = (16, 16, 16),
-        *,
-        hard_constraint: bool = True,
-        seed: int = 0,
+        self, problem: Problem, hidden: Sequence[int] = (16, 16, 16), *, hard_constraint: bool = True, seed: int = 0
     ) -> None:
         super().__init__()
         self.problem = problem

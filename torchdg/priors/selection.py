@@ -32,9 +32,7 @@ class ChosenPrior:
 
     def refusal(self, basis: str) -> str | None:
         """Why the basis cannot be built on this prior, if it cannot."""
-        vanishing = [
-            name for name, shape in zip(self.variables, self.shapes, strict=True) if shape == "vanishing"
-        ]
+        vanishing = [name for name, shape in zip(self.variables, self.shapes, strict=True) if shape == "vanishing"]
         if basis != "multiplicative" or not vanishing:
             return None
         return (
@@ -73,9 +71,7 @@ def choose_prior(problem: Problem, choice: PriorChoice, device: torch.device) ->
     elif callable(choice):
         function = choice
     else:
-        raise InputError(
-            f"prior must be 'shipped', 'exact', a file, a function or a dict of them, not {choice!r:.60}"
-        )
+        raise InputError(f"prior must be 'shipped', 'exact', a file, a function or a dict of them, not {choice!r:.60}")
     if isinstance(function, Prior) and function.problem.name != problem.name:
         raise InputError(f"this is a prior for {function.problem.name}, not {problem.name}")
     variables = tuple(problem.equation.variables)

@@ -32,9 +32,7 @@ def save_prior(prior: Prior, path: PathLike, training: dict[str, Any] | None = N
         ),
         "training": json.dumps(training or {}),
     }
-    tensors = {
-        name: tensor.detach().cpu().contiguous() for name, tensor in prior.network.state_dict().items()
-    }
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in prior.network.state_dict().items()}
     with atomic_path(path) as draft:
         draft.write_bytes(safetensors.torch.save(tensors, metadata))
 
@@ -44,9 +42,7 @@ def load_prior(problem: Problem, path: PathLike | None = None) -> Prior:
     if path is None:
         path = shipped_path(problem)
         if path is None:
-            raise InputError(
-                f"no prior is shipped for {problem.name}: give a trained prior's file, or 'exact'"
-            )
+            raise InputError(f"no prior is shipped for {problem.name}: give a trained prior's file, or 'exact'")
     path = check_readable(path, "prior file", MAX_WEIGHT_FILE_BYTES)
     try:
         with safetensors.safe_open(path, framework="pt") as file:
@@ -92,6 +88,4 @@ def _check_identity(metadata: dict[str, str], problem: Problem, path: Path) -> N
             f"{path} is a prior for {metadata.get('problem')}, not {problem.name}. Train one with torchdg-train"
         )
     if metadata.get("signature") != problem.signature:
-        raise FileFormatError(
-            f"{path} was trained on other data (another bed or regime). Train one for this case"
-        )
+        raise FileFormatError(f"{path} was trained on other data (another bed or regime). Train one for this case")

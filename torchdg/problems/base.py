@@ -114,9 +114,7 @@ class Problem:
         """The steady equation's residual for u = `state(at)`: by default ∇·F − S, made dimensionless."""
         length = max(high - low for low, high in self.intervals)
         residuals = steady_residual(self.equation, state, at, self.dimension)
-        return tuple(
-            value * (length / size) for value, size in zip(residuals, self._scales.flux, strict=True)
-        )
+        return tuple(value * (length / size) for value, size in zip(residuals, self._scales.flux, strict=True))
 
     @property
     def intervals(self) -> tuple[Interval, ...]:
@@ -144,9 +142,7 @@ class Problem:
             at = on_grid(self, at, 9)
             u = steady_fields(self, at)
         flux = [as_field(value, at) for value in self.equation.flux(u, with_fields(self.equation, at), 0)]
-        state_size, flux_size = (
-            [float(f.nan_to_num(0, 0, 0).abs().max()) or 1.0 for f in v] for v in (u, flux)
-        )
+        state_size, flux_size = ([float(f.nan_to_num(0, 0, 0).abs().max()) or 1.0 for f in v] for v in (u, flux))
         return Scales([float(value.nanmean()) for value in u], state_size, flux_size)
 
     @property
@@ -157,16 +153,12 @@ class Problem:
     def _trajectory(self, at: Point) -> Trajectory:
         def compute() -> Trajectory:
             if self.dimension == 2:
-                raise InputError(
-                    f"{self.name} is two-dimensional, so it needs a method steady_state(self, at)"
-                )
+                raise InputError(f"{self.name} is two-dimensional, so it needs a method steady_state(self, at)")
             samples = at[self.parameters.names[0]]
             values = self.boundary_value(at_anchor(self, at))
             values = as_state(values, at, self.equation.variables, "the boundary value")
             initial = torch.stack([value.expand_as(samples) for value in values])
-            tracked = torch.is_grad_enabled() and any(
-                at[name].requires_grad for name in self.parameters.names
-            )
+            tracked = torch.is_grad_enabled() and any(at[name].requires_grad for name in self.parameters.names)
             with torch.set_grad_enabled(tracked):
                 return integrate(slope, initial, *self._path, self.breakpoints)
 
@@ -196,9 +188,7 @@ def on_grid(problem: Problem, at: Point, count: int) -> Point:
     """`at` on a regular grid with `count` points per axis, flattened to [point, 1]."""
     lines = [torch.linspace(low, high, count, dtype=torch.float64) for low, high in problem.intervals]
     grid = torch.meshgrid(*lines, indexing="ij")
-    return at.replace(
-        **{name: line.reshape(-1, 1).to(like(at)) for name, line in zip(AXES, grid, strict=False)}
-    )
+    return at.replace(**{name: line.reshape(-1, 1).to(like(at)) for name, line in zip(AXES, grid, strict=False)})
 
 
 def boundary_fields(problem: Problem, at: Point) -> State:

@@ -2,12 +2,7 @@
 
 from torchdg.problems.advection import SteadyAdvection
 from torchdg.problems.base import Problem
-from torchdg.problems.bump import (
-    CompactSubcriticalFlow,
-    SubcriticalFlow,
-    SupercriticalFlow,
-    TranscriticalFlow,
-)
+from torchdg.problems.bump import CompactSubcriticalFlow, SubcriticalFlow, SupercriticalFlow, TranscriticalFlow
 from torchdg.problems.stars import PolytropicStar, TemperatureStar
 from torchdg.problems.vortex import SteadyVortex
 

@@ -29,9 +29,7 @@ def check_definition(problem: Problem) -> None:
     except (AttributeError, TypeError, ValueError, RuntimeError):
         intervals = ()
     if len(intervals) not in (1, 2) or not all(-math.inf < low < high < math.inf for low, high in intervals):
-        raise InputError(
-            f"{problem.name}.domain must be (low, high) with low < high, or two such pairs in 2D"
-        )
+        raise InputError(f"{problem.name}.domain must be (low, high) with low < high, or two such pairs in 2D")
     check_choice("anchor", problem.anchor, ("left", "right"))
 
 
@@ -49,9 +47,7 @@ def check_problem(problem: Problem) -> None:
     for axis in range(problem.dimension):
         as_state(equation.flux(u, at, axis), at, equation.variables, "the flux")
         as_state(equation.wave_speeds(u, at, axis), at, ("slowest", "fastest"), "the wave speeds")
-    as_state(
-        equation.source(u, at.replace(**equation.integrands(u, at))), at, equation.variables, "the source"
-    )
+    as_state(equation.source(u, at.replace(**equation.integrands(u, at))), at, equation.variables, "the source")
 
 
 def require_steady_state(problem: Problem, mu: Samples) -> None:

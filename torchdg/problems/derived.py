@@ -30,9 +30,7 @@ def steady_residual(equation: Equation, state: Callable[[Point], State], at: Poi
 def steady_slope(equation: Equation, u: State, at: Point) -> State:
     """u′ = (∂F/∂u)⁻¹ (S − ∂F/∂x), in 1D."""
     jacobian = flux_jacobian(equation, u, at)
-    source = torch.stack(
-        [value.expand(jacobian.shape[:-2]) for value in _local_source(equation, u, at)], dim=-1
-    )
+    source = torch.stack([value.expand(jacobian.shape[:-2]) for value in _local_source(equation, u, at)], dim=-1)
     slope = torch.linalg.solve_ex(jacobian[..., :-1], (source - jacobian[..., -1])[..., None])[0]
     return slope[..., 0].unbind(dim=-1)
 
@@ -48,11 +46,7 @@ def flux_jacobian(equation: Equation, u: State, at: Point) -> Float[Tensor, "*po
         flux = equation.flux(tuple(arguments[:-1]), with_fields(equation, at.replace(x=arguments[-1])), 0)
         rows = [as_field(value, at).expand_as(arguments[0])[index].sum() for index, value in enumerate(flux)]
         columns = torch.autograd.grad(
-            torch.stack(rows).sum(),
-            arguments,
-            create_graph=tracked,
-            allow_unused=True,
-            materialize_grads=True,
+            torch.stack(rows).sum(), arguments, create_graph=tracked, allow_unused=True, materialize_grads=True
         )
     return torch.stack(columns, dim=-1).movedim(0, -2)
 

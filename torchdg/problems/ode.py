@@ -81,13 +81,7 @@ def integrate(
             modes.append(_panel(scaled_slope, y, left, right)[0])
             y = modes[-1].sum(dim=0)
     return Trajectory(
-        start,
-        stop,
-        edges,
-        torch.stack(modes, dim=2),
-        arrived,
-        start + length * edges[-1],
-        modes[-1].sum(dim=0),
+        start, stop, edges, torch.stack(modes, dim=2), arrived, start + length * edges[-1], modes[-1].sum(dim=0)
     )
 
 
@@ -96,7 +90,8 @@ def _adapt(
 ) -> tuple[Float[Tensor, "edge sample"], list[Float[Tensor, "mode variable sample"]]]:
     """Panel edges and modes. Where a sample's attempt was rejected, it has a panel of width zero."""
     position, width = y.new_zeros(y.shape[1]), y.new_full(y.shape[1:], 0.25)
-    edges, panels = [position], []
+    edges = [position]
+    panels: list[Tensor] = []
     for _ in range(_MAX_ATTEMPTS + len(stops)):
         running = (position < 1) & (width >= _SMALLEST_PANEL)
         if not running.any():

@@ -47,9 +47,7 @@ class ParameterBox:
         """One sample: the centre of the box, but for the `values` given."""
         for name in values.keys() - self.names:
             raise InputError(unknown_name("parameter", name, self.names))
-        return self.validate(
-            [values.get(name, (low + high) / 2) for name, (low, high) in self.ranges.items()]
-        )
+        return self.validate([values.get(name, (low + high) / 2) for name, (low, high) in self.ranges.items()])
 
     def contains(self, mu: Samples) -> Bool[Tensor, " sample"]:
         low, high = self._bounds(mu)

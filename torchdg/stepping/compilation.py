@@ -122,5 +122,5 @@ class Variant:
 def _warn_once(cause: str) -> None:
     if not _warned:
         _warned.add(cause)
-        message = f"cannot compile, so the solver runs eagerly, several times slower. Is a C++ compiler on PATH? ({cause})"
-        warnings.warn(message, TorchDGWarning, stacklevel=2)
+        message = "cannot compile, so the solver runs eagerly, several times slower. Is a C++ compiler on PATH?"
+        warnings.warn(f"{message} ({cause})", TorchDGWarning, stacklevel=2)

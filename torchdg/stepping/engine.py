@@ -31,6 +31,11 @@ Report = Callable[[float], None]
 """Hears what share of some work is done."""
 
 
+def part_of(report: Report | None, start: int, size: int, total: int) -> Report:
+    """The report of `size` units of work, from `start`, out of `total`."""
+    return lambda share: report((start + share * size) / total) if report else None
+
+
 @dataclass
 class Run:
     coefficients: Float[Tensor, "time variable_mode *cell sample"]
@@ -52,22 +57,16 @@ class Engine:
     def __post_init__(self) -> None:
         self.mesh, self.operator = self.assembler.mesh, self.assembler.operator
         element = self.operator.element
-        self.sample_bytes = sample_bytes(
-            self.mesh.size, element.nodes, len(self.operator.spaces), element.modes
-        )
+        self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, len(self.operator.spaces), element.modes)
 
-    def prepare(
-        self, at: Point, initial: Initial, final_time: float
-    ) -> tuple[Tensors, Progress, Forcing | None]:
+    def prepare(self, at: Point, initial: Initial, final_time: float) -> tuple[Tensors, Progress, Forcing | None]:
         """Assemble in float64, whatever the precision of the time loop."""
         tensors, unsteady = self.assembler.assemble(at)
         nodal = self.assembler.nodal(initial, "the initial state", at) if callable(initial) else initial
         c = self.assembler.project(nodal, tensors)
         if self.prior is not None and self.prior.is_exact and len(self.problem.breakpoints):
             # Kinks inside cells defeat quadrature. Its error on the steady state is known, and is taken out.
-            steady = self.assembler.project(
-                self.assembler.nodal(self.prior.function, "the prior", at), tensors
-            )
+            steady = self.assembler.project(self.assembler.nodal(self.prior.function, "the prior", at), tensors)
             tensors["balance"] = self.assembler.balance(tensors, steady)
         tensors = {name: tensor.to(self.dtype) for name, tensor in tensors.items()}
         c = c.to(self.dtype)
@@ -78,14 +77,7 @@ class Engine:
         )
         return tensors, progress, partial(self._forcing, unsteady) if unsteady else None
 
-    def run(
-        self,
-        at: Point,
-        times: Sequence[float],
-        initial: Initial,
-        total_samples: int,
-        report: Report,
-    ) -> Run:
+    def run(self, at: Point, times: Sequence[float], initial: Initial, total_samples: int, report: Report) -> Run:
         """`total_samples` is how many will come in all: it decides whether compiling pays."""
         tensors, start, forcing = self.prepare(at, initial, times[-1])
         samples = start.c.shape[-1]
@@ -109,13 +101,8 @@ class Engine:
         results = []
         for part in parts(compiled=kernels is not None):
             block, progress = block_of(part)
-
-            def report_part(share: float, part: range = part) -> None:
-                report((part.start + share * len(part)) / samples)
-
-            snapshots, progress, status = advance(
-                self.stepper, block, progress, times, forcing, kernels, report_part
-            )
+            report_part = part_of(report, part.start, len(part), samples)
+            snapshots, progress, status = advance(self.stepper, block, progress, times, forcing, kernels, report_part)
             results.append((snapshots, progress.time, progress.steps, status))
         restore = order.argsort()
         return Run(*(torch.cat(column, dim=-1)[..., restore] for column in zip(*results, strict=True)))
@@ -144,8 +131,4 @@ class Engine:
     def _forcing(self, faces: Sequence[Face], tensors: Tensors, time: Times) -> Tensors:
         parameters = {name: tensors[f"mu:{name}"] for name in self.problem.parameters.names}
         at = Point(parameters | {"t": time.to(self.dtype)})
-        return {
-            name: data
-            for face in faces
-            for name, data in self.assembler.boundary_data(tensors, face, at).items()
-        }
+        return {name: data for face in faces for name, data in self.assembler.boundary_data(tensors, face, at).items()}

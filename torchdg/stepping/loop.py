@@ -40,8 +40,8 @@ def advance(
         tensors = tensors | {"target": progress.time.new_tensor([target])}
         while True:
             remaining = (target - progress.time.detach()) * (progress.allowed_step > 0)
-            needed = (remaining / progress.allowed_step.detach()).nan_to_num(0.0).max()
-            if not (needed := float(needed)):
+            needed = float((remaining / progress.allowed_step.detach()).nan_to_num(0.0).max())
+            if not needed:
                 break
             report((target - float(remaining.max())) / times[-1])
             count = min(_MAX_STEPS_UNCHECKED, max(1, math.floor(needed)))
@@ -85,9 +85,7 @@ class _Checkpoint(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad[2:]
-        arguments = [
-            value.detach().requires_grad_(need) for value, need in zip(ctx.saved_tensors, needed, strict=True)
-        ]
+        arguments = [value.detach().requires_grad_(need) for value, need in zip(ctx.saved_tensors, needed, strict=True)]
         with torch.enable_grad():
             result = _call(ctx.segment, ctx.names, arguments, fast=False)
         tracked = [(out, seed) for out, seed in zip(result, gradients, strict=True) if out.requires_grad]

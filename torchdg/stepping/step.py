@@ -49,17 +49,13 @@ class Stepper:
             constants[f"weights:{index}"] = row.reshape(-1, *[1] * (c.ndim - 1))
         constants["shock_threshold"] = c.new_full([1] * c.ndim, self.limiter.threshold)
         numbers = {"courant": self.cfl * self.method.stability, "shortest_step": final_time / MAX_STEPS}
-        return constants | {
-            name: c.new_tensor([value], dtype=torch.float64) for name, value in numbers.items()
-        }
+        return constants | {name: c.new_tensor([value], dtype=torch.float64) for name, value in numbers.items()}
 
     def stage(self, tensors: Tensors, unrolled: bool = False) -> tuple[Coefficients]:
         view, split = View(tensors, self.operator.dimension, unrolled), self.operator.split
         weights, dtype = tensors["weights"], tensors["u"].dtype
         dt = tensors["dt"].to(dtype)
-        rates = self.operator.rates(
-            split(view["y"]), view, tensors["time"].to(dtype) + weights[1].flatten() * dt
-        )
+        rates = self.operator.rates(split(view["y"]), view, tensors["time"].to(dtype) + weights[1].flatten() * dt)
         scaled_step, result = weights[0] * dt, []
         for index, (u, rate) in enumerate(zip(split(view["u"]), rates, strict=True)):
             increment = rate * scaled_step
@@ -113,9 +109,7 @@ class Stepper:
         state = {"u": c, "y": c, "time": time, "dt": dt, "allowed_step": allowed, "steps": steps}
         return tensors | state | {"weights": tensors["weights:0"]} | ({"older": c} if self.looks_back else {})
 
-    def diagnose(
-        self, tensors: Tensors, progress: Progress, forcing: Forcing | None
-    ) -> Int[Tensor, " sample"]:
+    def diagnose(self, tensors: Tensors, progress: Progress, forcing: Forcing | None) -> Int[Tensor, " sample"]:
         """Why each of these frozen samples failed, found by taking its last step again."""
         view = View(tensors, self.operator.dimension, unrolled=False)
 
@@ -125,18 +119,12 @@ class Stepper:
         allowed = (tensors["courant"] / frequency(progress.c)).nan_to_num(0.0)
         inputs = self.step_inputs(tensors, progress._replace(allowed_step=allowed))
         states = self._run_stages(inputs, self.stage, forcing, pad=False)
-        dry = torch.stack([self.operator.is_inadmissible(self.operator.split(c), view) for c in states]).any(
-            dim=0
-        )
-        too_fast = (frequency(progress.c) * tensors["shortest_step"] > tensors["courant"]) & (
-            progress.steps == 0
-        )
+        dry = torch.stack([self.operator.is_inadmissible(self.operator.split(c), view) for c in states]).any(dim=0)
+        too_fast = (frequency(progress.c) * tensors["shortest_step"] > tensors["courant"]) & (progress.steps == 0)
         status = torch.where(frequency(states[-1]).isfinite(), Status.STALLED, Status.BLEW_UP)
         return torch.where(too_fast, Status.STALLED, torch.where(dry, Status.INADMISSIBLE, status))
 
-    def _run_stages(
-        self, inputs: Tensors, stage: Kernel, forcing: Forcing | None, pad: bool
-    ) -> list[Coefficients]:
+    def _run_stages(self, inputs: Tensors, stage: Kernel, forcing: Forcing | None, pad: bool) -> list[Coefficients]:
         """Every stage's state. `inputs` is left ready for `conclude`."""
         states = [inputs["u"]]
         for index, (_, earlier) in enumerate(self.method.stages):

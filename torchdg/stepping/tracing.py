@@ -29,9 +29,7 @@ def resized(tensors: Tensors, sizes: Sequence[int], new_sizes: Sequence[int]) ->
 
 def free_axes(tensor: Tensor, sizes: Sequence[int]) -> list[int]:
     """The axes, counted from the end, whose size a compiled kernel leaves open."""
-    return [
-        axis for axis in range(-min(tensor.ndim, len(sizes)), 0) if tensor.shape[axis] > 1 and sizes[axis] > 1
-    ]
+    return [axis for axis in range(-min(tensor.ndim, len(sizes)), 0) if tensor.shape[axis] > 1 and sizes[axis] > 1]
 
 
 def trace(kernel: Traceable, examples: Tensors) -> tuple[Callable[..., Any], list[str], Tensors]:
@@ -53,7 +51,8 @@ def trace(kernel: Traceable, examples: Tensors) -> tuple[Callable[..., Any], lis
             names.append(name)
         else:
             graph.erase_node(node)
-    constants, placeholders = {}, {}
+    constants: Tensors = {}
+    placeholders: dict[object, torch.fx.Node] = {}
     last_input = graph.find_nodes(op="placeholder")[-1]
     for node in graph.find_nodes(op="get_attr"):
         value = getattr(module, node.target)
@@ -75,9 +74,7 @@ def fingerprint(kernel: Traceable, examples: Tensors) -> str:
     """
     with _Recorder(examples) as recorder:
         kernel(examples, False)
-    signature = [
-        (name, tuple(tensor.shape), tensor.dtype, tensor.device.type) for name, tensor in examples.items()
-    ]
+    signature = [(name, tuple(tensor.shape), tensor.dtype, tensor.device.type) for name, tensor in examples.items()]
     text = repr((torch.__version__, _source_digest(), signature, recorder.log))
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
@@ -92,9 +89,7 @@ class _Recorder(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         outputs = [
-            value
-            for value in (result if isinstance(result, tuple | list) else [result])
-            if isinstance(value, Tensor)
+            value for value in (result if isinstance(result, tuple | list) else [result]) if isinstance(value, Tensor)
         ]
         if outputs and func is not torch.tensor:  # a new constant is logged by value where it is used
             self.log.append((torch.overrides.resolve_name(func), self._describe((args, kwargs))))

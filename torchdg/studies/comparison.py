@@ -61,11 +61,7 @@ class Comparison:
             "final_time", problem.final_time if final_time is None else final_time, allow_zero=True
         )
         self.device = self.options["device"] = resolve_device(options.get("device", "cpu"))
-        asked = (
-            None
-            if bases is None
-            else [check_choice("basis", basis, BASES) for basis in distinct("bases", bases)]
-        )
+        asked = None if bases is None else [check_choice("basis", basis, BASES) for basis in distinct("bases", bases)]
         self.prior = None if asked == ["polynomial"] else choose_prior(problem, prior, self.device)
         self.bases = asked or [basis for basis in BASES if self.prior and not self.prior.refusal(basis)]
         self.enriched = [basis for basis in self.bases if basis != "polynomial"]
@@ -75,19 +71,15 @@ class Comparison:
         engines: dict[tuple[str, int], Engine] = {}
         for degree in self.degrees:
             for basis in ("polynomial", *self.enriched):
-                options = dict(self.options)
+                options = self.options | {"prior": self.prior}
                 if basis == "polynomial" and self.enriched:  # the baseline keeps the paper's quadrature
                     options.pop("nodes", None), options.pop("quadrature", None)
-                solver = Solver(
-                    self.problem, cells=cells, degree=degree, basis=basis, prior=self.prior, **options
-                )  # type: ignore[arg-type]
+                solver = Solver(self.problem, cells=cells, degree=degree, basis=basis, **options)
                 engines[basis, degree] = engine_of(solver)
         return engines
 
     @torch.no_grad()
-    def measure(
-        self, engine: Engine, at: Point, total_samples: int, report: Callable[[float], None]
-    ) -> Measurement:
+    def measure(self, engine: Engine, at: Point, total_samples: int, report: Callable[[float], None]) -> Measurement:
         steady_state, start = self.problem.steady_state, perf_counter()
         run = engine.run(at, [self.final_time], steady_state, total_samples, report)
         seconds = perf_counter() - start
@@ -95,9 +87,7 @@ class Comparison:
         error, size = errors(engine, at, run.coefficients[-1], steady_state, self.norm, rule)
         size = torch.where(size > 0, size, size.amax(dim=0))
         floor = (torch.finfo(engine.dtype).eps * size).clamp(min=1e-300)
-        return Measurement(
-            torch.where(run.status == Status.OK, error, torch.nan), floor, run.status, run.time, seconds
-        )
+        return Measurement(torch.where(run.status == Status.OK, error, torch.nan), floor, run.status, run.time, seconds)
 
 
 def distinct(name: str, values: Any) -> list[Any]:

@@ -51,8 +51,7 @@ def convergence(
         raise InputError(f"a convergence study takes one sample of mu, not {len(mu)}")
     mu = mu.detach().to(study.device)
     meshes = [
-        study.engines(count)
-        for count in distinct("cells", problem.convergence_cells if cells is None else cells)
+        study.engines(count) for count in distinct("cells", problem.convergence_cells if cells is None else cells)
     ]
     require_steady_state(problem, mu)
     if study.prior is not None:

@@ -18,7 +18,7 @@ from torchdg.problems.checks import with_steady_state
 from torchdg.problems.parameters import Samples
 from torchdg.solution import failure_line
 from torchdg.stepping.batching import chunk_size, ranges
-from torchdg.stepping.engine import Engine
+from torchdg.stepping.engine import Engine, part_of
 from torchdg.stepping.status import Status
 from torchdg.studies.comparison import Comparison
 from torchdg.studies.records import Record, Records, cells_value, number, show_gain
@@ -118,17 +118,13 @@ def gain_statistics(
     engines, variables = study.engines(cells), problem.equation.variables
     given = None if mu is None else problem.parameters.validate(mu).detach().cpu()
     count = check_integer("samples", samples if given is None else len(given), 1, MAX_SAMPLES)
-    keys = [
-        (basis, degree, name) for basis in study.enriched for degree in study.degrees for name in variables
-    ]
+    keys = [(basis, degree, name) for basis in study.enriched for degree in study.degrees for name in variables]
     check_bytes("the gains", 8.0 * count * (len(keys) + len(problem.parameters) + 4), "use fewer samples")
     mu = problem.parameters.sample(count, seed) if given is None else given
     study.prior.warn_outside_box(mu)
 
     ranks = Ranks(distributed, study.device)
-    size = chunk_size(
-        max(e.sample_bytes for e in engines.values()), solver_options.get("memory"), study.device
-    )
+    size = chunk_size(max(e.sample_bytes for e in engines.values()), solver_options.get("memory"), study.device)
     parts = ranges(count, ranks.smallest(min(size, math.ceil(count / ranks.count))))
     store = None
     if checkpoint is not None and len(parts) > ranks.count:
@@ -137,11 +133,7 @@ def gain_statistics(
     totals = _empty_results(len(keys), len(engines), count)
     own = parts[ranks.rank :: ranks.count]
     for index, part in enumerate(own):
-
-        def report(share: float, index: int = index) -> None:
-            if progress is not None:
-                progress((index + share) / len(own))
-
+        report = part_of(progress, index, 1, len(own))
         results = store.load(part) if store else None
         if results is None:
             share = math.ceil(count / ranks.count)
@@ -185,9 +177,7 @@ def _measure_chunk(
     for engine in engines.values():
         engine.check_step_count(at, study.problem.steady_state, study.final_time)
     for index, ((basis, degree), engine) in enumerate(engines.items()):
-        measured = study.measure(
-            engine, at, total_samples, lambda share, i=index: report((i + share) / len(engines))
-        )  # type: ignore[misc]
+        measured = study.measure(engine, at, total_samples, part_of(report, index, 1, len(engines)))
         results["seconds"][index] = measured.seconds
         status = measured.status.cpu().int()
         first = (status != Status.OK) & (results["status"][rows] == Status.OK)
@@ -196,9 +186,7 @@ def _measure_chunk(
         if basis == "polynomial":
             baseline = measured
             continue
-        for variable, gains in zip(
-            study.problem.equation.variables, measured.gain_over(baseline), strict=True
-        ):
+        for variable, gains in zip(study.problem.equation.variables, measured.gain_over(baseline), strict=True):
             results["gains"][keys.index((basis, degree, variable)), rows] = gains.cpu()
     return results
 
@@ -218,13 +206,7 @@ def _summarise(
         finite = row[row.isfinite()].numpy()
         values = finite if len(finite) else np.array([math.nan])
         low, median = np.percentile(values, [_LOW_PERCENTILE, 50])
-        statistics = {
-            "min": values.min(),
-            "p05": low,
-            "median": median,
-            "mean": values.mean(),
-            "max": values.max(),
-        }
+        statistics = {"min": values.min(), "p05": low, "median": median, "mean": values.mean(), "max": values.max()}
         worst = problem.parameters.describe(mu[row.nan_to_num(math.inf).argmin()]) if len(finite) else None
         records.append({
             "problem": problem.name, "basis": basis, "degree": degree, "cells": cells, "variable": variable,

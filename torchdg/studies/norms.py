@@ -47,9 +47,7 @@ def errors(
     """
     mesh = engine.mesh
     exact = sample(reference, "the reference", engine.problem.equation.variables, at, mesh, rule)
-    line = (
-        torch.from_numpy(rule.weights) if norm == "l2" else torch.ones(len(rule.nodes), dtype=torch.float64)
-    )
+    line = torch.from_numpy(rule.weights) if norm == "l2" else torch.ones(len(rule.nodes), dtype=torch.float64)
     nodal = line if mesh.dimension == 1 else torch.kron(line, line)
     weights = torch.outer(nodal, torch.from_numpy(mesh.volumes()).flatten()).flatten().to(c.device)
 

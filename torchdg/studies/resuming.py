@@ -48,9 +48,7 @@ class ChunkStore:
                 draft.write_bytes(safetensors.torch.save(results))
         except (OSError, InputError) as error:
             self._writable = False
-            warnings.warn(
-                f"this study cannot be resumed if it is interrupted: {error}", TorchDGWarning, stacklevel=2
-            )
+            warnings.warn(f"this study cannot be resumed if it is interrupted: {error}", TorchDGWarning, stacklevel=2)
 
     def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

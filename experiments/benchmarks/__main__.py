@@ -1,0 +1,12 @@
+"""Measure speed and memory. Run it on an idle machine."""
+
+from pathlib import Path
+
+from experiments.benchmarks import BENCHMARKS
+from experiments.context import parser_for, run_all
+
+if __name__ == "__main__":
+    parser = parser_for(__doc__, BENCHMARKS)
+    parser.add_argument("--device", default="cpu", help="cpu or cuda")
+    parser.add_argument("--floor", type=Path, help="a program that prints its own ns per cell and stage first")
+    run_all("experiments.benchmarks", BENCHMARKS, parser)

@@ -1,0 +1,82 @@
+"""Work against precision on subcritical flow: torchdg, ScimBa and PyClaw, on the cell averages of h."""
+
+import importlib.util
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import torchdg
+from experiments.benchmarks import peers
+from experiments.context import Context, Row, panels
+from experiments.timing import best_times
+
+FINAL_TIME = 0.05
+CFL = 0.2  # each DG solver's steps are near the longest that are stable
+
+Entry = tuple[str, int, int, Callable[[peers.Samples], peers.Averages]]
+"""A label, the cells, the samples that it is timed on, and the solver."""
+
+
+def entries(context: Context, problem: torchdg.Problem, mu: peers.Samples) -> Iterator[Entry]:
+    def ours(cells: int, **options: Any) -> Callable[[peers.Samples], peers.Averages]:
+        solver = torchdg.Solver(
+            problem, cells=cells, compile=context.size("on", "off"), device=context.device, **options
+        )
+        return lambda mu: solver.solve(mu, FINAL_TIME).cell_averages()[:, 0, 0].cpu().numpy()
+
+    for cells in context.size([20, 40, 80], [20]):
+        yield (
+            "torchdg, polynomial, q = 2",
+            cells,
+            4096,
+            ours(cells, basis="polynomial", quadrature="legendre", cfl=CFL),
+        )
+    for cells in context.size([5, 10, 20], [5]):
+        yield "torchdg, shifted, q = 0", cells, 4096, ours(cells, degree=0, cfl=0.9)
+    if importlib.util.find_spec("scimba_jax"):
+        depth = peers.cell_averages(peers.steady_depth, mu, 20)
+        fastest = (mu[:, 3:] / depth + np.sqrt(peers.GRAVITY * depth)).max()
+        for cells in context.size([20, 40], [20]):
+            steps = math.ceil(FINAL_TIME * fastest * cells / CFL)
+            yield (
+                "ScimBa, q = 2",
+                cells,
+                256,
+                peers.scimba_solver(cells, 2, "ssprk3", steps, FINAL_TIME, matrix_free=False),
+            )
+    if importlib.util.find_spec("clawpack"):
+        for cells in context.size([20, 80, 320, 1280], [20]):
+            yield "PyClaw", cells, 32, peers.pyclaw_solver(cells, FINAL_TIME)
+
+
+def run(context: Context) -> None:
+    problem = torchdg.get_problem("shallow-water-subcritical")
+    mu = problem.parameters.sample(context.size(4096, 4)).numpy()
+    rows: list[Row] = []
+    jobs = []
+    for label, cells, samples, solve in entries(context, problem, mu):
+        # This first call compiles. All solvers are judged on the same 32 samples.
+        misfit = solve(mu[:samples])[:32] - peers.cell_averages(peers.steady_depth, mu[:32], cells)
+        error = float(np.sqrt((misfit**2).mean(axis=1)).mean())
+        rows.append({"solver": label, "cells": cells, "samples": len(mu[:samples]), "error": error})
+        jobs.append(partial(solve, mu[:samples]))
+    for row, time in zip(rows, best_times(jobs, context.size(5, 1)), strict=True):
+        row["ms_per_sample"] = 1e3 * time / row["samples"]
+    context.save_table("rivals", rows)
+
+    figure, ((panel,),) = panels(1, 1, height=4.2)
+    for label in dict.fromkeys(row["solver"] for row in rows):
+        series = [row for row in rows if row["solver"] == label]
+        panel.loglog([row["ms_per_sample"] for row in series], [row["error"] for row in series], "o-", label=label)
+        for row in series:
+            panel.annotate(f" {row['cells']}", (row["ms_per_sample"], row["error"]), fontsize="small")
+    panel.set(
+        xlabel="milliseconds per sample",
+        ylabel="rms error of the cell averages of h",
+        title="Each dot shows its cell count",
+    )
+    panel.legend(fontsize="small")
+    context.save_figure("rivals", figure)

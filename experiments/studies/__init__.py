@@ -1,0 +1,28 @@
+"""One module for each study, with a function `run(context)`."""
+
+STUDIES = (
+    "stability",
+    "convergence",
+    "gains",
+    "attribution",
+    "perturbed_advection",
+    "unsteady_transport",
+    "networks",
+    "cost",
+    "perturbed_flow",
+    "blast_wave",
+    "perturbed_vortex",
+    "analytic",
+)
+
+PROBLEMS = (
+    "advection",
+    "shallow-water-subcritical",
+    "shallow-water-subcritical-compact",
+    "shallow-water-supercritical",
+    "shallow-water-transcritical",
+    "euler-poisson-polytropic",
+    "euler-poisson-temperature",
+    "shallow-water-2d",
+)
+BASES = ("polynomial", "additive", "multiplicative", "shifted")

@@ -1,0 +1,121 @@
+"""Shallow water against the analytic solutions that the `swashes` package prints.
+
+O. Delestre and others, "SWASHES: a compilation of Shallow Water Analytic Solutions for Hydraulic and
+Environmental Studies", Int. J. Numer. Methods Fluids 72 (2013). No run here is given the solution.
+"""
+
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+import torchdg
+from experiments.context import Context, panels
+
+Column = Float[np.ndarray, " point"]
+Comparison = tuple[Column, Column, Column]
+"""x, our depth and the analytic depth."""
+
+
+def swashes(kind: int, choice: int, points: int) -> Float[np.ndarray, "column point"]:
+    """x, h, u, z and more."""
+    program = shutil.which("swashes", path=sysconfig.get_path("scripts")) or "swashes"
+    text = subprocess.check_output([program, "1", str(kind), "1", str(choice), str(points)], text=True)
+    return np.loadtxt(text.splitlines()).T
+
+
+def against(solution: torchdg.Solution, kind: int, choice: int, points: int = 500) -> Comparison:
+    if not solution.ok:
+        raise RuntimeError(solution.failures()[0])
+    x, depth, *_ = swashes(kind, choice, points)
+    return x, solution.evaluate(x)[0, 0].numpy(), depth
+
+
+class Bump(torchdg.Problem):
+    """It starts as a lake at rest, which is also the prior of the smooth cases."""
+
+    equation = torchdg.ShallowWater(lambda at: (-0.1 * (at.x - 10) * ((at.x - 10).abs() < 2),))
+    domain = (0.0, 25.0)
+    parameters = torchdg.ParameterBox(discharge=(0, 5), level=(0.3, 2))
+    boundaries = {  # noqa: RUF012
+        "left": torchdg.InflowDischarge(lambda at: at.discharge),
+        "right": torchdg.OutflowDepth(lambda at: at.level),
+    }
+
+    def initial_state(self, at: torchdg.Point) -> tuple:
+        return at.level - (0.2 - 0.05 * (at.x - 10) ** 2).relu(), 0.0
+
+
+def bump(choice: int, discharge: float, level: float, final_time: float, effort: float, **scheme: Any) -> Comparison:
+    problem = Bump()
+    # The bump's ends, where the bed has kinks, are edges. Cells are short only over it.
+    edges = [*np.linspace(0, 8, 5)[:-1], *np.linspace(8, 12, 1 + round(16 * effort))[:-1], *np.linspace(12, 25, 8)]
+    options: dict[str, Any] = {"prior": problem.initial_state, "quadrature": "legendre", "nodes": 4, "cfl": 0.18}
+    solver = torchdg.Solver(problem, edges=edges, **options | scheme)
+    return against(solver.solve([discharge, level], final_time * effort), 1, choice)
+
+
+class Dam(torchdg.Problem):
+    equation = torchdg.ShallowWater()
+    domain = (0.0, 10.0)
+    parameters = torchdg.ParameterBox(upstream=0.005, downstream=0.001)
+    boundaries = torchdg.ZeroGradient()
+
+    def initial_state(self, at: torchdg.Point) -> tuple:
+        return torch.where(at.x < 5, at.upstream, at.downstream), 0.0
+
+
+def stoker(effort: float) -> Comparison:
+    solver = torchdg.Solver(Dam(), cells=round(200 * effort), basis="polynomial", flux="hll", limiters="shock")
+    return against(solver.solve([0.005, 0.001], 6.0), 3, 1)
+
+
+def macdonald(effort: float) -> Comparison:
+    """As a YAML case, with the bed that `swashes` prints."""
+    x, depth, _, z, *_ = swashes(2, 2, 20_000)[:, 49::100]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "bed.csv"), np.stack([x, z], axis=1), header="x z")
+        parameters = f"{{discharge: 2, manning: 0.033, downstream_depth: {depth[-1]}}}"
+        Path(folder, "case.yaml").write_text(f"equation: shallow-water\nbottom: bed.csv\nparameters: {parameters}\n")
+        channel = torchdg.get_problem(Path(folder, "case.yaml"))
+    solution = torchdg.Solver(channel, cells=round(50 * effort)).solve(channel.parameters.centre(), 200 * effort)
+    return x, solution.evaluate(x)[0, 0].numpy(), depth
+
+
+CASES: dict[str, Callable[[float], Comparison]] = {
+    "lake at rest": partial(bump, 4, 0.0, 0.5, 5),
+    "subcritical bump": partial(bump, 1, 4.42, 2.0, 300),
+    "transcritical bump": partial(bump, 2, 1.53, 0.66, 200),
+    "transcritical bump with a shock": partial(
+        bump, 3, 0.18, 0.33, 300, basis="polynomial", degree=1, cfl=0.3, limiters=("shock", "positivity")
+    ),
+    "Stoker's dam break": stoker,
+    "MacDonald's channel": macdonald,
+}
+
+
+def relative_error(comparison: Comparison) -> float:
+    _, ours, exact = comparison
+    return float(abs(ours - exact).sum() / exact.sum())
+
+
+def run(context: Context) -> None:
+    figure, grid = panels(2, 3)
+    rows = []
+    for name, panel in zip(context.size(list(CASES), ["lake at rest", "Stoker's dam break"]), grid.flat, strict=False):
+        x, ours, exact = comparison = CASES[name](context.size(1, 0.2))
+        panel.plot(x, exact, "k-", label="SWASHES", linewidth=1)
+        panel.plot(x, ours, "C1--", label="torchdg")
+        panel.set(title=name, xlabel="x", ylabel="depth")
+        rows.append({"case": name, "relative_l1_error": relative_error(comparison)})
+    grid[0, 0].legend()
+    context.save_table("analytic", rows)
+    context.save_figure("analytic", figure)

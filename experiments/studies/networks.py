@@ -1,0 +1,76 @@
+"""Advection: the steps and the time that the paper's three networks take to reach each loss level."""
+
+import logging
+import tempfile
+import warnings
+from time import perf_counter
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from experiments.context import Context, Row, panels
+from lightning_modules import PINN, Collocation
+
+NETWORKS = {1243: (16, 32, 16, 5), 2299: (16, 32, 32, 16, 5), 5435: (16, 32, 64, 32, 16, 5)}
+LEVELS = (1e-4, 1e-5, 1e-6, 1e-7)
+PAPER_STEPS = {1243: (967, 2560, 11390, None), 2299: (607, 1502, 9513, 22365), 5435: (408, 1131, 8681, 18611)}
+
+
+class Stopwatch(Callback):
+    """Records each step's loss and time, and stops at the last level."""
+
+    def __init__(self) -> None:
+        self.history: list[tuple[float, float]] = []
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.start = perf_counter()
+
+    def on_train_batch_end(self, trainer: Trainer, *details: Any) -> None:
+        self.history.append((perf_counter() - self.start, float(trainer.callback_metrics["loss/total"])))
+        trainer.should_stop |= self.history[-1][1] < LEVELS[-1]
+
+
+def train(hidden: tuple[int, ...], optimizer: Any, seconds: float) -> list[tuple[float, float]]:
+    stopwatch = Stopwatch()
+    model = PINN("advection", hidden, optimizer=optimizer, learning_rate=3e-3, learning_rate_decay=0.9999)
+    data = Collocation(5000, sampling="uniform") if optimizer == "adam" else Collocation()
+    quiet: dict[str, Any] = dict.fromkeys(
+        ("logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"), False
+    )
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        trainer = Trainer(
+            accelerator="cpu",
+            max_epochs=25_000,
+            max_time={"milliseconds": int(1000 * seconds)},
+            limit_val_batches=0,
+            callbacks=[stopwatch],
+            default_root_dir=folder,
+            **quiet,
+        )
+        trainer.fit(model, data)
+    return stopwatch.history
+
+
+def run(context: Context) -> None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    figure, ((panel,),) = panels(1, 1, height=4)
+    rows: list[Row] = []
+    for index, (weights, hidden) in enumerate(list(NETWORKS.items())[: context.size(3, 1)]):
+        for optimizer, style in (("adam", ":"), ("levenberg-marquardt", "-")):
+            history = train(hidden, optimizer, context.size(240, 0.3))
+            panel.loglog(
+                *zip(*history, strict=True),
+                style,
+                color=f"C{index}",
+                label=f"{weights} weights, {optimizer}",
+                linewidth=1,
+            )
+            for level, theirs in zip(LEVELS, PAPER_STEPS[weights], strict=True):
+                step = next((step for step, (_, loss) in enumerate(history) if loss < level), None)
+                seconds = None if step is None else history[step][0]
+                row = {"weights": weights, "optimizer": optimizer, "loss": level, "steps": step, "seconds": seconds}
+                rows.append(row | {"steps_run": len(history), "paper_adam_steps": theirs})
+    panel.set(xlabel="seconds", ylabel="mean squared residual")
+    panel.legend(fontsize="small")
+    context.save_table("networks", rows)
+    context.save_figure("networks", figure)
