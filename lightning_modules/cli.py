@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import warnings
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ class TrainingCLI(LightningCLI):
         warnings.filterwarnings("ignore", ".*is smaller than the logging interval.*")
         warnings.filterwarnings("ignore", ".*LightningCLI's args parameter.*")
         warnings.filterwarnings("ignore", r".*isinstance\(treespec, LeafSpec\).*")
+        logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_no_advertisement)
         super().__init__(
             PINN,
             Collocation,
@@ -85,6 +87,10 @@ class TrainingCLI(LightningCLI):
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would let the checkpoint override the command line: see `_with_stored_defaults`."""
+
+
+def _is_no_advertisement(record: logging.LogRecord) -> bool:
+    return "seamless cloud" not in record.getMessage()
 
 
 def _with_stored_defaults(arguments: list[str]) -> list[str]:

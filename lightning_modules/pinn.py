@@ -112,12 +112,16 @@ class PINN(LightningModule):
             optimizer.step(closure=linearise)
             state = {"optimizer/damping": optimizer.optimizer.damping}
         losses = {f"loss/{term}": value.detach() for term, value in terms.items()}
-        self.log_dict(losses | state, batch_size=1)
-        self.log("loss/total", self.loss.total(terms).detach(), batch_size=1)
+        self._log_with_exponents(losses | state | {"loss/total": self.loss.total(terms).detach()})
 
     def validation_step(self, batch: Batch) -> None:
         # Every rank sees the whole validation set, so the ranks agree on the best weights.
-        self.log_dict(self.assess(batch), batch_size=1, rank_zero_only=True)
+        self._log_with_exponents(self.assess(batch))
+
+    def _log_with_exponents(self, metrics: dict[str, Any]) -> None:
+        """TensorBoard's axes are linear, and it shows 1e-11 as 0."""
+        exponents = {f"log10_{name}": math.log10(max(float(value), 1e-300)) for name, value in metrics.items()}
+        self.log_dict(metrics | exponents, batch_size=1, rank_zero_only=True)
 
     def assess(self, batch: Batch) -> dict[str, Float[Tensor, ""]]:
         """The validation metrics. The present weights become the best if their loss is the lowest so far."""

@@ -7,21 +7,14 @@ from pathlib import Path
 import torch
 
 import torchdg
+from torchdg.discretization import bases
+from torchdg.problems import builtin
 
 ROOT = Path(__file__).parents[1]
 NOZZLE = f"{ROOT / 'examples' / 'nozzle.py'}:Nozzle"
 RIVER = ROOT / "examples" / "river" / "case.yaml"
-BUILT_IN = [
-    "advection",
-    "shallow-water-subcritical",
-    "shallow-water-subcritical-compact",
-    "shallow-water-supercritical",
-    "shallow-water-transcritical",
-    "euler-poisson-polytropic",
-    "euler-poisson-temperature",
-    "shallow-water-2d",
-]
-BASES = ["polynomial", "additive", "multiplicative", "shifted"]
+BUILT_IN = list(builtin.BUILT_IN)
+BASES = list(bases.BASES)
 
 
 def admitted(name):

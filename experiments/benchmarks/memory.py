@@ -2,14 +2,13 @@
 
 import subprocess
 import sys
-from time import perf_counter
 
 from experiments.context import Context
 
 RUNS = (
-    "gains advection --samples 1000000 --compile off",
-    "convergence shallow-water-2d --cells 320 --degrees 2 --compile off",
-    "gains shallow-water-2d --samples 1000 --degrees 2 --compile off",
+    "gains advection --samples 1000000",
+    "convergence shallow-water-2d --cells 320 --degrees 2",
+    "gains shallow-water-2d --samples 1000 --degrees 2",
 )
 MEASURED = """
 import resource, sys
@@ -23,7 +22,6 @@ sys.exit(status)
 def run(context: Context) -> None:
     rows = []
     for line in context.size(RUNS, ("gains advection --samples 2 --degrees 0",)):
-        start = perf_counter()
         output = subprocess.check_output([sys.executable, "-c", MEASURED, *line.split(), "--device=cpu"], text=True)
-        rows.append({"command": line, "peak_gb": int(output.split()[-1]) / 1e9, "seconds": perf_counter() - start})
+        rows.append({"command": line, "peak_gb": int(output.split()[-1]) / 1e9})
     context.save_table("memory", rows)

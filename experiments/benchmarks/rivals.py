@@ -14,7 +14,8 @@ from experiments.context import Context, Row, panels
 from experiments.timing import best_times
 
 FINAL_TIME = 0.05
-CFL = 0.2  # each DG solver's steps are near the longest that are stable
+# Each DG solver's steps are near the longest that are stable: with SSPRK(5,3) here, and SSPRK(3,3) there.
+OUR_CFL, SCIMBA_CFL = 0.17, 0.2
 
 Entry = tuple[str, int, int, Callable[[peers.Samples], peers.Averages]]
 """A label, the cells, the samples that it is timed on, and the solver."""
@@ -32,7 +33,7 @@ def entries(context: Context, problem: torchdg.Problem, mu: peers.Samples) -> It
             "torchdg, polynomial, q = 2",
             cells,
             4096,
-            ours(cells, basis="polynomial", quadrature="legendre", cfl=CFL),
+            ours(cells, basis="polynomial", quadrature="legendre", cfl=OUR_CFL),
         )
     for cells in context.size([5, 10, 20], [5]):
         yield "torchdg, shifted, q = 0", cells, 4096, ours(cells, degree=0, cfl=0.9)
@@ -40,7 +41,7 @@ def entries(context: Context, problem: torchdg.Problem, mu: peers.Samples) -> It
         depth = peers.cell_averages(peers.steady_depth, mu, 20)
         fastest = (mu[:, 3:] / depth + np.sqrt(peers.GRAVITY * depth)).max()
         for cells in context.size([20, 40], [20]):
-            steps = math.ceil(FINAL_TIME * fastest * cells / CFL)
+            steps = math.ceil(FINAL_TIME * fastest * cells / SCIMBA_CFL)
             yield (
                 "ScimBa, q = 2",
                 cells,

@@ -58,7 +58,7 @@ def bump(choice: int, discharge: float, level: float, final_time: float, effort:
     problem = Bump()
     # The bump's ends, where the bed has kinks, are edges. Cells are short only over it.
     edges = [*np.linspace(0, 8, 5)[:-1], *np.linspace(8, 12, 1 + round(16 * effort))[:-1], *np.linspace(12, 25, 8)]
-    options: dict[str, Any] = {"prior": problem.initial_state, "quadrature": "legendre", "nodes": 4, "cfl": 0.18}
+    options: dict[str, Any] = {"prior": problem.initial_state, "quadrature": "legendre", "nodes": 4, "cfl": 0.17}
     solver = torchdg.Solver(problem, edges=edges, **options | scheme)
     return against(solver.solve([discharge, level], final_time * effort), 1, choice)
 

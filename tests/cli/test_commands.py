@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import BUILT_IN, RIVER, python
+from experiments.studies import PROBLEMS
+from tests.helpers import RIVER, python
 
 
 def test_list_names_every_problem(cli):
-    assert [line for line in cli("list").out.splitlines() if not line.startswith(" ")] == BUILT_IN
+    assert tuple(line for line in cli("list").out.splitlines() if not line.startswith(" ")) == PROBLEMS
 
 
 def test_help_does_not_import_torch():
@@ -24,18 +25,7 @@ def test_gains_prints_json_and_saves_every_sample(cli):
     records, table = json.loads(out), np.genfromtxt("g.csv", delimiter=",", names=True)
     assert status == 0 and len(records) == 6 and len(table) == 30 and Path("g.png").stat().st_size > 10_000
     for record in records:
-        assert record.keys() >= {
-            "problem",
-            "basis",
-            "degree",
-            "cells",
-            "variable",
-            "samples",
-            "failed",
-            "min",
-            "mean",
-            "max",
-        }
+        assert record.keys() >= {*"problem basis degree cells variable samples failed min mean max".split()}
         assert record["mean"] == pytest.approx(table[f"{record['basis']}_q{record['degree']}_u"].mean())
 
 

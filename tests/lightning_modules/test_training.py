@@ -37,7 +37,7 @@ def test_a_short_default_run_beats_the_paper_tenfold_and_fills_tensorboard(train
     events = logged()
     wanted = {
         "loss/residual",
-        "loss/total",
+        "log10_loss/total",
         "optimizer/damping",
         "validation/residual",
         "validation/error",
