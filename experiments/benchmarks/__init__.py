@@ -1,3 +1,13 @@
 """One module for each benchmark, with a function `run(context)`. Every figure is a ratio from one run."""
 
-BENCHMARKS = ("time_loop", "two_dimensions", "batching", "scaling", "time_to_accuracy", "start_up", "memory", "rivals")
+BENCHMARKS = (
+    "time_loop",
+    "two_dimensions",
+    "batching",
+    "scaling",
+    "time_to_accuracy",
+    "start_up",
+    "memory",
+    "kernels",
+    "rivals",
+)

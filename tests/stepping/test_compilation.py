@@ -72,10 +72,16 @@ def test_a_changed_gravity_is_not_stale(compiled_calls):
 
 
 SOLVE = """
-import sys, torchdg
+import sys, torch, torchdg
 from torchdg.stepping import compilation
+from torchdg.stepping.step import Stepper
 if sys.argv[1] == "stored":
-    compilation.Variant._compile = None
+    def compiled_only(self, tensors, progress, forcing, compiled):
+        assert compiled
+        return step(self, tensors, progress, forcing, compiled)
+
+    step, Stepper.step, compilation.Variant._compile = Stepper.step, compiled_only, None
+    torch.set_num_threads(2)
 problem = torchdg.get_problem("advection")
 for cells in (6, 9):
     solver = torchdg.Solver(problem, cells=cells, degree=0, basis="polynomial", compile="on")
@@ -89,7 +95,7 @@ def eager_errors(compile="off"):
     return [solver.solve(problem.parameters.sample(5)).error().sum().item() for solver in solvers]
 
 
-def test_another_process_reuses_the_stored_kernels():
+def test_another_process_reuses_the_stored_kernels_whatever_its_thread_count():
     expected = eager_errors(compile="on")
     result = python("-c", SOLVE, "stored")
     assert "cannot compile" not in result.stderr

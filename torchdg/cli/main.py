@@ -1,5 +1,6 @@
 """The entry point: arguments in, exit status out."""
 
+import logging
 import os
 import sys
 import warnings
@@ -17,6 +18,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         from torchdg.cli import commands  # torch takes seconds to import, and --help needs none of it
 
+        logger = logging.getLogger("torchdg")
+        logger.handlers, logger.propagate = [_Notes()], False
+        logger.setLevel(logging.INFO)
         with warnings.catch_warnings():
             warnings.simplefilter("default", TorchDGWarning)
             warnings.showwarning = _show_warning
@@ -33,6 +37,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
 
 
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _say(record.getMessage())
+
+
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    _say(f"warning: {message}")
+
+
+def _say(text: str) -> None:
     if os.environ.get("RANK", "0") == "0":
-        print(f"torchdg: warning: {message}", file=sys.stderr)
+        print(f"torchdg: {text}", file=sys.stderr)

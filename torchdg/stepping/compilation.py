@@ -96,7 +96,9 @@ class Variant:
         for name in names:
             for axis in free_axes(self.tensors[name], self.sizes):
                 torch._dynamo.maybe_mark_dynamic(examples[name], examples[name].ndim + axis)
-        compiled: Any = torch.compile(code, fullgraph=True, options=_INDUCTOR_OPTIONS)
+        compiled: Any = torch.compile(
+            code, fullgraph=True, options=_INDUCTOR_OPTIONS | {"guard_filter_fn": _on_tensors}
+        )
         function = compiled.aot_compile(((None, *(examples[name] for name in names), *constants.values()), {}))
         with suppress(InputError, OSError):  # a cache that cannot be written only costs time
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -117,6 +119,11 @@ class Variant:
                 return CompiledKernel(torch.compiler.load_compiled_function(file), names, constants)
         except Exception:  # missing, damaged or from another machine: it is compiled again
             return None
+
+
+def _on_tensors(guards: Sequence[Any]) -> list[bool]:
+    """The guards to keep. The others are on torch's settings, such as its thread count, which no kernel reads."""
+    return [guard.guard_type in ("TENSOR_MATCH", "SHAPE_ENV") for guard in guards]
 
 
 def _warn_once(cause: str) -> None:

@@ -1,5 +1,6 @@
 """Whether compiling pays, from counts alone: a timing would make the choice differ from run to run."""
 
+import logging
 import math
 import sys
 from collections.abc import Sequence
@@ -37,6 +38,8 @@ def choose_kernels(
         cost = _start_up() + max(costs[variant.state] for variant in variants)
         if mode == "auto" and _saving(stepper, sizes, steps, progress.c.device) < cost:
             return None
+        if variants[0].state == "new":
+            logging.getLogger("torchdg").info("compiling this scheme, once: it takes about %.0f s", cost)
         stage = variants[0].get()
         conclude = stage and variants[1].get()
     return (stage, conclude) if stage and conclude else None

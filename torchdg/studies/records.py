@@ -28,7 +28,12 @@ class Records:
         from rich.table import Table
 
         table = Table(
-            title=self._title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
+            title=self._title,
+            min_width=len(self._title),
+            title_justify="left",
+            box=box.SIMPLE_HEAD,
+            pad_edge=False,
+            collapse_padding=True,
         )
         for name in self._COLUMNS:
             justify: Any = "left" if name in ("basis", "variable", "worst_mu") else "right"
