@@ -56,8 +56,8 @@ class Bump(torchdg.Problem):
 
 def bump(choice: int, discharge: float, level: float, final_time: float, effort: float, **scheme: Any) -> Comparison:
     problem = Bump()
-    # The bump's ends, where the bed has kinks, are edges. Cells are short only over it.
-    edges = [*np.linspace(0, 8, 5)[:-1], *np.linspace(8, 12, 1 + round(16 * effort))[:-1], *np.linspace(12, 25, 8)]
+    # The bump's ends, where the bed has kinks, are edges. Cells are short only near it.
+    edges = [0, 2, 4, 6, *np.linspace(8, 13, 1 + round(20 * effort)), 14, 16, 18, 20, 22.5, 25]
     options: dict[str, Any] = {"prior": problem.initial_state, "quadrature": "legendre", "nodes": 4, "cfl": 0.17}
     solver = torchdg.Solver(problem, edges=edges, **options | scheme)
     return against(solver.solve([discharge, level], final_time * effort), 1, choice)
@@ -90,13 +90,12 @@ def macdonald(effort: float) -> Comparison:
     return x, solution.evaluate(x)[0, 0].numpy(), depth
 
 
+_SHOCK_CAPTURING = {"basis": "polynomial", "flux": "hll", "limiters": ("shock", "positivity"), "shock_threshold": 0.05}
 CASES: dict[str, Callable[[float], Comparison]] = {
     "lake at rest": partial(bump, 4, 0.0, 0.5, 5),
     "subcritical bump": partial(bump, 1, 4.42, 2.0, 300),
     "transcritical bump": partial(bump, 2, 1.53, 0.66, 200),
-    "transcritical bump with a shock": partial(
-        bump, 3, 0.18, 0.33, 300, basis="polynomial", degree=1, cfl=0.3, limiters=("shock", "positivity")
-    ),
+    "transcritical bump with a shock": partial(bump, 3, 0.18, 0.33, 200, degree=1, cfl=0.3, **_SHOCK_CAPTURING),
     "Stoker's dam break": stoker,
     "MacDonald's channel": macdonald,
 }

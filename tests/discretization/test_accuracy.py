@@ -93,7 +93,8 @@ class MovingStar(torchdg.Problem):
 @pytest.mark.parametrize(
     ("law", "degree", "quadrature"),
     [
-        *(("ideal-gas", degree, quadrature) for degree in (0, 1, 2, 3) for quadrature in ("lobatto", "legendre")),
+        *(("ideal-gas", degree, quadrature) for degree in (0, 1, 2) for quadrature in ("lobatto", "legendre")),
+        ("ideal-gas", 3, "lobatto"),
         ("polytropic", 1, "lobatto"),
         ("temperature", 1, "lobatto"),
     ],

@@ -21,6 +21,13 @@ def test_the_shock_limiter_removes_the_overshoot_of_a_step():
     assert overshoot(()) > 0.05 and overshoot("shock") < 1e-14
 
 
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_a_limited_dam_break_does_not_oscillate(degree):
+    solver = torchdg.Solver(Basin(), cells=60, degree=degree, basis="polynomial", flux="hll", limiters="shock")
+    depth = solver.solve([1.0], 0.1, initial=dam(0.2)).cell_averages()[0, 0, 0]
+    assert depth.diff().abs().sum() < 1.05 * 0.8  # the exact depth falls throughout, by 0.8
+
+
 def test_the_threshold_spares_a_smooth_extremum():
     problem = Transport()
     plain, spared, clipped = (

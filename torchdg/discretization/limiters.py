@@ -35,10 +35,7 @@ class Limiter:
         if not self.kinds:
             return c
         if "shock" in self.kinds:
-            c = stored(c)
-            means, levels = zip(*(self._flat(i, block, view) for i, block in enumerate(c)), strict=True)
-            factors = stored([self._shock_factor(i, c[i], means[i], levels[i], view) for i in range(len(c))])
-            c = [_scaled(*parts) for parts in zip(c, levels, factors, strict=True)]
+            c = [self._tame(index, block, view) for index, block in enumerate(stored(c))]
         return self._keep_positive(stored(c), view) if "positivity" in self.kinds else c
 
     def _flat(self, index: int, c: Block, view: View) -> tuple[Block, Block]:
@@ -49,21 +46,28 @@ class Limiter:
         mean = self.element.mean.apply(space.deviation(c, self.element.values, prior))
         return mean, each(torch.div, mean, self.element.mean.apply(prior))
 
-    def _shock_factor(self, index: int, c: Block, mean: Block, level: Block, view: View) -> Block:
-        """Barth and Jespersen's bound: no face value beyond the means of the cell and its neighbours."""
-        jumps = [each(partial(self._jump, face), mean) for face in self.element.faces]
-        up = each(torch.relu, fold(torch.maximum, join(jumps)))
-        down = each(torch.relu, fold(torch.minimum, join(jumps)) * -1.0)
-        excess_modes = join([c[:1] - level, c[1:]])
-        factors = []
-        for face in self.element.faces:
-            trace = self.operator.spaces[index].deviation(
-                excess_modes, self.element.traces[face], view.prior(index, face)
-            )
-            width = view[f"inverse_width:{face[0]}"]
+    def _tame(self, index: int, c: Block, view: View) -> Block:
+        """Cockburn and Shu's minmod limiter. A cell whose face values overshoot keeps only its limited slopes."""
+        element, (mean, level) = self.element, self._flat(index, c, view)
+
+        def outward(modes: Block, face: Face) -> Block:
+            """The change of the deviation along the axis, between the cell's mean and a face."""
+            values = self.operator.spaces[index].deviation(modes, element.traces[face], view.prior(index, face))
+            return element.face_mean.apply(values) * (2.0 * face[1] - 1)
+
+        shares, slope_shares = [], {}
+        for axis in range(element.dimension):
+            below, above = (each(partial(self._jump, (axis, side)), mean) for side in (0, 1))
+            bound, width = each(_minmod, below * -1.0, above), view[f"inverse_width:{axis}"]
             slack = each(torch.div, view["shock_threshold"], width * width)
-            factors.append(each(_bounded_share, self.element.face_mean.apply(trace), up + slack, down + slack))
-        return fold(torch.minimum, join(factors))
+            excess = join([c[:1] - level, c[1:]])
+            shares += [each(_allowed_share, outward(excess, (axis, side)), bound, slack) for side in (0, 1)]
+            linear = element.exponents.index(tuple(int(other == axis) for other in range(element.dimension)))
+            slope = join([c[mode : mode + 1] * float(mode == linear) for mode in range(element.modes)])
+            slope_shares[linear] = each(_allowed_share, outward(slope, (axis, 1)), bound, slack)
+        smooth = each(lambda share: (share == 1).to(share.dtype), fold(torch.minimum, join(shares)))
+        kept = [each(torch.maximum, smooth, slope_shares.get(mode, smooth)) for mode in range(1, element.modes)]
+        return join([level + (c[:1] - level) * smooth, c[1:] * join(kept)])
 
     def _jump(self, face: Face, mean: Tensor) -> Tensor:
         """The neighbour's mean less the cell's. Past a boundary, the inner trend goes on."""
@@ -99,13 +103,9 @@ class Limiter:
         """The projection of the cell's mean. A flat deviation would not do: the prior's slope may empty a node."""
         space, prior = self.operator.spaces[index], view.prior(index, None)
         if prior is None:
-            return _scaled(c, c[:1], 0.0)
+            return join([c[:1], c[1:] * 0.0])
         mean = self.element.mean.apply(space.values(c, self.element.values, prior))
         return space.solve(Load(each(torch.sub, mean, prior)), view.local(index))
-
-
-def _scaled(c: Block, level: Block, factor: Block | float) -> Block:
-    return join([level + (c[:1] - level) * factor, c[1:] * factor])
 
 
 def _share(wanted: Tensor, room: Tensor) -> Tensor:
@@ -114,8 +114,13 @@ def _share(wanted: Tensor, room: Tensor) -> Tensor:
     return torch.where(over, room / torch.where(over, wanted, 1.0), 1.0)
 
 
-def _bounded_share(excess: Tensor, up: Tensor, down: Tensor) -> Tensor:
-    return _share(excess.abs(), torch.where(excess > 0, up, down))
+def _minmod(first: Tensor, second: Tensor) -> Tensor:
+    return torch.minimum(first, second).relu() - (-torch.maximum(first, second)).relu()
+
+
+def _allowed_share(change: Tensor, bound: Tensor, slack: Tensor) -> Tensor:
+    """How much of a change has the bound's sign and at most its size, or is within the slack."""
+    return _share(change.abs(), torch.maximum(torch.where(change > 0, bound, -bound), slack))
 
 
 def _positive_share(value: Tensor, at_mean: Tensor) -> Tensor:

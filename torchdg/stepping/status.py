@@ -1,9 +1,11 @@
-"""How a sample's run ended."""
+"""The status of a sample."""
 
 from enum import IntEnum
 
 
 class Status(IntEnum):
+    """How a sample's run ended."""
+
     OK = 0
     NO_STEADY_STATE = 1
     INADMISSIBLE = 2
