@@ -15,7 +15,7 @@ from experiments.timing import best_times
 
 FINAL_TIME = 0.05
 # Each DG solver's steps are near the longest that are stable: with SSPRK(5,3) here, and SSPRK(3,3) there.
-OUR_CFL, SCIMBA_CFL = 0.17, 0.2
+OUR_CFL, SCIMBA_CFL = 0.15, 0.2
 
 Entry = tuple[str, int, int, Callable[[peers.Samples], peers.Averages]]
 """A label, the cells, the samples that it is timed on, and the solver."""
@@ -67,7 +67,10 @@ def run(context: Context) -> None:
     for row, time in zip(rows, best_times(jobs, context.size(5, 1)), strict=True):
         row["ms_per_sample"] = 1e3 * time / row["samples"]
     context.save_table("rivals", rows)
+    draw(context, rows)
 
+
+def draw(context: Context, rows: list[Row]) -> None:
     figure, ((panel,),) = panels(1, 1, height=4.2)
     for label in dict.fromkeys(row["solver"] for row in rows):
         series = [row for row in rows if row["solver"] == label]
@@ -79,5 +82,5 @@ def run(context: Context) -> None:
         ylabel="rms error of the cell averages of h",
         title="Each dot shows its cell count",
     )
-    panel.legend(fontsize="small")
+    figure.legend(loc="outside lower center", ncols=2, fontsize="small")
     context.save_figure("rivals", figure)

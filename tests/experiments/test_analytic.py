@@ -6,19 +6,22 @@ import torchdg
 from experiments.studies.analytic import CASES, Bump, against, relative_error
 
 
+LINEAR = {"degree": 1, "cfl": 0.3}
+
+
 @pytest.mark.parametrize(
-    ("name", "effort", "tolerance"),
+    ("name", "effort", "scheme", "tolerance"),
     [
-        ("lake at rest", 0.25, 1e-7),  # the seven digits that are printed
-        ("subcritical bump", 0.25, 1e-3),
-        ("transcritical bump", 0.25, 1e-3),
-        ("transcritical bump with a shock", 0.5, 1e-2),
-        ("Stoker's dam break", 1, 1e-2),
-        ("MacDonald's channel", 0.2, 1e-4),
+        ("lake at rest", 0.25, {}, 1e-7),  # the seven digits that are printed
+        ("subcritical bump", 0.5, LINEAR, 1e-3),
+        ("transcritical bump", 0.5, LINEAR, 1e-3),
+        ("transcritical bump with a shock", 0.5, {}, 1e-2),
+        ("Stoker's dam break", 1, {}, 1e-2),
+        ("MacDonald's channel", 0.2, {}, 1e-4),
     ],
 )
-def test_the_depth_is_the_analytic_one(name, effort, tolerance):
-    assert relative_error(CASES[name](effort)) < tolerance
+def test_the_depth_is_the_analytic_one(name, effort, scheme, tolerance):
+    assert relative_error(CASES[name](effort, **scheme)) < tolerance
 
 
 def test_the_integrated_steady_state_has_all_seven_digits():

@@ -10,7 +10,7 @@ from torchdg.limits import check_bytes, check_number
 
 _CPU_BUDGET = 2e9
 _GPU_SHARE = 0.6  # of the free memory
-# Measured peak of assembly plus an eager step, in float64 arrays per variable and node.
+# A generous bound on the peak of assembly plus an eager step, in float64 arrays per variable and node.
 _ARRAYS_PER_NODE = 14
 # On a CPU, larger chunks than this only fall out of the caches.
 _CPU_CHUNK_BYTES = 256e6
