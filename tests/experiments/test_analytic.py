@@ -5,7 +5,6 @@ import pytest
 import torchdg
 from experiments.studies.analytic import CASES, Bump, against, relative_error
 
-
 LINEAR = {"degree": 1, "cfl": 0.3}
 
 
