@@ -90,7 +90,12 @@ def macdonald(effort: float) -> Comparison:
     return x, solution.evaluate(x)[0, 0].numpy(), depth
 
 
-_SHOCK_CAPTURING = {"basis": "polynomial", "flux": "hll", "limiters": ("shock", "positivity"), "shock_threshold": 0.05}
+_SHOCK_CAPTURING: dict[str, Any] = {
+    "basis": "polynomial",
+    "flux": "hll",
+    "limiters": ("shock", "positivity"),
+    "shock_threshold": 0.05,
+}
 CASES: dict[str, Callable[[float], Comparison]] = {
     "lake at rest": partial(bump, 4, 0.0, 0.5, 5),
     "subcritical bump": partial(bump, 1, 4.42, 2.0, 300),
