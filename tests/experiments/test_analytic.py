@@ -12,7 +12,6 @@ LINEAR = {"degree": 1, "cfl": 0.3}
     ("name", "effort", "scheme", "tolerance"),
     [
         ("lake at rest", 0.25, {}, 1e-7),  # the seven digits that are printed
-        ("subcritical bump", 0.5, LINEAR, 1e-3),
         ("transcritical bump", 0.5, LINEAR, 1e-3),
         ("transcritical bump with a shock", 0.5, {}, 1e-2),
         ("Stoker's dam break", 1, {}, 1e-2),
@@ -23,7 +22,7 @@ def test_the_depth_is_the_analytic_one(name, effort, scheme, tolerance):
     assert relative_error(CASES[name](effort, **scheme)) < tolerance
 
 
-def test_the_integrated_steady_state_has_all_seven_digits():
+def test_the_subcritical_bump_from_its_integrated_steady_state_has_all_seven_digits():
     class Subcritical(Bump):
         anchor, breakpoints = "right", (8, 12)
         parameters = torchdg.ParameterBox(discharge=4.42, level=2.0)

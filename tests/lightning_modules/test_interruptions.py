@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -20,11 +21,16 @@ FIXTURE = ROOT / "tests" / "fixtures" / "format-1.ckpt"
 def test_a_killed_run_leaves_a_prior_and_resumes_as_if_uninterrupted(train, optimizer, stop):
     line = f"fit {TINY} --model.optimizer {optimizer}"
     command = [sys.executable, "-m", "lightning_modules", *line.split(), "--trainer.max_steps=100000"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        while not checkpoint().exists() and process.poll() is None:
-            time.sleep(0.02)
-        process.send_signal(stop)
-        assert "Traceback" not in process.communicate(timeout=120)[1]
+    # A test run that was started in the background would hand down a deafness to Ctrl-C.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
+        try:
+            while not checkpoint().exists() and process.poll() is None:
+                time.sleep(0.02)
+            process.send_signal(stop)
+            assert "Traceback" not in process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
     torchdg.load_prior(torchdg.get_problem("advection"), folder() / "prior.safetensors")
     last = torch.load(checkpoint(), weights_only=True)["global_step"] + 15
     assert (

@@ -14,8 +14,9 @@ def test_two_ranks_print_the_statistics_of_one_process(cli):
     result = torchrun("-m", "torchdg", *STUDY.split())
     assert result.returncode == 0, result.stderr
     for shared, alone in zip(json.loads(result.stdout), json.loads(cli(STUDY).out), strict=True):
-        timings = dict.fromkeys(("seconds", "polynomial_seconds"), 0)
-        assert shared | timings == pytest.approx(alone | timings, rel=1e-6)
+        for key in alone.keys() - {"seconds", "polynomial_seconds"}:
+            is_statistic = isinstance(alone[key], float)
+            assert shared[key] == (pytest.approx(alone[key], rel=1e-6) if is_statistic else alone[key])
 
 
 def test_a_rank_that_dies_ends_the_run():
