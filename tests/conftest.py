@@ -1,5 +1,6 @@
 import os
 from collections import namedtuple
+from functools import partial
 
 import pytest
 import torch
@@ -42,14 +43,19 @@ def device(request):
 
 
 @pytest.fixture
-def cli(capsys):
-    """Runs `torchdg` in this process. A traceback would fail the test."""
+def run_command(capsys):
+    """Runs an entry point in this process. A traceback would fail the test."""
 
-    def run(line, *more):
+    def run(entry_point, line, *more):
         try:
-            status = main([*line.split(), *map(str, more)])
+            status = entry_point([*line.split(), *map(str, more)])
         except SystemExit as stop:
             status = stop.code
         return Result(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def cli(run_command):
+    return partial(run_command, main)

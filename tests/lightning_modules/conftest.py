@@ -4,14 +4,11 @@ from lightning_modules.__main__ import main
 
 
 @pytest.fixture
-def train(capsys):
+def train(run_command):
     """Runs `torchdg-train` in this process. Gives its exit status and all that it printed."""
 
     def run(line, *more):
-        try:
-            status = main([*line.split(), *map(str, more)])
-        except SystemExit as stop:
-            status = stop.code
-        return status, "".join(capsys.readouterr())
+        status, out, err = run_command(main, line, *more)
+        return status, out + err
 
     return run

@@ -55,19 +55,19 @@ class Limiter:
             values = self.operator.spaces[index].deviation(modes, element.traces[face], view.prior(index, face))
             return element.face_mean.apply(values) * (2.0 * face[1] - 1)
 
+        excess = join([c[:1] - level, c[1:]])
         shares, slope_shares = [], {}
         for axis in range(element.dimension):
             below, above = (each(partial(self._jump, (axis, side)), mean) for side in (0, 1))
             bound, width = each(_minmod, below * -1.0, above), view[f"inverse_width:{axis}"]
             slack = each(torch.div, view["shock_threshold"], width * width)
-            excess = join([c[:1] - level, c[1:]])
             shares += [each(_allowed_share, outward(excess, (axis, side)), bound, slack) for side in (0, 1)]
             linear = element.exponents.index(tuple(int(other == axis) for other in range(element.dimension)))
             slope = join([c[mode : mode + 1] * float(mode == linear) for mode in range(element.modes)])
             slope_shares[linear] = each(_allowed_share, outward(slope, (axis, 1)), bound, slack)
         smooth = each(lambda share: (share == 1).to(share.dtype), fold(torch.minimum, join(shares)))
         kept = [each(torch.maximum, smooth, slope_shares.get(mode, smooth)) for mode in range(1, element.modes)]
-        return join([level + (c[:1] - level) * smooth, c[1:] * join(kept)])
+        return join([level + excess[:1] * smooth, c[1:] * join(kept)])
 
     def _jump(self, face: Face, mean: Tensor) -> Tensor:
         """The neighbour's mean less the cell's. Past a boundary, the inner trend goes on."""
