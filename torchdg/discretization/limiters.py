@@ -1,4 +1,4 @@
-"""Limiters. Each scales a cell's deviation from the prior, and keeps its mean, so they conserve.
+"""Limiters. Each scales a cell's deviation from the prior, and conserves wherever the basis does.
 
 A steady state has almost no deviation and is far from dry, so they leave it alone.
 """
