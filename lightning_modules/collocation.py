@@ -15,7 +15,8 @@ from lightning_modules.losses import TARGET, Batch, Points
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError, NoSteadyStateError
 from torchdg.limits import MAX_SEED, check_choice, check_integer
-from torchdg.problems.base import Problem, at_anchor, boundary_fields, steady_fields
+from torchdg.problems.base import Problem
+from torchdg.problems.definition import at_anchor, boundary_fields, steady_fields
 
 MAX_POINTS = 1_000_000
 _TRAINING, _VALIDATION, _REFERENCE = range(3)
@@ -133,7 +134,7 @@ class Collocation(LightningDataModule):
         return {name: value.expand(per_sample, samples).flatten() for name, value in points.items()}
 
     def _read_observations(self, path: str) -> Points:
-        from torchdg.io.inputs import read_observations
+        from torchdg.readers.inputs import read_observations
 
         at, values = read_observations(path, self.problem)
         variables = self.problem.equation.variables

@@ -14,7 +14,6 @@ from torchdg.equations.point import Point, State
 from torchdg.errors import InputError
 from torchdg.limits import check_number
 from torchdg.priors.network import Prior
-from torchdg.problems.base import scales_of
 
 Points = dict[str, Float[Tensor, " point"]]
 """Coordinates and parameters by name and, under `TARGET` + a variable's name, its wanted values."""
@@ -53,7 +52,7 @@ class Loss:
         if term == "residual":
             components = list(problem.residual(state, at))
         else:
-            columns = zip(problem.equation.variables, state(at), scales_of(problem).size, strict=True)
+            columns = zip(problem.equation.variables, state(at), self.prior.scales.size, strict=True)
             components = [(u - points[TARGET + name]) / size for name, u, size in columns if TARGET + name in points]
         return torch.stack([component.expand_as(at.x) for component in components])
 

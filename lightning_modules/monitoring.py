@@ -6,10 +6,17 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
 from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
+from torchdg.equations.point import AXES, expand
 from torchdg.limits import MAX_DEGREE, MAX_SAMPLES, MAX_STEPS, check_integer
+from torchdg.priors.network import Prior
+from torchdg.problems.definition import steady_fields
+from torchdg.problems.parameters import ensemble, survey
+from torchdg.studies.gains import gain_statistics
+from torchdg.writers.plots import prior_figure
 
 
 class Monitor(Callback):
@@ -38,9 +45,6 @@ class Monitor(Callback):
     def _report(self, trainer: Trainer, pl_module: Any) -> None:
         if not (self.samples and trainer.is_global_zero and trainer.logger):
             return
-        from torchdg.io.plots import prior_figure
-        from torchdg.studies.gains import gain_statistics
-
         prior, step = pl_module.prior, trainer.global_step
         statistics = gain_statistics(
             prior.problem,
@@ -60,7 +64,18 @@ class Monitor(Callback):
         for logger in trainer.loggers:
             logger.log_metrics(gains, step)
             if isinstance(logger, TensorBoardLogger):
-                logger.experiment.add_figure("prior", prior_figure(prior), step)
+                logger.experiment.add_figure("prior", _draw(prior), step)
+
+
+def _draw(prior: Prior) -> Figure:
+    """At the centre and some corners of the box. In 2D, along the diagonal."""
+    problem, device = prior.problem, prior.network.input_centre.device
+    mu = survey(problem.parameters)[[0, 1, 2, min(16, 2 ** len(problem.parameters))]].to(device)
+    lines = [torch.linspace(*bounds, 200, dtype=torch.float64, device=device)[:, None] for bounds in problem.intervals]
+    at = ensemble(problem.parameters, mu).replace(**dict(zip(AXES, lines, strict=False)))
+    values, exact = (torch.stack(u).cpu().numpy() for u in (expand(prior(at), at), steady_fields(problem, at)))
+    labels = [problem.parameters.describe(row) for row in mu]
+    return prior_figure(lines[0].cpu().numpy(), labels, problem.equation.variables, values, exact)
 
 
 class StepProgress(ProgressBar):

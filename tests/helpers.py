@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 
 import torchdg
+from torchdg import builtin
 from torchdg.discretization import bases
-from torchdg.problems import builtin
 
 ROOT = Path(__file__).parents[1]
 NOZZLE = f"{ROOT / 'examples' / 'nozzle.py'}:Nozzle"

@@ -10,12 +10,11 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchdg.catalog import get_problem
-    from torchdg.discretization.boundaries import Dirichlet, InflowDischarge, OutflowDepth, Periodic, Wall, ZeroGradient
+    from torchdg.discretization.boundaries import Dirichlet, Periodic, Wall, ZeroGradient
     from torchdg.equations.advection import Advection
     from torchdg.equations.base import Equation
     from torchdg.equations.euler_poisson import EulerPoisson
     from torchdg.equations.point import Point
-    from torchdg.equations.shallow_water import ShallowWater
     from torchdg.errors import FileFormatError, InputError, NoSteadyStateError, TorchDGWarning
     from torchdg.priors.network import Prior
     from torchdg.priors.storage import load_prior, save_prior
@@ -23,9 +22,11 @@ if TYPE_CHECKING:
     from torchdg.problems.parameters import ParameterBox
     from torchdg.solution import Solution
     from torchdg.solver import Solver
-    from torchdg.stepping.status import Status
+    from torchdg.status import Status
     from torchdg.studies.convergence import convergence
     from torchdg.studies.gains import gain_statistics
+    from torchdg.water.boundaries import InflowDischarge, OutflowDepth
+    from torchdg.water.equation import ShallowWater
 
 __all__ = [
     "Advection",
@@ -58,12 +59,11 @@ __all__ = [
 
 _HOMES = {
     "catalog": "get_problem",
-    "discretization.boundaries": "Dirichlet InflowDischarge OutflowDepth Periodic Wall ZeroGradient",
+    "discretization.boundaries": "Dirichlet Periodic Wall ZeroGradient",
     "equations.advection": "Advection",
     "equations.base": "Equation",
     "equations.euler_poisson": "EulerPoisson",
     "equations.point": "Point",
-    "equations.shallow_water": "ShallowWater",
     "errors": "FileFormatError InputError NoSteadyStateError TorchDGWarning",
     "priors.network": "Prior",
     "priors.storage": "load_prior save_prior",
@@ -71,9 +71,11 @@ _HOMES = {
     "problems.parameters": "ParameterBox",
     "solution": "Solution",
     "solver": "Solver",
-    "stepping.status": "Status",
+    "status": "Status",
     "studies.convergence": "convergence",
     "studies.gains": "gain_statistics",
+    "water.boundaries": "InflowDischarge OutflowDepth",
+    "water.equation": "ShallowWater",
 }
 
 

@@ -7,11 +7,11 @@ import sys
 import traceback
 from pathlib import Path
 
+from torchdg.builtin import BUILT_IN
 from torchdg.errors import InputError, unknown_name
 from torchdg.files import PathLike, check_readable
 from torchdg.limits import MAX_CASE_BYTES
 from torchdg.problems.base import Problem
-from torchdg.problems.builtin import BUILT_IN
 from torchdg.problems.checks import check_problem
 
 
@@ -21,7 +21,7 @@ def get_problem(name: PathLike) -> Problem:
     if text in BUILT_IN:
         return BUILT_IN[text]()
     if text.lower().endswith((".yaml", ".yml")):
-        from torchdg.io.cases import load_case  # SciPy is slow to import
+        from torchdg.readers.cases import load_case  # SciPy is slow to import
 
         return load_case(text)
     if runs_code(text):

@@ -3,21 +3,25 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchdg.discretization.blocks import Dense
 from torchdg.discretization.mesh import Mesh
+from torchdg.discretization.norms import NORMS, errors, norm_rule, on_rule
 from torchdg.equations.point import AXES, Point, as_state, memoized
 from torchdg.errors import InputError
 from torchdg.files import PathLike
 from torchdg.limits import check_bytes, check_choice
-from torchdg.problems.parameters import Samples, ensemble
+from torchdg.problems.base import Problem
+from torchdg.problems.parameters import Samples, columns, ensemble
+from torchdg.status import Status
 from torchdg.stepping.batching import ranges
 from torchdg.stepping.engine import Engine
-from torchdg.stepping.status import Status
-from torchdg.studies.norms import NORMS, errors, norm_rule, on_rule
+from torchdg.writers.data import GriddedSolution, Line
+from torchdg.writers.results import check_result_path, save_solution
 
 _VALUES_PER_PASS = 2_000_000  # samples × points that are evaluated at once
 
@@ -92,15 +96,31 @@ class Solution:
 
     def save(self, path: PathLike, x: Any = None) -> None:
         """Write a `.csv`, `.npz` or `.nc` file. `x` holds the points: in 2D, a pair of axes for a grid."""
-        from torchdg.io.results import save_solution
-
-        save_solution(self, path, x)
+        check_result_path(path)
+        save_solution(self._on_grid(x), path)
 
     def plot(self, path: PathLike, x: float | None = None) -> None:
         """Draw the solution; or, given a position `x` in 1D, its history there."""
-        from torchdg.io.plots import save_figure, solution_figure
+        from torchdg.writers.plots import save_figure, solution_figure  # Matplotlib is slow to import
 
-        save_figure(solution_figure(self, x), path)
+        if x is not None and self._engine.mesh.dimension == 2:
+            raise InputError("a history at one position is for 1D problems")
+        save_figure(solution_figure(self._on_grid(None if x is None else [x]), in_time=x is not None), path)
+
+    @torch.no_grad()
+    def _on_grid(self, x: Any) -> GriddedSolution:
+        problem, axes = self.problem, _grid_axes(x, self._engine.mesh, self._engine.operator.element.degree)
+        points = np.stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")], axis=1)
+        values = self.history(points).unflatten(3, [len(line) for line in axes]).movedim(2, 0).cpu().numpy()
+        return GriddedSolution(
+            problem=problem.name,
+            parameters=columns(problem.parameters, self.mu),
+            axes=dict(zip(AXES, axes, strict=False)),
+            times=self.times.cpu().numpy(),
+            variables=dict(zip(problem.equation.variables, values, strict=True)),
+            status=self.status.cpu().numpy(),
+            time_reached=self.time.cpu().numpy(),
+        )
 
     def _evaluate(self, x: Any, coefficients: Tensor) -> Float[Tensor, "sample time variable point"]:
         engine, operator = self._engine, self._engine.operator
@@ -140,12 +160,7 @@ class Solution:
         return torch.cat(parts).to(self._engine.dtype)
 
 
-def mesh_of(solution: Solution) -> tuple[Mesh, int]:
-    """The mesh and the degree."""
-    return solution._engine.mesh, solution._engine.operator.element.degree
-
-
-def failure_line(problem: Any, row: int, mu: Float[Tensor, " parameter"], status: int, time: float) -> str:
+def failure_line(problem: Problem, row: int, mu: Float[Tensor, " parameter"], status: int, time: float) -> str:
     when = "" if status == Status.NO_STEADY_STATE else f" at t={time:.6g}"
     return f"sample {row} ({problem.parameters.describe(mu.detach())}){when} {Status(status).explanation}"
 
@@ -159,6 +174,21 @@ class _Table:
     def apply(self, block: Dense, onto: Dense | None = None) -> Dense:
         values = (self.table * block).sum(dim=0, keepdim=True)
         return values if onto is None else values + onto
+
+
+def _grid_axes(x: Any, mesh: Mesh, degree: int) -> list[Line]:
+    """By default each cell has q+1 evenly spread points per axis."""
+    if x is None:
+        inside = (np.arange(degree + 1) + 0.5) / (degree + 1)
+        return [(edges[:-1, None] + np.diff(edges)[:, None] * inside).ravel() for edges in mesh.edges]
+    try:
+        lines = [x] if mesh.dimension == 1 else x
+        axes = [torch.as_tensor(line, dtype=torch.float64).cpu().numpy() for line in lines]
+    except (TypeError, ValueError):
+        axes = []
+    if len(axes) != mesh.dimension or any(line.ndim != 1 or not len(line) for line in axes):
+        raise InputError("x must be a list of points, or in 2D a pair of such lists, one for each axis")
+    return axes
 
 
 def _coordinates(x: Any, dimension: int, device: torch.device) -> list[Float[Tensor, " point"]]:

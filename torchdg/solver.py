@@ -26,11 +26,11 @@ from torchdg.problems.base import Problem
 from torchdg.problems.checks import check_definition, with_steady_state
 from torchdg.problems.parameters import ensemble
 from torchdg.solution import Solution
+from torchdg.status import Status
 from torchdg.stepping.batching import chunk_size, ranges, resolve_device, sample_bytes
 from torchdg.stepping.compilation import MODES
 from torchdg.stepping.engine import Engine, part_of
 from torchdg.stepping.runge_kutta import METHODS, default_cfl, default_method
-from torchdg.stepping.status import Status
 from torchdg.stepping.step import Stepper
 
 

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import torchdg
 from tests.helpers import BUILT_IN, NOZZLE, close, f64, point
-from torchdg.problems.base import on_grid, steady_fields
+from torchdg.problems.definition import on_grid, steady_fields
 from torchdg.problems.derived import steady_residual
 from torchdg.problems.parameters import ensemble
 

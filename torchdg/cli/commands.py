@@ -7,23 +7,23 @@ from typing import Any
 
 import torch
 
+from torchdg.builtin import BUILT_IN
 from torchdg.catalog import get_problem
 from torchdg.cli.output import note, print_records, print_text, progress_bar, report_failures
 from torchdg.errors import InputError
 from torchdg.files import cache_folder
-from torchdg.io.inputs import read_initial_state, read_parameters
-from torchdg.io.results import check_result_path
 from torchdg.limits import MAX_SNAPSHOTS, check_integer, check_number
 from torchdg.priors.storage import shipped_path
 from torchdg.problems.base import Problem
-from torchdg.problems.builtin import BUILT_IN
 from torchdg.problems.checks import require_steady_state
 from torchdg.problems.parameters import Samples
+from torchdg.readers.inputs import read_initial_state, read_parameters
 from torchdg.solver import Solver, needs_steady_state
 from torchdg.stepping.batching import resolve_device
 from torchdg.studies.convergence import convergence
 from torchdg.studies.gains import gain_statistics
 from torchdg.studies.sharding import launched_group
+from torchdg.writers.results import check_result_path
 
 
 def run_list(options: Namespace) -> int:
@@ -141,7 +141,7 @@ def _check_outputs(options: Namespace, *inputs: str | None) -> None:
         if any(name and path.exists() and Path(name).exists() and path.samefile(name) for name in inputs):
             raise InputError(f"--out would overwrite the input {path}. Choose another name")
     if options.plot is not None:
-        from torchdg.io.plots import check_plot_path  # Matplotlib is slow to import
+        from torchdg.writers.plots import check_plot_path  # Matplotlib is slow to import
 
         check_plot_path(options.plot)
 

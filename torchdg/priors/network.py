@@ -11,8 +11,10 @@ from torch import Tensor, nn
 from torchdg.equations.point import Point, State, as_state
 from torchdg.errors import InputError
 from torchdg.limits import MAX_SEED, check_integer
-from torchdg.problems.base import Problem, on_grid, scales_of
+from torchdg.problems.base import Problem
+from torchdg.problems.definition import on_grid
 from torchdg.problems.parameters import ParameterBox, ensemble, survey
+from torchdg.problems.scales import measure_scales
 
 MAX_WEIGHTS = 10_000_000
 _POINTS_PER_PASS = 8192  # keeps a layer's activations in a CPU's cache
@@ -64,6 +66,7 @@ class Prior(nn.Module):
         self.hidden = tuple(check_integer("a hidden layer's width", width, 1, 4096) for width in hidden)
         self.hard_constraint = hard_constraint
         self.box: ParameterBox = problem.parameters
+        self.scales = measure_scales(problem)
 
         at = on_grid(problem, ensemble(self.box, survey(self.box)), 65 if problem.dimension == 1 else 17)
         inputs = torch.stack(torch.broadcast_tensors(*problem.network_inputs(at))).flatten(1)
@@ -76,11 +79,10 @@ class Prior(nn.Module):
         low, high = inputs.nan_to_num(math.inf).amin(dim=1), inputs.nan_to_num(-math.inf).amax(dim=1)
         self.network.input_centre = (high + low) / 2
         self.network.input_radius = torch.where(high > low, (high - low) / 2, 1.0)
-        scales = scales_of(problem)
         if not hard_constraint or type(problem).ansatz is Problem.ansatz:
-            self.network.output_radius = inputs.new_tensor(scales.size)
+            self.network.output_radius = inputs.new_tensor(self.scales.size)
             if not hard_constraint or problem.dimension == 2:
-                self.network.output_centre = inputs.new_tensor(scales.mean)
+                self.network.output_centre = inputs.new_tensor(self.scales.mean)
 
     def forward(self, at: Point) -> State:
         inputs = torch.stack(torch.broadcast_tensors(*self.problem.network_inputs(at)))

@@ -13,7 +13,8 @@ from torchdg.equations.point import Field, Point, as_state, expand
 from torchdg.errors import InputError, TorchDGWarning, unknown_name
 from torchdg.priors.network import Prior
 from torchdg.priors.storage import load_prior, shipped_path
-from torchdg.problems.base import Problem, on_grid
+from torchdg.problems.base import Problem
+from torchdg.problems.definition import on_grid
 from torchdg.problems.parameters import Samples, ensemble, survey
 
 PriorChoice = str | os.PathLike[str] | StateFunction | Mapping[str, Callable[[Point], Field]] | None

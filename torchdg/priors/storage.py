@@ -7,12 +7,12 @@ from typing import Any
 import safetensors
 import safetensors.torch
 
+from torchdg.builtin import BUILT_IN
 from torchdg.errors import FileFormatError, InputError
 from torchdg.files import PathLike, atomic_path, check_readable
 from torchdg.limits import MAX_WEIGHT_FILE_BYTES
 from torchdg.priors.network import Prior
 from torchdg.problems.base import Problem
-from torchdg.problems.builtin import BUILT_IN
 from torchdg.problems.parameters import ParameterBox
 
 FORMAT = "torchdg-prior"

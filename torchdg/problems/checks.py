@@ -10,7 +10,8 @@ from torchdg.equations.base import Equation, with_fields
 from torchdg.equations.point import Point, as_field, as_state
 from torchdg.errors import InputError, NoSteadyStateError
 from torchdg.limits import check_choice
-from torchdg.problems.base import Problem, at_anchor, boundary_fields, on_grid, steady_fields
+from torchdg.problems.base import Problem
+from torchdg.problems.definition import at_anchor, boundary_fields, on_grid, steady_fields
 from torchdg.problems.parameters import ParameterBox, Samples, ensemble
 
 

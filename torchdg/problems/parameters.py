@@ -83,6 +83,10 @@ def ensemble(box: ParameterBox, mu: Samples) -> Point:
     return Point(dict(zip(box.names, mu.T.contiguous(), strict=True)))
 
 
+def columns(box: ParameterBox, mu: Samples) -> dict[str, Float[np.ndarray, " sample"]]:
+    return dict(zip(box.names, mu.detach().cpu().numpy().T, strict=True))
+
+
 def survey(box: ParameterBox) -> Samples:
     """A few fixed samples that span the box: its centre, corners and some inner points."""
     corners = itertools.islice(itertools.product((0.0, 1.0), repeat=len(box)), 16)

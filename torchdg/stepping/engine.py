@@ -19,7 +19,8 @@ from torchdg.equations.point import Point, as_field, as_state, expand
 from torchdg.errors import InputError
 from torchdg.limits import MAX_STEPS
 from torchdg.priors.selection import ChosenPrior
-from torchdg.problems.base import Problem, on_grid
+from torchdg.problems.base import Problem
+from torchdg.problems.definition import on_grid
 from torchdg.stepping.batching import block_size, ranges, sample_bytes
 from torchdg.stepping.loop import advance, checkpointed, select
 from torchdg.stepping.planning import choose_kernels, may_compile

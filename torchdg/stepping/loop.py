@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchdg.discretization.layout import Tensors
-from torchdg.stepping.status import Status
+from torchdg.status import Status
 from torchdg.stepping.step import Forcing, Kernel, Progress, Stepper
 
 _MAX_STEPS_UNCHECKED = 32  # between two looks from the host, and between two checkpoints

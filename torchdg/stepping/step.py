@@ -12,8 +12,8 @@ from torchdg.discretization.layout import Tensors, View
 from torchdg.discretization.limiters import Limiter
 from torchdg.discretization.operator import Coefficients, Operator
 from torchdg.limits import MAX_STEPS
+from torchdg.status import Status
 from torchdg.stepping.runge_kutta import Method
-from torchdg.stepping.status import Status
 
 Times = Float[Tensor, " sample"]
 Kernel = Callable[[Tensors], tuple[Tensor, ...]]

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchdg.discretization.bases import BASES
+from torchdg.discretization.norms import NORMS, errors, norm_rule
 from torchdg.equations.point import Point
 from torchdg.errors import InputError
 from torchdg.limits import MAX_DEGREE, check_choice, check_integer, check_number
@@ -17,10 +18,9 @@ from torchdg.priors.selection import PriorChoice, choose_prior
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import check_definition
 from torchdg.solver import Solver, engine_of
+from torchdg.status import Status
 from torchdg.stepping.batching import resolve_device
 from torchdg.stepping.engine import Engine
-from torchdg.stepping.status import Status
-from torchdg.studies.norms import NORMS, errors, norm_rule
 
 
 @dataclass

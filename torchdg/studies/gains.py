@@ -15,15 +15,17 @@ from torchdg.limits import MAX_SAMPLES, check_bytes, check_integer
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import with_steady_state
-from torchdg.problems.parameters import Samples
+from torchdg.problems.parameters import Samples, columns
 from torchdg.solution import failure_line
+from torchdg.status import Status
 from torchdg.stepping.batching import chunk_size, ranges
 from torchdg.stepping.engine import Engine, part_of
-from torchdg.stepping.status import Status
 from torchdg.studies.comparison import Comparison
 from torchdg.studies.records import Record, Records, cells_value, number, show_gain
 from torchdg.studies.resuming import ChunkStore
 from torchdg.studies.sharding import Ranks
+from torchdg.writers.data import SampledGains
+from torchdg.writers.results import save_gains
 
 _LOW_PERCENTILE = 5
 _MAX_FAILURE_LINES = 1000
@@ -73,15 +75,17 @@ class GainStatistics(Records):
 
     def save(self, path: PathLike) -> None:
         """Write every sample's μ and gains to a `.csv`, `.npz` or `.nc` file."""
-        from torchdg.io.results import save_gains
-
-        save_gains(self, path)
+        save_gains(self._as_arrays(), path)
 
     def plot(self, path: PathLike) -> None:
         """Draw the distribution of the gains, and their map over μ."""
-        from torchdg.io.plots import gains_figure, save_figure
+        from torchdg.writers.plots import gains_figure, save_figure  # Matplotlib is slow to import
 
-        save_figure(gains_figure(self), path)
+        save_figure(gains_figure(self._as_arrays()), path)
+
+    def _as_arrays(self) -> SampledGains:
+        gains = {key: row.numpy() for key, row in self.gains.items()}
+        return SampledGains(self.problem.name, columns(self.problem.parameters, self.mu), gains)
 
 
 def gain_statistics(

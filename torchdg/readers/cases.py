@@ -7,15 +7,15 @@ from typing import Any
 
 import yaml
 
-from torchdg.equations.shallow_water import GRAVITY
 from torchdg.errors import FileFormatError, InputError, unknown_name
 from torchdg.files import PathLike, check_readable
-from torchdg.io.inputs import read_hydrograph, read_initial_state
-from torchdg.io.tables import read_table
-from torchdg.io.text import read_text
 from torchdg.limits import MAX_CASE_BYTES, MAX_CELLS, check_choice, check_integer, check_number
-from torchdg.problems.channel import INTERPOLATIONS, Channel
 from torchdg.problems.parameters import ParameterBox
+from torchdg.readers.inputs import read_hydrograph, read_initial_state
+from torchdg.readers.tables import read_table
+from torchdg.readers.text import read_text
+from torchdg.water.channel import INTERPOLATIONS, Channel
+from torchdg.water.equation import GRAVITY
 
 _KEYS = ("equation", "bottom", "parameters", "hydrograph", "initial", "final_time", "cells", "gravity", "interpolation")
 _DEPTHS = ("downstream_depth", "upstream_depth")

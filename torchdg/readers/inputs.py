@@ -10,9 +10,9 @@ from torch import Tensor
 from torchdg.equations.point import AXES, Field, Point, State
 from torchdg.errors import FileFormatError, InputError
 from torchdg.files import PathLike
-from torchdg.io.tables import Table, read_table
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import ParameterBox, Samples
+from torchdg.readers.tables import Table, read_table
 
 Columns = dict[str, Float[Tensor, " row"]]
 

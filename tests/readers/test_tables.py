@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchdg
-from torchdg.io.tables import read_table
+from torchdg.readers.tables import read_table
 
 CLEAN = "x,z\n0,1.5\n2.5,-0.25\n10,1e-3\n"
 EXPECTED = {"x": [0, 2.5, 10], "z": [1.5, -0.25, 0.001]}

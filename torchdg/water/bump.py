@@ -8,9 +8,9 @@ from jaxtyping import Bool
 from torch import Tensor
 
 from torchdg.equations.point import Field, Point, State, derivative
-from torchdg.equations.shallow_water import ShallowWater
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import ParameterBox
+from torchdg.water.equation import ShallowWater
 
 
 class _FlowOverBump(Problem):

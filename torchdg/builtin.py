@@ -2,9 +2,9 @@
 
 from torchdg.problems.advection import SteadyAdvection
 from torchdg.problems.base import Problem
-from torchdg.problems.bump import CompactSubcriticalFlow, SubcriticalFlow, SupercriticalFlow, TranscriticalFlow
 from torchdg.problems.stars import PolytropicStar, TemperatureStar
-from torchdg.problems.vortex import SteadyVortex
+from torchdg.water.bump import CompactSubcriticalFlow, SubcriticalFlow, SupercriticalFlow, TranscriticalFlow
+from torchdg.water.vortex import SteadyVortex
 
 BUILT_IN: dict[str, type[Problem]] = {
     problem.name: problem

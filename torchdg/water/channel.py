@@ -7,13 +7,15 @@ import torch
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from torch import Tensor
 
-from torchdg.discretization.boundaries import Dirichlet, InflowDischarge, OutflowDepth, ZeroGradient
+from torchdg.discretization.boundaries import Dirichlet, ZeroGradient
 from torchdg.equations.base import with_fields
 from torchdg.equations.point import Field, Point, State, derivative
-from torchdg.equations.shallow_water import ShallowWater
-from torchdg.problems.base import Problem, at_anchor
+from torchdg.problems.base import Problem
+from torchdg.problems.definition import at_anchor
 from torchdg.problems.parameters import ParameterBox
 from torchdg.problems.piecewise import Column, Piecewise
+from torchdg.water.boundaries import InflowDischarge, OutflowDepth
+from torchdg.water.equation import ShallowWater
 
 INTERPOLATIONS = {"spline": CubicSpline, "monotone": PchipInterpolator}
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 
 from torchdg.equations.point import Field, Point, State, derivative
-from torchdg.equations.shallow_water import ShallowWater
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import ParameterBox
+from torchdg.water.equation import ShallowWater
 
 
 class SteadyVortex(Problem):

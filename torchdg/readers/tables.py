@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from torchdg.errors import FileFormatError
 from torchdg.files import PathLike, check_readable
-from torchdg.io.text import read_text
 from torchdg.limits import MAX_TABLE_BYTES
+from torchdg.readers.text import read_text
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT_MARKS = ("#", "%", "//")

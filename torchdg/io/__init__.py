@@ -1,1 +1,0 @@
-"""Tables and cases in; results and plots out."""

@@ -1,0 +1,1 @@
+"""Tables and cases, read into parameters, functions and problems."""

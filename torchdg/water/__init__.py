@@ -1,0 +1,1 @@
+"""Shallow water: its equation, its boundary conditions and its problems."""

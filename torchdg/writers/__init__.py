@@ -1,0 +1,1 @@
+"""Files and figures, written from plain arrays."""

@@ -1,0 +1,27 @@
+"""What the writers are given."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Line = Float[np.ndarray, " point"]
+PerSample = Float[np.ndarray, " sample"]
+
+
+class GriddedSolution(NamedTuple):
+    problem: str
+    parameters: dict[str, PerSample]
+    axes: dict[str, Line]
+    times: Float[np.ndarray, " time"]
+    variables: dict[str, Float[np.ndarray, "sample time *point"]]
+    status: Int[np.ndarray, " sample"]
+    time_reached: PerSample
+
+
+class SampledGains(NamedTuple):
+    """`gains` is by basis, degree and variable."""
+
+    problem: str
+    parameters: dict[str, PerSample]
+    gains: dict[tuple[str, int, str], PerSample]

@@ -1,0 +1,92 @@
+"""Solutions and gains as CSV, NPZ or NetCDF files."""
+
+import csv
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdg.errors import InputError
+from torchdg.files import PathLike, atomic_path, check_writable
+from torchdg.status import Status
+from torchdg.writers.data import GriddedSolution, PerSample, SampledGains
+
+FORMAT_VERSION = 1
+SUFFIXES = (".csv", ".npz", ".nc")
+
+Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]
+"""Named arrays, each with the names of its axes."""
+
+
+def check_result_path(path: PathLike) -> Path:
+    path = Path(path)
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"cannot tell the format of {path}: end its name in {', '.join(SUFFIXES)}")
+    if path.suffix.lower() == ".nc" and not all(map(importlib.util.find_spec, ("xarray", "netCDF4"))):
+        raise InputError("NetCDF output needs the netcdf extra: pip install xarray netCDF4")
+    return check_writable(path)
+
+
+def save_solution(solution: GriddedSolution, path: PathLike) -> None:
+    path = check_result_path(path)
+    if path.suffix.lower() == ".csv":
+        _save_solution_rows(solution, path)
+        return
+    arrays: Arrays = {name: ((name,), line) for name, line in ({"time": solution.times} | solution.axes).items()}
+    arrays["status"] = (("sample",), solution.status)
+    arrays["time_reached"] = (("sample",), solution.time_reached)
+    data: Arrays = {name: (("sample", "time", *solution.axes), values) for name, values in solution.variables.items()}
+    attributes = {"problem": solution.problem, "status_meanings": " ".join(status.name.lower() for status in Status)}
+    _save_arrays(path, data, _per_sample(solution.parameters) | arrays, attributes)
+
+
+def save_gains(study: SampledGains, path: PathLike) -> None:
+    path, samples = check_result_path(path), _per_sample(study.parameters)
+    gains: Arrays = {
+        f"{basis}_q{degree}_{variable}": (("sample",), values)
+        for (basis, degree, variable), values in study.gains.items()
+    }
+    if path.suffix.lower() != ".csv":
+        _save_arrays(path, gains, samples, {"problem": study.problem})
+        return
+    columns = {name: values for name, (_, values) in (samples | gains).items()}
+    with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        for start in range(0, len(columns["sample"]), 10_000):
+            writer.writerows(
+                zip(*(values[start : start + 10_000].tolist() for values in columns.values()), strict=True)
+            )
+
+
+def _save_solution_rows(solution: GriddedSolution, path: Path) -> None:
+    points = [grid.ravel().tolist() for grid in np.meshgrid(*solution.axes.values(), indexing="ij")]
+    with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["sample", "time", *solution.axes, *solution.variables])
+        for sample, reached in enumerate(solution.time_reached.tolist()):
+            # A failed sample's rows end with its frozen state, at the time that it reached.
+            for moment, time in enumerate(solution.times.tolist()):
+                state = [values[sample, moment].ravel().tolist() for values in solution.variables.values()]
+                writer.writerows((sample, min(time, reached), *row) for row in zip(*points, *state, strict=True))
+                if time >= reached:
+                    break
+
+
+def _per_sample(parameters: dict[str, PerSample]) -> Arrays:
+    columns = {"sample": np.arange(len(next(iter(parameters.values()))))} | parameters
+    return {name: (("sample",), values) for name, values in columns.items()}
+
+
+def _save_arrays(path: Path, data: Arrays, coordinates: Arrays, attributes: dict[str, Any]) -> None:
+    attributes = attributes | {"format_version": FORMAT_VERSION}
+    with atomic_path(path) as draft:
+        if path.suffix.lower() == ".npz":
+            named: dict[str, Any] = {name: values for name, (_, values) in (coordinates | data).items()}
+            with draft.open("wb") as file:
+                np.savez(file, **named | attributes)
+        else:
+            import xarray
+
+            xarray.Dataset(data, coordinates, attributes).to_netcdf(draft, engine="netcdf4")
