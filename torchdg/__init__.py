@@ -6,7 +6,7 @@ The names below are the public API. They load on first use, so that `torchdg --h
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from torchdg.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchdg.catalog import get_problem

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchdg.discretization.blocks import Dense
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.norms import NORMS, errors, norm_rule, on_rule
 from torchdg.equations.point import AXES, Point, as_state, memoized
@@ -18,8 +17,9 @@ from torchdg.limits import check_bytes, check_choice
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import Samples, columns, ensemble
 from torchdg.status import Status
+from torchdg.stencil import Dense
 from torchdg.stepping.batching import ranges
-from torchdg.stepping.engine import Engine
+from torchdg.stepping.engine import Engine, Run
 from torchdg.writers.data import GriddedSolution, Line
 from torchdg.writers.results import check_result_path, save_solution
 
@@ -35,21 +35,13 @@ class Solution:
         status: A `Status` per sample. A failed sample keeps its last sound state; one with no steady state is NaN.
         time: The time that each sample reached.
         steps: The steps that each sample took.
+        path: What took them: generated `C` or `Triton` kernels, or `eager` torch.
     """
 
-    def __init__(
-        self,
-        engine: Engine,
-        mu: Samples,
-        times: Sequence[float],
-        coefficients: Float[Tensor, "time variable_mode *cell sample"],
-        time: Float[Tensor, " sample"],
-        steps: Int[Tensor, " sample"],
-        status: Int[Tensor, " sample"],
-    ) -> None:
-        self._engine, self._coefficients = engine, coefficients
-        self.problem, self.mu, self.times = engine.problem, mu.clone(), time.new_tensor(times)
-        self.time, self.steps, self.status = time, steps, status
+    def __init__(self, engine: Engine, mu: Samples, times: Sequence[float], run: Run, path: str) -> None:
+        self._engine, self._coefficients = engine, run.coefficients
+        self.problem, self.mu, self.times = engine.problem, mu.clone(), run.time.new_tensor(times)
+        self.time, self.steps, self.status, self.path = run.time, run.steps, run.status, path
 
     def __repr__(self) -> str:
         failed = int((~self.ok).sum())
@@ -79,18 +71,18 @@ class Solution:
         element = self._engine.operator.element
 
         def averages(at: Point, c: Tensor, time: Tensor) -> Tensor:
-            return torch.cat([element.mean.apply(u) for u in on_rule(self._engine, at, c, element.rule)])
+            return torch.cat([element.mean @ u for u in on_rule(self._engine.assembler, at, c, element.rule)])
 
         return self._by_part(averages, self._coefficients, self._engine.mesh.size * element.nodes)
 
     def error(self, reference: Any = None, norm: str = "l2") -> Float[Tensor, "sample time variable"]:
         """The distance to `reference(at)`, which may read `at.t`; by default to the steady state."""
-        engine = self._engine
-        rule = norm_rule(engine, check_choice("norm", norm, NORMS), engine.operator.element.degree)
+        engine, element = self._engine, self._engine.operator.element
+        rule = norm_rule(check_choice("norm", norm, NORMS), element.rule, self.problem.enriched_nodes, element.degree)
 
         def distance(at: Point, c: Tensor, time: Tensor) -> Tensor:
             function = self.problem.steady_state if reference is None else lambda at: reference(at.replace(t=time))
-            return errors(engine, at, c, function, norm, rule)[0]
+            return errors(engine.assembler, at, c, function, norm, rule)[0]
 
         return self._by_part(distance, self._coefficients, engine.mesh.size * len(rule.nodes) ** engine.mesh.dimension)
 
@@ -171,9 +163,8 @@ class _Table:
     def __init__(self, table: Float[Tensor, "mode point"]) -> None:
         self.table = table[..., None]
 
-    def apply(self, block: Dense, onto: Dense | None = None) -> Dense:
-        values = (self.table * block).sum(dim=0, keepdim=True)
-        return values if onto is None else values + onto
+    def __matmul__(self, modes: Dense) -> Dense:
+        return (self.table * modes).sum(dim=0, keepdim=True)
 
 
 def _grid_axes(x: Any, mesh: Mesh, degree: int) -> list[Line]:

@@ -8,30 +8,21 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.discretization.assembly import Assembler
-from torchdg.discretization.bases import BASES
-from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction, by_face
-from torchdg.discretization.element import reference_element
-from torchdg.discretization.fluxes import FLUXES
-from torchdg.discretization.limiters import LIMITERS, Limiter
-from torchdg.discretization.mesh import Mesh
-from torchdg.discretization.operator import Operator
-from torchdg.discretization.quadrature import Rule, quadrature_rule
+from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError
-from torchdg.limits import MAX_DEGREE, check_bytes, check_choice, check_integer, check_number
+from torchdg.limits import check_bytes, check_number
 from torchdg.priors.network import Prior
-from torchdg.priors.selection import ChosenPrior, PriorChoice, choose_prior
+from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
-from torchdg.problems.checks import check_definition, with_steady_state
+from torchdg.problems.checks import with_steady_state
 from torchdg.problems.parameters import ensemble
 from torchdg.solution import Solution
 from torchdg.status import Status
-from torchdg.stepping.batching import chunk_size, ranges, resolve_device, sample_bytes
-from torchdg.stepping.compilation import MODES
-from torchdg.stepping.engine import Engine, part_of
-from torchdg.stepping.runge_kutta import METHODS, default_cfl, default_method
-from torchdg.stepping.step import Stepper
+from torchdg.stepping.batching import chunk_size, ranges, within_memory
+from torchdg.stepping.eager import EagerRunner
+from torchdg.stepping.engine import Run, part_of
+from torchdg.stepping.settings import Settings, build_engine
 
 
 class Solver:
@@ -52,7 +43,7 @@ class Solver:
         cfl: Δt = cfl · C_RK / max Σ(λ/Δx), for each sample at each step.
         dtype: The time loop's precision.
         device: `cpu`, `cuda`, `cuda:N`, or `auto` for a GPU if there is one.
-        compile: `on`, `off`, or `auto` to compile where it pays.
+        compile: `on` for generated kernels, `off` for eager torch, or `auto` for kernels on all but small jobs.
         memory: The gigabytes within which samples are worked on; by default 2, or 60% of a GPU's free memory.
     """
 
@@ -78,41 +69,14 @@ class Solver:
         compile: str = "auto",
         memory: float | None = None,
     ) -> None:
-        check_definition(problem)
-        self.problem = problem
-        self.degree = check_integer("degree", degree, 0, MAX_DEGREE)
-        self.basis = check_choice("basis", basis, BASES)
-        if dtype not in (torch.float32, torch.float64):
-            raise InputError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
-        if cells is not None and edges is not None:
-            raise InputError("give cells or edges, not both")
-        device = resolve_device(device)
-        if edges is None:
-            mesh = Mesh.uniform(problem.intervals, problem.cells if cells is None else cells)
-        else:
-            mesh = Mesh.from_edges(problem.intervals, edges)
-        rule = _choose_rule(problem, self.degree, basis, quadrature, nodes)
-        sample_bytes(mesh.size, len(rule.nodes) ** mesh.dimension, len(problem.equation.variables), 1)
-        element = reference_element(mesh.dimension, self.degree, rule)
-        sides = by_face(problem.equation, mesh.dimension, problem.boundaries, boundaries)
-        if not isinstance(limiters, list | tuple | set | frozenset):
-            limiters = [str(limiters)]
-        kinds = [check_choice("kind of limiters", kind, LIMITERS) for kind in limiters]
-        threshold = check_number("shock_threshold", shock_threshold, allow_zero=True)
-        method = METHODS[check_choice("integrator", integrator or default_method(self.degree), METHODS)]
-        cfl = default_cfl(self.degree) if cfl is None else check_number("cfl", cfl)
-        numerical_flux = FLUXES[check_choice("flux", flux, FLUXES)]
-        check_choice("compile mode", compile, MODES)
-
-        chosen = None
-        if basis != "polynomial":
-            chosen = prior if isinstance(prior, ChosenPrior) else choose_prior(problem, prior, device)
-        names = chosen.spaces(basis) if chosen else [basis] * len(problem.equation.variables)
-        operator = Operator(problem.equation, element, [BASES[name](element) for name in names], numerical_flux, sides)
-        assembler = Assembler(operator, mesh, problem.steady_state, chosen.function if chosen else None)
-        stepper = Stepper(operator, Limiter(operator, kinds, threshold), method, cfl)
-        self._engine = Engine(problem, chosen, assembler, stepper, dtype, device, compile)
-        self._chunk = chunk_size(self._engine.sample_bytes, memory, device)
+        settings = Settings(
+            cells=cells, edges=edges, degree=degree, basis=basis, prior=prior, quadrature=quadrature, nodes=nodes,
+            flux=flux, boundaries=boundaries, limiters=limiters, shock_threshold=shock_threshold,
+            integrator=integrator, cfl=cfl, dtype=dtype, device=device, compile=compile, memory=memory,
+        )  # fmt: skip
+        self._engine = engine = build_engine(problem, settings)
+        self.problem, self.degree, self.basis = problem, engine.operator.element.degree, basis
+        self._chunk = chunk_size(engine.sample_bytes, memory, engine.device)
 
     @property
     def nodes(self) -> Float[Tensor, "point *axis"]:
@@ -154,22 +118,38 @@ class Solver:
         coefficients = torch.full((*shape, len(mu)), torch.nan, dtype=engine.dtype, device=engine.device)
         time, steps = torch.zeros_like(mu[:, 0]), torch.zeros_like(mu[:, 0], dtype=torch.int64)
         status = torch.full_like(steps, Status.NO_STEADY_STATE)
-        for part in ranges(len(mu), self._chunk):
+        runner: EagerRunner | None = None
+
+        def solve_part(part: range) -> None:
+            nonlocal runner
             rows = torch.arange(part.start, part.stop, device=engine.device)
             at: Point | None = ensemble(problem.parameters, mu[rows])
-            if needs_steady_state(self, initial):
+            if self.needs_steady_state(initial):
                 at, valid = with_steady_state(problem, mu[rows])
                 rows = rows[valid]
             if at is None:
-                continue
+                return
             given: Any = start if nodal is None else tuple(nodal[..., rows])
-            engine.check_step_count(at, given, output_times[-1])
+            expected_steps = engine.estimate_steps(at, given, output_times[-1])
+            runner = runner or engine.runner(at, len(mu), expected_steps)
             report = part_of(progress, part.start, len(part), len(mu))
-            run = engine.run(at, output_times, given, len(mu), report)
+            run = engine.run(runner, at, output_times, given, report)
             coefficients[..., rows] = run.coefficients
             time[rows], steps[rows], status[rows] = run.time.detach(), run.steps, run.status
             report(1.0)
-        return Solution(engine, mu, output_times, coefficients, time, steps, status)
+
+        for part in ranges(len(mu), self._chunk):
+            within_memory(solve_part, part)
+        return Solution(engine, mu, output_times, Run(coefficients, time, steps, status), (runner or EagerRunner).path)
+
+    def needs_steady_state(self, initial: object = None) -> bool:
+        """Whether a solve from `initial` uses the steady state: to start from, on a boundary, or in its prior."""
+        prior, sides = self._engine.prior, self._engine.operator.boundaries.values()
+        return (
+            (initial is None and _initial_state(self.problem) == self.problem.steady_state)
+            or any(isinstance(side, Dirichlet) and side.value is None for side in sides)
+            or (prior is not None and (prior.is_exact or isinstance(prior.function, Prior)))
+        )
 
     def _nodal_values(self, values: Any, samples: int) -> Float[Tensor, "variable node *cell sample"]:
         engine = self._engine
@@ -187,33 +167,9 @@ class Solver:
         return tensor.expand(wanted).unflatten(2, (*engine.mesh.shape, nodes)).movedim((0, -1), (-1, 1))
 
 
-def engine_of(solver: Solver) -> Engine:
-    return solver._engine
-
-
-def needs_steady_state(solver: Solver, initial: object) -> bool:
-    """Whether a run uses the steady state: to start from, on a boundary, or through its prior."""
-    engine = solver._engine
-    return (
-        (initial is None and _initial_state(solver.problem) == solver.problem.steady_state)
-        or any(isinstance(side, Dirichlet) and side.value is None for side in engine.operator.boundaries.values())
-        or (engine.prior is not None and (engine.prior.is_exact or isinstance(engine.prior.function, Prior)))
-    )
-
-
 def _initial_state(problem: Problem) -> StateFunction:
     is_default = getattr(problem.initial_state, "__func__", None) is Problem.initial_state
     return problem.steady_state if is_default else problem.initial_state
-
-
-def _choose_rule(problem: Problem, degree: int, basis: str, family: str | None, nodes: int | None) -> Rule:
-    enriched = basis != "polynomial"
-    if nodes is None:
-        nodes = max(problem.enriched_nodes, degree + 3) if enriched else degree + 2
-    rule = quadrature_rule(family or ("legendre" if enriched else "lobatto"), nodes)
-    if nodes <= degree:
-        raise InputError(f"{nodes} nodes cannot resolve the degree {degree}: use at least {degree + 1}")
-    return rule
 
 
 def _output_times(problem: Problem, final_time: float | None, times: Any) -> list[float]:

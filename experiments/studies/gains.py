@@ -2,14 +2,14 @@
 
 import torchdg
 from experiments import paper
-from experiments.context import Context, panels
+from experiments.context import Context, Row, panels
 from experiments.studies import PROBLEMS
 
 COLUMNS = ("problem", "basis", "degree", "variable", "samples", "failed", "min", "mean", "max")
 
 
 def run(context: Context) -> None:
-    rows = []
+    rows: list[Row] = []
     for name in context.size(PROBLEMS, PROBLEMS[::5]):
         expected = paper.gains(name)
         for record in torchdg.gain_statistics(torchdg.get_problem(name), context.size(1000, 4)):

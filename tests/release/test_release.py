@@ -44,7 +44,8 @@ def contents(path):
     return xarray.load_dataset(path).to_dict()
 
 
-@pytest.mark.parametrize("mode", ["off"])
+@pytest.mark.filterwarnings("error::torchdg.TorchDGWarning:torchdg.stepping.generated")
+@pytest.mark.parametrize("mode", ["off", "on"])
 def test_a_program_written_against_the_release_finds_the_same(mode):
     assert_holds(json.loads(json.dumps(program.main(mode))), contents(FILES / "program.json"))
 

@@ -21,13 +21,17 @@ def ratios(name, meshes, **options):
     return {(key := (r["degree"], r["cells"], r["variable"])): r["error"] / expected[key] for r in result}
 
 
-# docs/method.md explains these: the paper's runs seem to end on a whole step, past the final time.
-KNOWN_MISSES = {"euler-poisson-temperature": {(2, 10, "E"), (2, 20, "rho"), (2, 20, "E"), (2, 40, "Q")}}
+KNOWN_MISSES = {
+    # docs/method.md explains these: the paper's runs seem to end on a whole step, past the final time.
+    "euler-poisson-temperature": {(2, 10, "E"), (2, 20, "rho"), (2, 20, "E"), (2, 40, "Q")},
+    # At 0.80 of the paper's, for no known cause.
+    "shallow-water-2d": {(2, 20, "Q1"), (2, 20, "Q2")},
+}
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
-def test_the_polynomial_errors_are_the_papers(name):
-    meshes = [40] if "2d" in name else torchdg.get_problem(name).convergence_cells[: 2 if "water" in name else 5]
+def test_the_polynomial_errors_are_the_papers_on_every_mesh(name):
+    meshes = sorted({cells for _, cells, _ in paper.errors(name, "polynomial")})
     misses = {key for key, ratio in ratios(name, meshes).items() if abs(ratio - 1) > tolerance(name, key[2])}
     assert misses == KNOWN_MISSES.get(name, set())
 
@@ -41,11 +45,11 @@ def test_the_coarse_temperature_rows_are_met_by_ending_on_a_whole_step(cells):
 
 @pytest.mark.parametrize("name", [name for name in BUILT_IN if "compact" not in name])
 def test_the_gains_beat_the_papers(name):
-    """The whole table, over 1000 samples each, is `python -m experiments`."""
-    samples = {"advection": 1000, "shallow-water-2d": 12}.get(name, 100)
-    statistics = torchdg.gain_statistics(torchdg.get_problem(name), samples, compile="off")
+    """As the README says: over 1000 samples, on the path that `torchdg gains` takes."""
+    statistics = torchdg.gain_statistics(torchdg.get_problem(name), 1000)
+    assert statistics.paths == ["C"]
     expected = paper.gains(name)
     for record in statistics:
         key = (record["degree"], record["variable"])
         mean = expected.get((record["basis"], *key), expected["additive", *key])["mean"]
-        assert record["failed"] == 0 and record["mean"] >= 50 * mean and record["min"] >= mean, record
+        assert record["failed"] == 0 and record["mean"] >= 250 * mean and record["min"] >= mean, record

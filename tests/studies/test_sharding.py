@@ -24,3 +24,24 @@ def test_a_rank_that_dies_ends_the_run():
     Path("my.py").write_text((ROOT / "examples" / "nozzle.py").read_text() + death)
     result = torchrun("-m", "torchdg", "gains", "my.py:Nozzle", "--samples", "4", "--degrees", "0", "--device", "cpu")
     assert result.returncode != 0 and "Gains on" not in result.stdout and "exitcode: 9" in result.stderr
+
+
+LATE_RANK = """
+import datetime, time, torch.distributed as dist, torchdg
+dist.init_process_group(timeout=datetime.timedelta(seconds=8))  # its back end is "undefined"
+delays = [10 * dist.get_rank()]
+def dawdle(share):
+    time.sleep(delays.pop() if delays else 0)
+statistics = torchdg.gain_statistics(
+    torchdg.get_problem("advection"), 6, degrees=[0], bases=["shifted"], distributed=True, progress=dawdle
+)
+print("failed", statistics.records[0]["failed"], "least", statistics.records[0]["min"] > 1e5)
+dist.barrier()
+dist.destroy_process_group()
+"""
+
+
+def test_ranks_may_finish_further_apart_than_the_users_group_allows():
+    Path("study.py").write_text(LATE_RANK)
+    result = torchrun("study.py")
+    assert result.returncode == 0 and result.stdout.count("True") == 2, result.stderr

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
-from torchdg import __version__
+from torchdg.version import __version__
 
 _BASES = "polynomial, additive, multiplicative or shifted"
 

@@ -9,7 +9,7 @@ import torch
 
 from torchdg.builtin import BUILT_IN
 from torchdg.catalog import get_problem
-from torchdg.cli.output import note, print_records, print_text, progress_bar, report_failures
+from torchdg.cli.output import note, print_records, print_text, progress_bar, report_failures, report_paths
 from torchdg.errors import InputError
 from torchdg.files import cache_folder
 from torchdg.limits import MAX_SNAPSHOTS, check_integer, check_number
@@ -18,8 +18,7 @@ from torchdg.problems.base import Problem
 from torchdg.problems.checks import require_steady_state
 from torchdg.problems.parameters import Samples
 from torchdg.readers.inputs import read_initial_state, read_parameters
-from torchdg.solver import Solver, needs_steady_state
-from torchdg.stepping.batching import resolve_device
+from torchdg.solver import Solver
 from torchdg.studies.convergence import convergence
 from torchdg.studies.gains import gain_statistics
 from torchdg.studies.sharding import launched_group
@@ -37,9 +36,9 @@ def run_list(options: Namespace) -> int:
 
 
 def run_gains(options: Namespace) -> int:
-    problem, device = get_problem(options.problem), resolve_device(options.device)
+    problem = get_problem(options.problem)
     mu = read_parameters(options.mu_file, problem.parameters) if options.mu_file else None
-    with launched_group(device) as is_first:
+    with launched_group() as is_first:
         if is_first:
             _check_outputs(options, options.mu_file)
             _note_default_prior(problem, options, options.bases)
@@ -61,6 +60,7 @@ def run_gains(options: Namespace) -> int:
             statistics.save(options.out)
     finally:
         print_records(statistics, options.format)
+    report_paths(statistics.paths)
     failed = torch.stack([row.isnan() for row in statistics.gains.values()]).any(dim=0)
     if options.plot and not failed.all():
         statistics.plot(options.plot)
@@ -74,6 +74,7 @@ def run_convergence(options: Namespace) -> int:
     with progress_bar("convergence") as progress:
         result = convergence(problem, mu, progress=progress, **_study_options(options))
     print_records(result, options.format)
+    report_paths(result.paths)
     return report_failures(result.failures, len(result.failures))
 
 
@@ -96,7 +97,7 @@ def run_solve(options: Namespace) -> int:
         mu = problem.parameters.sample(options.samples, options.seed)
     else:
         mu = _one_sample(problem, options.mu)
-        if needs_steady_state(solver, initial):
+        if solver.needs_steady_state(initial):
             require_steady_state(problem, mu)
     _note_default_prior(problem, options, [options.basis])
 
@@ -105,6 +106,7 @@ def run_solve(options: Namespace) -> int:
     solution.save(options.out)
     if options.plot and solution.ok.any():
         solution.plot(options.plot, options.gauge)
+    report_paths([solution.path])
     note(f"wrote {options.out}: {int(solution.ok.sum()):,} of {len(mu):,} samples reached t={final_time:g}")
     return report_failures(solution.failures(), int((~solution.ok).sum()))
 

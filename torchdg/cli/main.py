@@ -1,10 +1,11 @@
 """The entry point: arguments in, exit status out."""
 
-import logging
+import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from torchdg.cli.arguments import build_parser
@@ -16,11 +17,9 @@ BAD_INPUT, INTERRUPTED = 2, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     try:
-        from torchdg.cli import commands  # torch takes seconds to import, and --help needs none of it
+        with _own_process() if arguments is None else nullcontext():
+            from torchdg.cli import commands  # torch takes seconds to import, and --help needs none of it
 
-        logger = logging.getLogger("torchdg")
-        logger.handlers, logger.propagate = [_Notes()], False
-        logger.setLevel(logging.INFO)
         with warnings.catch_warnings():
             warnings.simplefilter("default", TorchDGWarning)
             warnings.showwarning = _show_warning
@@ -37,15 +36,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
 
 
-class _Notes(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        _say(record.getMessage())
+@contextmanager
+def _own_process() -> Iterator[None]:
+    """Around the import of torch: settings that a command may make, and a library must not."""
+    # Torch's idle threads would spin for milliseconds, and on a busy machine keep the others from the cores.
+    os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+    os.environ.setdefault("KMP_BLOCKTIME", "0")
+    # Searching torch's modules for garbage, again and again and once more at exit, would take a second.
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.enable()
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    _say(f"warning: {message}")
-
-
-def _say(text: str) -> None:
     if os.environ.get("RANK", "0") == "0":
-        print(f"torchdg: {text}", file=sys.stderr)
+        print(f"torchdg: warning: {message}", file=sys.stderr)

@@ -38,6 +38,12 @@ def print_text(text: str) -> None:
     print(text.encode(encoding, errors="replace").decode(encoding))
 
 
+def report_paths(paths: Sequence[str]) -> None:
+    if paths:
+        ways = ("eagerly" if path == "eager" else f"on generated {path} kernels" for path in paths)
+        note(f"ran {', and in part '.join(ways)}")
+
+
 def report_failures(lines: Sequence[str], count: int) -> int:
     """The exit status."""
     for line in lines[:_FAILURES_SHOWN]:

@@ -1,131 +1,109 @@
 """Everything that is computed once per batch: fields, priors, mass matrices, boundary data, initial modes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
+from torchdg.discretization.assembled import Assembled, Coefficients, Fields, Radius, SampledPrior
 from torchdg.discretization.bases import Load, Multiplicative
-from torchdg.discretization.blocks import Dense, join
-from torchdg.discretization.boundaries import Dirichlet, StateFunction, ZeroGradient
-from torchdg.discretization.element import Face
-from torchdg.discretization.layout import Tensors, View, end_of, of_each_cell
+from torchdg.discretization.boundaries import StateFunction, ZeroGradient, prescribed_values
 from torchdg.discretization.mesh import Mesh
-from torchdg.discretization.operator import Coefficients, Operator
+from torchdg.discretization.operator import Operator
 from torchdg.discretization.quadrature import Rule
 from torchdg.equations.point import AXES, Point, State, as_field, as_state, expand, like, memoized, values_of
-
-
-def sample(
-    function: StateFunction,
-    what: str,
-    variables: Sequence[str],
-    at: Point,
-    mesh: Mesh,
-    rule: Rule,
-    face_axis: int | None = None,
-) -> State:
-    """A function's values on the mesh, computed once for the batch, whatever the basis and the degree."""
-
-    def compute() -> State:
-        placed = mesh.place(at, rule.nodes, face_axis)
-        return expand(as_state(function(placed), placed, variables, what), placed)
-
-    same_faces = face_axis is not None and mesh.dimension == 1
-    return memoized(at, (function, mesh, None if same_faces else rule, face_axis), compute)
+from torchdg.stencil import Dense, Face, end_of, of_each_cell
 
 
 class Assembler:
-    def __init__(
-        self, operator: Operator, mesh: Mesh, steady_state: StateFunction, prior: StateFunction | None
-    ) -> None:
-        self.operator, self.mesh, self.steady_state, self.prior = operator, mesh, steady_state, prior
+    """What is dear is remembered on `at`, so that the bases and degrees of a study share it."""
+
+    def __init__(self, operator: Operator, mesh: Mesh, prior: StateFunction | None) -> None:
+        self.operator, self.mesh, self.prior = operator, mesh, prior
         self.element, self.equation = operator.element, operator.equation
 
-    def assemble(self, at: Point) -> tuple[Tensors, list[Face]]:
-        """The tensors for the μ of `at`, and the sides whose data depend on time."""
-        tensors = {f"mu:{name}": value for name, value in values_of(at).items()}
+    def assemble(self, at: Point) -> Assembled:
+        """For the μ of `at`."""
         axes = range(self.mesh.dimension)
-        for axis in axes:
-            tensors[f"inverse_width:{axis}"] = torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at))
-        for place in (None, *axes):
-            tensors |= self._fields(at, place)
-        if self.mesh.dimension == 1:
-            x = tensors["at:nodes:x"]
-            tensors |= {"inverse_radius": 1 / torch.where(x == 0, torch.inf, x), "origin": (x[:1] == 0).to(x)}
-        if self.prior is not None:
-            tensors |= self._prior(self.prior, at, tensors)
-        unsteady = []
-        for face in self.element.faces:
-            try:
-                tensors |= self.boundary_data(tensors, face, at)
-            except (AttributeError, KeyError):  # it asked for at.t; any other mistake is raised again below
-                tensors |= self.boundary_data(tensors, face, at.replace(t=torch.zeros_like(like(at))))
-                unsteady.append(face)
-        return tensors, unsteady
+        nodes, faces = self._fields(at, None), tuple(self._fields(at, axis) for axis in axes)
+        inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
+        x = nodes["x"]
+        return Assembled(
+            parameters=dict(values_of(at)),
+            nodes=nodes,
+            faces=faces,
+            inverse_widths=inverse_widths,
+            radius=Radius(1 / torch.where(x == 0, torch.inf, x), (x[:1] == 0).to(x)) if len(axes) == 1 else None,
+            priors=tuple(self._prior(index, at, inverse_widths) for index in range(len(self.operator.spaces))),
+            boundary_values=self._steady_boundary_values(at, faces),
+        )
 
-    def boundary_data(self, tensors: Tensors, face: Face, at: Point) -> Tensors:
-        axis, dimension = face[0], self.mesh.dimension
-        at = at.replace(**{name: end_of(tensors[f"at:{axis}:{name}"], face, dimension) for name in AXES[:dimension]})
-        boundary = self.operator.boundaries[face]
-        values = boundary.data(at, self.steady_state)
-        if isinstance(boundary, Dirichlet):
-            values = as_state(values, at, self.equation.variables, "a Dirichlet value")
-        if not values:
-            return {}
-        return {f"boundary:{axis}:{face[1]}": torch.stack(expand([as_field(value, at) for value in values], at))}
+    def sample(
+        self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
+    ) -> State:
+        """A function at the nodes of each cell, or of the faces across an axis. By default on the scheme's rule."""
+        mesh, rule = self.mesh, rule or self.element.rule
 
-    def nodal(self, function: StateFunction, what: str, at: Point) -> State:
-        return sample(function, what, self.equation.variables, at, self.mesh, self.element.rule)
+        def compute() -> State:
+            placed = mesh.place(at, rule.nodes, face_axis)
+            return expand(as_state(function(placed), placed, self.equation.variables, what), placed)
 
-    def project(self, values: Sequence[Dense], tensors: Tensors) -> Coefficients:
-        """The L² projection of nodal values, by the scheme's own quadrature."""
-        view, parts = View(tensors, self.mesh.dimension, unrolled=False), []
-        for index, (space, value) in enumerate(zip(self.operator.spaces, values, strict=True)):
-            prior = view.prior(index, None)
-            parts.append(space.solve(Load(value if prior is None else value - prior), view.local(index)))
-        return join(parts)
+        same_faces = face_axis is not None and mesh.dimension == 1
+        return memoized(at, (function, mesh, None if same_faces else rule, face_axis), compute)
 
-    def balance(self, tensors: Tensors, steady: Coefficients) -> Float[Tensor, "variable_mode *cell sample"]:
+    def balance(self, steady: Coefficients, data: Assembled) -> Coefficients:
         """The operator's residual on the steady state, which is pure quadrature error."""
-        operator = self.operator
-        open_sides = dict.fromkeys(operator.boundaries, ZeroGradient())
-        unforced = Operator(self.equation, self.element, operator.spaces, operator.flux, open_sides)
-        time = torch.zeros_like(steady.flatten(0, -2)[0])
-        return join(unforced.rates(operator.split(steady), View(tensors, self.mesh.dimension, False), time))
+        unforced = replace(self.operator, boundaries=dict.fromkeys(self.operator.boundaries, ZeroGradient()))
+        return unforced.rates(steady, data._replace(boundary_values={}), steady.new_zeros(steady.shape[-1]))
 
-    def _fields(self, at: Point, face_axis: int | None) -> Tensors:
-        def compute() -> Tensors:
+    def _fields(self, at: Point, face_axis: int | None) -> Fields:
+        def compute() -> Fields:
             placed = self.mesh.place(at, self.element.rule.nodes, face_axis)
             values = {name: placed[name] for name in AXES[: self.mesh.dimension]} | self.equation.fields(placed)
-            return {name: _with_rank(as_field(value, at), self.mesh.dimension + 2) for name, value in values.items()}
+            tensors = {name: as_field(value, at) for name, value in values.items()}
+            return {name: value[(None,) * (placed.x.ndim - value.ndim)] for name, value in tensors.items()}
 
-        values = memoized(at, (self.equation, self.mesh, self.element.rule, face_axis), compute)
-        return {f"at:{'nodes' if face_axis is None else face_axis}:{name}": v for name, v in values.items()}
+        return memoized(at, (self.equation, self.mesh, self.element.rule, face_axis), compute)
 
-    def _prior(self, prior: StateFunction, at: Point, geometry: Tensors) -> Tensors:
-        on: Callable[[int | None], State] = lambda face_axis: sample(  # noqa: E731
-            prior, "the prior", self.equation.variables, at, self.mesh, self.element.rule, face_axis
+    def _steady_boundary_values(self, at: Point, faces: Sequence[Fields]) -> dict[Face, State]:
+        values = {}
+        for face, boundary in self.operator.boundaries.items():
+            side = at.replace(**{name: end_of(value, face) for name, value in faces[face[0]].items()})
+            with suppress(AttributeError, KeyError):  # it asked for at.t; any other mistake is raised again below
+                values[face] = prescribed_values(boundary, self.equation, side, self.operator.steady_state)
+            if face not in values:
+                start = side.replace(t=torch.zeros_like(like(at)))
+                prescribed_values(boundary, self.equation, start, self.operator.steady_state)
+        return values
+
+    def _prior(self, index: int, at: Point, inverse_widths: Sequence[Dense]) -> SampledPrior | None:
+        space, axes = self.operator.spaces[index], range(self.mesh.dimension)
+        if self.prior is None or not space.uses_prior:
+            return None
+        nodal, *faces = (self.sample(self.prior, "the prior", at, face_axis=axis)[index] for axis in (None, *axes))
+        if not isinstance(space, Multiplicative):
+            return SampledPrior(nodal, tuple(faces))
+        slopes = memoized(
+            at,
+            ("slopes", self.prior, index, self.mesh, self.element.rule),
+            lambda: tuple(self._slope(nodal, faces[axis], axis) * (2 * inverse_widths[axis]) for axis in axes),
         )
-        tensors, dimension = {}, self.mesh.dimension
-        for index, space in enumerate(self.operator.spaces):
-            if not space.uses_prior:
-                continue
-            nodal = tensors[f"prior:nodes:{index}"] = on(None)[index].contiguous()
-            for axis in range(dimension):
-                on_faces = tensors[f"prior:{axis}:{index}"] = on(axis)[index].contiguous()
-                if space.tests_with_prior:
-                    inner, *outer = self.element.differentiation(axis)
-                    slope = inner.apply(nodal)
-                    for side, matrix in enumerate(outer):
-                        if matrix is not None:
-                            slope = matrix.apply(of_each_cell(on_faces, (axis, side), dimension), slope)
-                    tensors[f"prior_slope:{axis}:{index}"] = slope * (2 * geometry[f"inverse_width:{axis}"])
-            if isinstance(space, Multiplicative):
-                tensors[f"inverse_mass:{index}"] = space.inverse_mass(nodal)
-        return tensors
+        return SampledPrior(nodal, tuple(faces), slopes, space.inverse_mass(nodal))
+
+    def _slope(self, nodal: Dense, on_faces: Dense, axis: int) -> Dense:
+        """Along an axis of the reference cell."""
+        inner, *outer = self.element.differentiation(axis)
+        slope = inner @ nodal
+        for side, matrix in enumerate(outer):
+            if matrix is not None:
+                slope = slope + matrix @ of_each_cell(on_faces, (axis, side))
+        return slope
 
 
-def _with_rank(tensor: Tensor, rank: int) -> Tensor:
-    return tensor.reshape(*[1] * (rank - tensor.ndim), *tensor.shape)
+def project(operator: Operator, values: Sequence[Dense], data: Assembled) -> Coefficients:
+    """The L² projection of nodal values, by the scheme's own quadrature."""
+    return torch.cat([
+        space.solve(Load(value if prior is None else value - prior.nodes), prior)
+        for space, value, prior in zip(operator.spaces, values, data.priors, strict=True)
+    ])  # fmt: skip

@@ -3,74 +3,67 @@
 Every enriched space contains the prior, so its coefficients describe the deviation from the prior.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
-from torchdg.discretization.blocks import Block, Dense, each, join, plus, symmetric_product
-from torchdg.discretization.element import Element, Face
+from torchdg.discretization.assembled import SampledPrior
+from torchdg.discretization.element import Element
+from torchdg.stencil import Dense, Face
 
 
 class Evaluation(Protocol):
     """Legendre modes to values at some points."""
 
-    def apply(self, block: Block, onto: Block | None = None) -> Block: ...
+    def __matmul__(self, modes: Dense) -> Dense: ...
 
 
-@dataclass
-class Load:
-    """The terms of one variable's weak form. Any block may be None. The fluxes are by axis."""
+class Load(NamedTuple):
+    """The terms of one variable's weak form in every cell. `fluxes` and `inverse_widths` are by axis.
 
-    source: Block | None
-    fluxes: list[Block | None] = field(default_factory=list)
-    face_fluxes: list[Block | None] = field(default_factory=list)
+    `through` has the flux through each face, as the space's `face_moments` gave it.
+    """
 
-
-@dataclass
-class LocalData:
-    """What a space needs of the mesh and of its variable's prior. Each is fetched only if it is used."""
-
-    inverse_width: Callable[[int], Block]
-    of_each_cell: Callable[[Block, Face], Block]
-    prior: Callable[[int | str], Block]
-    prior_slope: Callable[[int], Block]
-    inverse_mass: Callable[[], Block]
+    source: Dense
+    fluxes: Sequence[Dense] = ()
+    through: Mapping[Face, Dense] = {}
+    inverse_widths: Sequence[Dense] = ()
 
 
 class Polynomial:
     """Polynomials of total degree ≤ q."""
 
     uses_prior = False
-    tests_with_prior = False
 
     def __init__(self, element: Element) -> None:
         self.element = element
 
-    def values(self, c: Block, polynomials: Evaluation, prior: Block | None) -> Block:
-        return polynomials.apply(c, prior)
+    def values(self, c: Dense, polynomials: Evaluation, prior: Dense | None) -> Dense:
+        deviation = self.deviation(c, polynomials, prior)
+        return deviation if prior is None else prior + deviation
 
-    def deviation(self, c: Block, polynomials: Evaluation, prior: Block | None) -> Block:
+    def deviation(self, c: Dense, polynomials: Evaluation, prior: Dense | None) -> Dense:
         """`values` less the prior, without the cancellation."""
-        return polynomials.apply(c)
+        return polynomials @ c
 
-    def solve(self, load: Load, data: LocalData) -> Block | None:
+    def face_moments(self, flux: Dense, prior: Dense | None) -> Dense:
+        """All that the cells on both sides need of the flux through a face."""
+        return self.element.face_moments @ flux
+
+    def solve(self, load: Load, prior: SampledPrior | None) -> Dense:
         """The coefficients whose mass products equal the load."""
-        return self._moments(load, data)
+        return self._moments(load)
 
-    def _moments(self, load: Load, data: LocalData) -> Block | None:
+    def _moments(self, load: Load) -> Dense:
+        """The load, tested against each polynomial."""
         element = self.element
-        total = element.moments.apply(load.source)
-        for axis, flux in enumerate(load.fluxes):
-            part = element.slope_moments[axis].apply(flux) if element.degree else None
-            if (through := load.face_fluxes[axis]) is not None:
-                through = element.face_moments.apply(through) if element.face_moments else through
-                for face in ((axis, 0), (axis, 1)):
-                    part = element.lifts[face].apply(data.of_each_cell(through, face), part)
-            if part is not None:
-                width = data.inverse_width(axis)
-                total = part * width if total is None else each(torch.addcmul, total, part, width)
+        total = element.moments @ load.source
+        for axis, (flux, inverse_width) in enumerate(zip(load.fluxes, load.inverse_widths, strict=True)):
+            net = element.lifts[axis] @ torch.cat([load.through[axis, 0], load.through[axis, 1]])
+            total = total + (element.slope_moments[axis] @ flux + net) * inverse_width
         return total
 
 
@@ -80,48 +73,52 @@ class Shifted(Polynomial):
     uses_prior = True
 
 
-class Multiplicative(Polynomial):
-    """The prior times polynomials."""
+class Multiplicative(Shifted):
+    """The prior times polynomials. It is tested against itself, so each cell has its own mass matrix."""
 
-    uses_prior = tests_with_prior = True
+    def deviation(self, c: Dense, polynomials: Evaluation, prior: Dense | None) -> Dense:
+        assert prior is not None
+        return (polynomials @ c) * prior
 
-    def values(self, c: Block, polynomials: Evaluation, prior: Block | None) -> Block:
-        return each(torch.addcmul, prior, prior, polynomials.apply(c))
+    def face_moments(self, flux: Dense, prior: Dense | None) -> Dense:
+        assert prior is not None
+        return self.element.face_moments @ (flux * prior)
 
-    def deviation(self, c: Block, polynomials: Evaluation, prior: Block | None) -> Block:
-        return polynomials.apply(c) * prior
+    def solve(self, load: Load, prior: SampledPrior | None) -> Dense:
+        assert prior is not None and prior.inverse_mass is not None
+        moments = self._test(load, prior)
+        columns = prior.inverse_mass.split(self.element.modes)
+        total = columns[0] * moments[0]
+        for column, moment in zip(columns[1:], moments[1:], strict=True):
+            total = total.addcmul(column, moment)
+        return total
 
-    def solve(self, load: Load, data: LocalData) -> Block | None:
-        moments = self._test(load, data)
-        return None if moments is None else symmetric_product(data.inverse_mass(), moments)
-
-    def inverse_mass(self, prior: Dense) -> Dense:
-        """Each cell's inverse mass matrix, row by row."""
+    def inverse_mass(self, prior: Dense) -> Float[Tensor, "mode_by_mode *cell sample"]:
         mass = self._mass(prior.flatten(1)).T.unflatten(1, (self.element.modes, -1))
         inverse = 1 / mass if self.element.modes == 1 else torch.linalg.inv_ex(mass)[0]
         return inverse.flatten(1).T.unflatten(1, prior.shape[1:])
 
-    def _mass(self, prior: torch.Tensor) -> torch.Tensor:
+    def _mass(self, prior: Float[Tensor, "node place"]) -> Float[Tensor, "mode_by_mode place"]:
         moments, values = (prior.new_tensor(m.array) for m in (self.element.moments, self.element.values))
         return (moments[:, None] * values.T).flatten(0, 1) @ prior.square()
 
-    def _test(self, load: Load, data: LocalData) -> Block | None:
-        return self._moments(_times_prior(load, data), data)
+    def _test(self, load: Load, prior: SampledPrior) -> Dense:
+        fluxes = [flux * prior.nodes for flux in load.fluxes]
+        return self._moments(load._replace(source=_against_prior(load, prior), fluxes=fluxes))
 
 
 class Additive(Multiplicative):
     """The prior, and the monomials of degree 1..q about the cell centre."""
 
-    def values(self, c: Block, polynomials: Evaluation, prior: Block | None) -> Block:
-        return self._with_monomials(c, polynomials, each(torch.addcmul, prior, prior, c[:1]))
+    def deviation(self, c: Dense, polynomials: Evaluation, prior: Dense | None) -> Dense:
+        assert prior is not None
+        return (polynomials @ (self.element.from_centred @ c)).addcmul(c[:1], prior)
 
-    def deviation(self, c: Block, polynomials: Evaluation, prior: Block | None) -> Block:
-        return self._with_monomials(c, polynomials, c[:1] * prior)
+    def face_moments(self, flux: Dense, prior: Dense | None) -> Dense:
+        """The mean of the flux times the prior, and then the flux's own moments."""
+        return torch.cat([super().face_moments(flux, prior)[:1], self.element.face_moments @ flux])
 
-    def _with_monomials(self, c: Block, polynomials: Evaluation, onto: Block) -> Block:
-        return polynomials.apply(self.element.from_centred.apply(c), onto) if self.element.degree else onto
-
-    def _mass(self, prior: torch.Tensor) -> torch.Tensor:
+    def _mass(self, prior: Float[Tensor, "node place"]) -> Float[Tensor, "mode_by_mode place"]:
         centred = prior.new_tensor(self.element.from_centred.array)
         moments = prior.new_tensor(self.element.moments.array)
         mass = (centred.T @ centred)[..., None].repeat(1, 1, prior.shape[1])
@@ -129,17 +126,12 @@ class Additive(Multiplicative):
         mass[0], mass[:, 0] = first, first
         return mass.flatten(0, 1)
 
-    def _test(self, load: Load, data: LocalData) -> Block | None:
-        element, weighted = self.element, _times_prior(load, data)
-        first = element.mean.apply(weighted.source)
-        for axis, flux in enumerate(weighted.face_fluxes):
-            if flux is not None:
-                through = element.face_mean.apply(flux)
-                net = data.of_each_cell(through, (axis, 0)) - data.of_each_cell(through, (axis, 1))
-                first = plus(first, net * data.inverse_width(axis))
-        if first is None or element.to_centred is None:
-            return first
-        return join([first, element.to_centred.apply(self._moments(load, data))])
+    def _test(self, load: Load, prior: SampledPrior) -> Dense:
+        first = self.element.mean @ _against_prior(load, prior)
+        for axis, inverse_width in enumerate(load.inverse_widths):
+            first = first + (load.through[axis, 0][:1] - load.through[axis, 1][:1]) * inverse_width
+        plain = load._replace(through={face: moments[1:] for face, moments in load.through.items()})
+        return torch.cat([first, self.element.to_centred @ self._moments(plain)])
 
 
 BASES: dict[str, type[Polynomial]] = {
@@ -150,16 +142,9 @@ BASES: dict[str, type[Polynomial]] = {
 }
 
 
-def _times_prior(load: Load, data: LocalData) -> Load:
-    """The load that, tested against a polynomial, equals `load` tested against the prior times it."""
-
-    def times(block: Block | None, place: int | str = "nodes") -> Block | None:
-        return None if block is None else block * data.prior(place)
-
-    source = times(load.source)
+def _against_prior(load: Load, prior: SampledPrior) -> Dense:
+    """S·u_θ + F·∇u_θ: the volume terms, with the prior as the test function."""
+    total = load.source * prior.nodes
     for axis, flux in enumerate(load.fluxes):
-        if flux is not None:
-            slope = data.prior_slope(axis)
-            source = flux * slope if source is None else each(torch.addcmul, source, flux, slope)
-    faces = [times(flux, axis) for axis, flux in enumerate(load.face_fluxes)]
-    return Load(source, [times(flux) for flux in load.fluxes], faces)
+        total = total.addcmul(flux, prior.slopes[axis])
+    return total

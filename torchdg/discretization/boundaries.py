@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torchdg.equations.base import Equation
-from torchdg.equations.point import Field, Point, State
+from torchdg.equations.point import Field, Point, State, as_field, as_state, expand
 from torchdg.errors import InputError, unknown_name
+from torchdg.stencil import Face
 
 StateFunction = Callable[[Point], Any]
 """Gives a tuple with a field or a number for each variable. One variable needs no tuple."""
@@ -63,9 +64,17 @@ class Wall(Boundary):
         return tuple(-value if index == normal else value for index, value in enumerate(inside))
 
 
+def prescribed_values(boundary: Boundary, equation: Equation, at: Point, steady_state: StateFunction) -> State:
+    """The condition's data, checked, as tensors."""
+    values = boundary.data(at, steady_state)
+    if isinstance(boundary, Dirichlet):
+        values = as_state(values, at, equation.variables, "a Dirichlet value")
+    return expand([as_field(value, at) for value in values], at)
+
+
 def by_face(
     equation: Equation, dimension: int, *choices: Boundary | Mapping[str, Boundary] | None
-) -> dict[tuple[int, int], Boundary]:
+) -> dict[Face, Boundary]:
     """The condition on each (axis, side). Later choices override earlier ones; Dirichlet fills the gaps."""
     names = list(SIDES)[: 2 * dimension]
     chosen: dict[str, Boundary] = dict.fromkeys(names, Dirichlet())

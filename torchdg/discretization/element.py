@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 import torch
@@ -12,9 +12,7 @@ from torch import Tensor
 
 from torchdg.discretization.matrices import Matrix
 from torchdg.discretization.quadrature import Rule, differentiation, integration, interpolation
-
-Face = tuple[int, int]
-"""An axis, and 0 for the cell's lower side or 1 for its upper."""
+from torchdg.stencil import Face
 
 _ENDS = (np.array([-1.0]), np.array([1.0]))
 
@@ -45,20 +43,25 @@ class Element:
         self.slope_moments = [Matrix(*self.moments.factors, 2 * self._slope(axis)) for axis in range(dimension)]
         self.traces = {face: self.values_at(self._on_face(face)) for face in self.faces}
         # 2D: a face's nodal values to their moments along it. In 1D a face is one point.
-        self.face_moments = Matrix(weighted.T) if dimension == 2 else None
-        self.lifts = {face: Matrix(self._lift(face)) for face in self.faces}
+        self.face_moments = Matrix(weighted.T if dimension == 2 else np.eye(1))
+        self.lifts = [Matrix(np.hstack([self._lift((axis, 0)), self._lift((axis, 1))])) for axis in range(dimension)]
         self.mean = Matrix(_product([rule.weights[None]] * dimension))
         self.face_mean = Matrix(_product([rule.weights[None]] * (dimension - 1)))
         # Modes 1.. less their values at the centre: together they span the monomials of degree 1..q.
         centred = np.eye(self.modes)
         centred[0] = -self.values_at([np.zeros(1)] * dimension).array[0]
         centred[0, 0] = 0.0
-        self.from_centred, self.to_centred = Matrix(centred), Matrix(centred.T[1:]) if degree else None
+        self.from_centred, self.to_centred = Matrix(centred), Matrix(centred.T[1:])
         self.running_mean = Matrix(integration(rule.nodes) / 2)
+
+    @property
+    def linear_modes(self) -> list[int]:
+        """By axis, the mode that is a plain slope along it."""
+        return [self.exponents.index(tuple(powers)) for powers in np.eye(self.dimension, dtype=int).tolist()]
 
     def values_at(self, points: Sequence[Float[np.ndarray, " point"]]) -> Matrix:
         """Modes to values on the tensor product of `points`, one axis at a time."""
-        return Matrix(*self._factors([self._table(line) for line in points]), stacks=self.dimension == 2)
+        return Matrix(*self._factors([self._table(line) for line in points]))
 
     def table(self, local: Sequence[Float[Tensor, " point"]]) -> Float[Tensor, "mode point"]:
         """Each mode at scattered points."""
@@ -87,6 +90,7 @@ class Element:
         full = differentiation(np.concatenate([_ENDS[0], self.rule.nodes, _ENDS[1]]))[1:-1]
         return along_axis(full[:, 1:-1]), along_axis(full[:, :1]), along_axis(full[:, -1:])
 
+    @cached_property
     def first_node_defect(self) -> Matrix:
         """1D: the value extrapolated to the first node from the others, less the value there."""
         nodes = self.rule.nodes

@@ -4,17 +4,15 @@ A steady state has almost no deviation and is far from dry, so they leave it alo
 """
 
 from collections.abc import Sequence
-from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
-from torchdg.discretization.bases import Load
-from torchdg.discretization.blocks import Block, each, fold, join, stored
+from torchdg.discretization.assembled import Assembled, Coefficients
+from torchdg.discretization.bases import Load, Multiplicative
 from torchdg.discretization.boundaries import Periodic
-from torchdg.discretization.element import Face
-from torchdg.discretization.layout import View, cut, end_of
 from torchdg.discretization.operator import Operator
+from torchdg.stencil import Dense, Face, PerSample, cut, end_of, padded, stored
 
 LIMITERS = ("shock", "positivity")
 
@@ -24,88 +22,88 @@ _POSITIVE_FLOOR = 0.25
 
 
 class Limiter:
-    """`threshold` is the TVB constant M: an overshoot of up to M·Δx² is a smooth extremum, and is kept."""
-
-    def __init__(self, operator: Operator, kinds: Sequence[str], threshold: float) -> None:
+    def __init__(self, operator: Operator, kinds: Sequence[str]) -> None:
         self.operator, self.element = operator, operator.element
         self.kinds = kinds if self.element.degree else ()
-        self.threshold = threshold
 
-    def __call__(self, c: Sequence[Block], view: View) -> Sequence[Block]:
-        if not self.kinds:
-            return c
+    def __call__(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
+        """`threshold` is the TVB constant M: an overshoot of up to M·Δx² is a smooth extremum, and is kept."""
         if "shock" in self.kinds:
-            c = [self._tame(index, block, view) for index, block in enumerate(stored(c))]
-        return self._keep_positive(stored(c), view) if "positivity" in self.kinds else c
+            c = self._tame_shocks(stored(c), data, threshold)
+        if "positivity" in self.kinds:
+            c = self._keep_positive(stored(c), data)
+        return c
 
-    def _flat(self, index: int, c: Block, view: View) -> tuple[Block, Block]:
-        """The deviation's mean, and the first coefficient that alone has that mean."""
-        space, prior = self.operator.spaces[index], view.prior(index, None)
-        if not space.tests_with_prior:
-            return c[:1], c[:1]
-        mean = self.element.mean.apply(space.deviation(c, self.element.values, prior))
-        return mean, each(torch.div, mean, self.element.mean.apply(prior))
+    def _tame_shocks(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
+        """Cockburn and Shu's minmod limiter."""
+        variables = list(enumerate(self.operator.split(c)))
+        means = stored(torch.cat([self._mean_deviation(index, modes, data) for index, modes in variables]))
+        bounds = [stored(self._slope_bound(means, axis)) for axis in range(self.element.dimension)]
+        slacks = [threshold / inverse_width**2 for inverse_width in data.inverse_widths]
+        return torch.cat([
+            self._tame(index, modes, means[index, None], [bound[index, None] for bound in bounds], slacks, data)
+            for index, modes in variables
+        ])  # fmt: skip
 
-    def _tame(self, index: int, c: Block, view: View) -> Block:
-        """Cockburn and Shu's minmod limiter. A cell whose face values overshoot keeps only its limited slopes."""
-        element, (mean, level) = self.element, self._flat(index, c, view)
+    def _mean_deviation(self, index: int, c: Dense, data: Assembled) -> Dense:
+        space = self.operator.spaces[index]
+        if not isinstance(space, Multiplicative):
+            return c[:1]
+        return self.element.mean @ space.deviation(c, self.element.values, data.prior(index, None))
 
-        def outward(modes: Block, face: Face) -> Block:
-            """The change of the deviation along the axis, between the cell's mean and a face."""
-            values = self.operator.spaces[index].deviation(modes, element.traces[face], view.prior(index, face))
-            return element.face_mean.apply(values) * (2.0 * face[1] - 1)
-
-        excess = join([c[:1] - level, c[1:]])
-        shares, slope_shares = [], {}
-        for axis in range(element.dimension):
-            below, above = (each(partial(self._jump, (axis, side)), mean) for side in (0, 1))
-            bound, width = each(_minmod, below * -1.0, above), view[f"inverse_width:{axis}"]
-            slack = each(torch.div, view["shock_threshold"], width * width)
-            shares += [each(_allowed_share, outward(excess, (axis, side)), bound, slack) for side in (0, 1)]
-            linear = element.exponents.index(tuple(int(other == axis) for other in range(element.dimension)))
-            slope = join([c[mode : mode + 1] * float(mode == linear) for mode in range(element.modes)])
-            slope_shares[linear] = each(_allowed_share, outward(slope, (axis, 1)), bound, slack)
-        smooth = each(lambda share: (share == 1).to(share.dtype), fold(torch.minimum, join(shares)))
-        kept = [each(torch.maximum, smooth, slope_shares.get(mode, smooth)) for mode in range(1, element.modes)]
-        return join([level + excess[:1] * smooth, c[1:] * join(kept)])
-
-    def _jump(self, face: Face, mean: Tensor) -> Tensor:
-        """The neighbour's mean less the cell's. Past a boundary, the inner trend goes on."""
-        (axis, side), dimension = face, self.element.dimension
-        along = axis - dimension - 1
-        if isinstance(self.operator.boundaries[face], Periodic) or mean.shape[along] == 1:
-            beyond = end_of(mean, (axis, 1 - side), dimension)
+    def _slope_bound(self, means: Dense, axis: int) -> Dense:
+        """The minmod of the jumps to both neighbours' means. Past a boundary, the inner trend goes on."""
+        first, last = end_of(means, (axis, 0)), end_of(means, (axis, 1))
+        if isinstance(self.operator.boundaries[axis, 0], Periodic):
+            row = padded(means, axis, before=last, after=first)
         else:
-            inner = cut(mean, axis, dimension, -2, -1) if side else cut(mean, axis, dimension, 1, 2)
-            beyond = 2 * end_of(mean, face, dimension) - inner
-        if side:
-            return torch.cat([cut(mean, axis, dimension, 1, None), beyond], dim=along) - mean
-        return torch.cat([beyond, cut(mean, axis, dimension, None, -1)], dim=along) - mean
+            row = padded(means, axis, 2 * first - cut(means, axis, 1, 2), 2 * last - cut(means, axis, -2, -1))
+        return _minmod(means - cut(row, axis, None, -2), cut(row, axis, 2, None) - means)
 
-    def _keep_positive(self, c: Sequence[Block], view: View) -> Sequence[Block]:
+    def _tame(
+        self, index: int, c: Dense, mean: Dense, bounds: Sequence[Dense], slacks: Sequence[Dense], data: Assembled
+    ) -> Dense:
+        """A cell whose face values overshoot keeps only its limited slopes."""
+        element, space, prior = self.element, self.operator.spaces[index], data.prior(index, None)
+
+        def allowed_share(modes: Dense, face: Face) -> Dense:
+            """Of the deviation's change along the axis, between the cell's mean and a face."""
+            axis, side = face
+            on_face = element.face_mean @ space.deviation(modes, element.traces[face], data.prior(index, face))
+            return _allowed_share(on_face if side else -on_face, bounds[axis], slacks[axis])
+
+        # The first coefficient that alone has the deviation's mean.
+        level = mean / (element.mean @ prior) if prior is not None and isinstance(space, Multiplicative) else mean
+        excess = torch.cat([c[:1] - level, c[1:]])
+        shares = torch.cat([allowed_share(excess, face) for face in element.faces])
+        smooth = (shares == 1).all(dim=0, keepdim=True).to(c.dtype)
+        kept = [smooth] * element.modes
+        for axis, linear in enumerate(element.linear_modes):
+            slope = torch.cat([c[mode, None] * float(mode == linear) for mode in range(element.modes)])
+            kept[linear] = torch.maximum(smooth, allowed_share(slope, (axis, 1)))
+        return torch.cat([level + excess[:1] * smooth, c[1:] * torch.cat(kept[1:])])
+
+    def _keep_positive(self, c: Coefficients, data: Assembled) -> Coefficients:
         """Zhang and Shu's scaling. One factor serves all variables, since the quantities mix them."""
         places: list[Face | None] = [None] if self.element.rule.has_end_nodes else [None, *self.element.faces]
 
-        def quantities(c: Sequence[Block]) -> list[Sequence[Block]]:
-            found = (self.operator.positive(self.operator.values(c, view, p), view, p) for p in places)
-            return list(zip(*found, strict=True))
+        def quantities(c: Coefficients) -> list[Dense]:
+            by_place = [self.operator.positive(c, data, place) for place in places]
+            return [torch.cat(values) for values in zip(*by_place, strict=True)]
 
-        targets = stored([self._mean_state(index, block, view) for index, block in enumerate(c)])
+        target = torch.cat([self._mean_state(i, modes, data) for i, modes in enumerate(self.operator.split(c))])
         # One quantity at a time: a later one is concave only where the earlier ones are positive.
-        for index, at_mean in enumerate(quantities(targets)):
-            c = stored(c) if index else c
-            shares = [each(_positive_share, *pair) for pair in zip(quantities(c)[index], at_mean, strict=True)]
-            factor = reduce(partial(each, torch.minimum), (fold(torch.minimum, share) for share in shares))
-            c = [each(torch.lerp, target, block, factor) for target, block in zip(targets, c, strict=True)]
+        for index, at_mean in enumerate(quantities(target)):
+            c = target.lerp(c, _positive_share(quantities(c)[index], at_mean).amin(dim=0, keepdim=True))
         return c
 
-    def _mean_state(self, index: int, c: Block, view: View) -> Block:
+    def _mean_state(self, index: int, c: Dense, data: Assembled) -> Dense:
         """The projection of the cell's mean. A flat deviation would not do: the prior's slope may empty a node."""
-        space, prior = self.operator.spaces[index], view.prior(index, None)
+        space, prior = self.operator.spaces[index], data.priors[index]
         if prior is None:
-            return join([c[:1], c[1:] * 0.0])
-        mean = self.element.mean.apply(space.values(c, self.element.values, prior))
-        return space.solve(Load(each(torch.sub, mean, prior)), view.local(index))
+            return torch.cat([c[:1], torch.zeros_like(c[1:])])
+        mean = self.element.mean @ space.values(c, self.element.values, prior.nodes)
+        return space.solve(Load(mean - prior.nodes), prior)
 
 
 def _share(wanted: Tensor, room: Tensor) -> Tensor:

@@ -72,6 +72,11 @@ def as_field(value: Field | float, at: Point) -> Field:
     return torch.as_tensor(value, dtype=reference.dtype, device=reference.device)
 
 
+def is_zero(value: Field | float) -> bool:
+    """Whether a physics function gave the plain number zero."""
+    return not isinstance(value, Tensor) and value == 0
+
+
 def as_state(values: Any, at: Point, variables: Sequence[str], what: str) -> State:
     """What a user's function returned, checked to be one field per variable. One variable needs no tuple."""
     if len(variables) == 1 and not isinstance(values, Sequence):

@@ -42,6 +42,10 @@ class Network(nn.Module):
             self.register_buffer(f"{side}_centre", torch.zeros(width, dtype=torch.float64))
             self.register_buffer(f"{side}_radius", torch.ones(width, dtype=torch.float64))
 
+    def bytes_per_point(self, device: torch.device) -> int:
+        """A layer's input, its activation and its output. A CPU holds these for few points at a time."""
+        return 0 if device.type == "cpu" else 3 * 8 * max(len(bias) for bias in self.biases)
+
     def forward(self, inputs: Float[Tensor, "input point"]) -> Float[Tensor, "output point"]:
         if inputs.device.type == "cpu" and inputs.shape[1] > _POINTS_PER_PASS:
             return torch.cat([self(part) for part in inputs.split(_POINTS_PER_PASS, dim=1)], dim=1)

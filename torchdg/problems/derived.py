@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.equations.base import Equation, with_fields
-from torchdg.equations.point import Point, State, as_field, derivative
+from torchdg.equations.point import Point, State, as_field, derivative, is_zero
 from torchdg.errors import InputError
 
 
@@ -63,4 +63,4 @@ def _local_source(equation: Equation, u: State, at: Point) -> State:
             "give the problem a steady_state and a residual method"
         )
     terms = zip(equation.source(u, at), equation.geometric_source(u, at), strict=True)
-    return tuple(as_field(s + g / at.x if isinstance(g, Tensor) or g else s, at) for s, g in terms)
+    return tuple(as_field(s if is_zero(g) else s + g / at.x, at) for s, g in terms)

@@ -2,11 +2,15 @@
 
 import math
 import os
+from collections.abc import Callable
 
 import torch
+from jaxtyping import Int
+from torch import Tensor
 
 from torchdg.errors import InputError
 from torchdg.limits import check_bytes, check_number
+from torchdg.trees import Tree, map_tensors
 
 _CPU_BUDGET = 2e9
 _GPU_SHARE = 0.6  # of the free memory
@@ -14,9 +18,8 @@ _GPU_SHARE = 0.6  # of the free memory
 _ARRAYS_PER_NODE = 14
 # On a CPU, larger chunks than this only fall out of the caches.
 _CPU_CHUNK_BYTES = 256e6
-# Coefficients that are advanced together, by dimension. A compiled 1D step stays in the caches; the other
-# kinds need larger blocks to outweigh the cost of each call.
-_COMPILED_BLOCK_VALUES, _EAGER_BLOCK_VALUES = {1: 100_000, 2: 700_000}, 250_000
+# Coefficients that eager code advances together on a CPU: enough to outweigh the cost of each call.
+_BLOCK_VALUES = 250_000
 _LANES = 8  # samples in a CPU's vector registers
 
 
@@ -40,8 +43,9 @@ def resolve_device(device: str | torch.device) -> torch.device:
     return torch.device("cuda", index)
 
 
-def sample_bytes(cells: int, nodes: int, variables: int, modes: int) -> float:
-    size = 8.0 * cells * variables * (_ARRAYS_PER_NODE * (nodes + 2) + 4 * modes**2)
+def sample_bytes(cells: int, nodes: int, variables: int, modes: int, activations: int = 0) -> float:
+    """`activations` are the bytes that the prior's network holds for each point that it is given."""
+    size = 8.0 * cells * variables * (_ARRAYS_PER_NODE * (nodes + 2) + 4 * modes**2) + cells * nodes * activations
     check_bytes("one sample", size, "use fewer cells or nodes, or a lower degree")
     return size
 
@@ -56,23 +60,38 @@ def chunk_size(bytes_per_sample: float, memory: float | None, device: torch.devi
     else:
         budget = _CPU_BUDGET
     if device.type == "cpu":
-        budget = min(budget, max(_CPU_CHUNK_BYTES, 7 * _LANES * bytes_per_sample))
+        budget = min(budget, max(_CPU_CHUNK_BYTES, 8 * _LANES * bytes_per_sample))
     return max(1, math.floor(budget / bytes_per_sample + 1e-9))
 
 
-def block_size(shape: torch.Size, device: torch.device, *, compiled: bool) -> int:
-    """Samples to advance at once, of coefficients with the shape [variable_mode, *cell, sample]."""
+def block_size(shape: torch.Size, device: torch.device) -> int:
+    """Samples to advance eagerly at once, of coefficients with the shape [variable_mode, *cell, sample]."""
     samples = shape[-1]
     if device.type != "cpu":
         return samples
-    blocks = math.ceil(shape.numel() / (_COMPILED_BLOCK_VALUES[len(shape) - 2] if compiled else _EAGER_BLOCK_VALUES))
+    blocks = math.ceil(shape.numel() / _BLOCK_VALUES)
     # An odd count of vectors: strides that are a power of two would make all arrays fight for one cache set.
     return _LANES * (math.ceil(samples / blocks / _LANES) | 1)
 
 
 def ranges(count: int, size: int) -> list[range]:
-    """`count` items in parts of at most `size`. A last part of one item would need its own compiled kernel."""
-    starts = list(range(0, count, size))
-    if size > 2 and len(starts) > 1 and count - starts[-1] == 1:
-        starts[-1] -= 1
-    return [range(start, stop) for start, stop in zip(starts, [*starts[1:], count], strict=True)]
+    """`count` items in parts of at most `size`."""
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def within_memory(work: Callable[[range], None], part: range) -> None:
+    """Do the work on some samples. If a GPU's memory runs out, do it on each half of them instead."""
+    try:
+        return work(part)
+    except torch.OutOfMemoryError:
+        if len(part) == 1:
+            raise InputError("one sample does not fit in the GPU's free memory: use fewer cells or nodes") from None
+    # Only outside the handler are the failed attempt's tensors free.
+    torch.cuda.empty_cache()
+    for half in (part[: len(part) // 2], part[len(part) // 2 :]):
+        within_memory(work, half)
+
+
+def select(tree: Tree, samples: Int[Tensor, " chosen"] | slice) -> Tree:
+    """Some samples of every tensor whose last axis is the sample's."""
+    return map_tensors(lambda tensor: tensor if tensor.shape[-1] == 1 else tensor[..., samples].contiguous(), tree)

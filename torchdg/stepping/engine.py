@@ -2,34 +2,38 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchdg.discretization.assembly import Assembler
-from torchdg.discretization.blocks import Dense
+from torchdg.discretization.assembly import Assembler, project
 from torchdg.discretization.boundaries import StateFunction
-from torchdg.discretization.element import Face
-from torchdg.discretization.layout import Tensors
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import Point, as_field, as_state, expand
+from torchdg.equations.point import Point, as_field, as_state, expand, values_of
 from torchdg.errors import InputError
 from torchdg.limits import MAX_STEPS
+from torchdg.priors.network import Prior
 from torchdg.priors.selection import ChosenPrior
 from torchdg.problems.base import Problem
 from torchdg.problems.definition import on_grid
-from torchdg.stepping.batching import block_size, ranges, sample_bytes
-from torchdg.stepping.loop import advance, checkpointed, select
-from torchdg.stepping.planning import choose_kernels, may_compile
-from torchdg.stepping.step import Forcing, Progress, Stepper, Times
+from torchdg.stencil import Dense, PerSample
+from torchdg.stepping.batching import sample_bytes, select
+from torchdg.stepping.choice import GRADIENT_COST, eager_seconds, pays
+from torchdg.stepping.eager import EagerRunner
+from torchdg.stepping.generated import Findings, GeneratedRunner
+from torchdg.stepping.loop import advance, checkpointed
+from torchdg.stepping.step import Inputs, Progress, Stepper
+from torchdg.trees import map_tensors
 
 Initial = StateFunction | Sequence[Dense]
 """A function, or each variable at the nodes."""
 Report = Callable[[float], None]
 """Hears what share of some work is done."""
+
+_STEPS_WORTH_SORTING = 20  # the spread in step counts that pays for copying a chunk's data
 
 
 def part_of(report: Report | None, start: int, size: int, total: int) -> Report:
@@ -37,15 +41,14 @@ def part_of(report: Report | None, start: int, size: int, total: int) -> Report:
     return lambda share: report((start + share * size) / total) if report else None
 
 
-@dataclass
-class Run:
+class Run(NamedTuple):
     coefficients: Float[Tensor, "time variable_mode *cell sample"]
-    time: Times
+    time: PerSample
     steps: Int[Tensor, " sample"]
     status: Int[Tensor, " sample"]
 
 
-@dataclass
+@dataclass(eq=False)
 class Engine:
     problem: Problem
     prior: ChosenPrior | None
@@ -54,63 +57,56 @@ class Engine:
     dtype: torch.dtype
     device: torch.device
     compile: str
+    findings: Findings = field(default_factory=Findings)
 
     def __post_init__(self) -> None:
         self.mesh, self.operator = self.assembler.mesh, self.assembler.operator
-        element = self.operator.element
-        self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, len(self.operator.spaces), element.modes)
+        element, function = self.operator.element, self.assembler.prior
+        activations = function.network.bytes_per_point(self.device) if isinstance(function, Prior) else 0
+        variables = len(self.operator.spaces)
+        self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, variables, element.modes, activations)
+        self._eager_seconds = 0.0
 
-    def prepare(self, at: Point, initial: Initial, final_time: float) -> tuple[Tensors, Progress, Forcing | None]:
+    def runner(self, at: Point, samples: int, steps: float) -> EagerRunner:
+        """For one solve or study, of so many samples in all. `at` holds the first of them."""
+        tracked = torch.is_grad_enabled() and any(value.requires_grad for value in values_of(at).values())
+        # Earlier solves count too: many short ones pay for kernels as well as one long one.
+        self._eager_seconds += eager_seconds(self.stepper, self.mesh, samples, steps) * (
+            GRADIENT_COST if tracked else 1
+        )
+        is_wanted = self.compile == "on" or (
+            self.compile == "auto" and pays(self.stepper, samples, self._eager_seconds)
+        )
+        return GeneratedRunner(self.stepper, self.findings) if is_wanted and steps else EagerRunner()
+
+    def prepare(self, at: Point, initial: Initial, final_time: float) -> tuple[Inputs, Progress]:
         """Assemble in float64, whatever the precision of the time loop."""
-        tensors, unsteady = self.assembler.assemble(at)
-        nodal = self.assembler.nodal(initial, "the initial state", at) if callable(initial) else initial
-        c = self.assembler.project(nodal, tensors)
+        assembler, data = self.assembler, self.assembler.assemble(at)
+        nodal = assembler.sample(initial, "the initial state", at) if callable(initial) else initial
+        c = project(self.operator, nodal, data).to(self.dtype)
         if self.prior is not None and self.prior.is_exact and len(self.problem.breakpoints):
             # Kinks inside cells defeat quadrature. Its error on the steady state is known, and is taken out.
-            steady = self.assembler.project(self.assembler.nodal(self.prior.function, "the prior", at), tensors)
-            tensors["balance"] = self.assembler.balance(tensors, steady)
-        tensors = {name: tensor.to(self.dtype) for name, tensor in tensors.items()}
-        c = c.to(self.dtype)
-        tensors |= self.stepper.constants(c, final_time)
-        clock = c.new_zeros(c.shape[-1], dtype=torch.float64)
-        progress = checkpointed(
-            lambda tensors, p, _: self.stepper.start(tensors, p.c), tensors, Progress(c, clock, clock, clock)
-        )
-        return tensors, progress, partial(self._forcing, unsteady) if unsteady else None
+            steady = project(self.operator, assembler.sample(self.prior.function, "the prior", at), data)
+            data = data._replace(balance=assembler.balance(steady, data))
+        data = map_tensors(lambda tensor: tensor.to(self.dtype), data)
+        clocks = (c.new_zeros(c.shape[-1], dtype=torch.float64) for _ in range(3))
+        return self.stepper.inputs(data, c, final_time), Progress(c, *clocks)
 
-    def run(self, at: Point, times: Sequence[float], initial: Initial, total_samples: int, report: Report) -> Run:
-        """`total_samples` is how many will come in all: it decides whether compiling pays."""
-        tensors, start, forcing = self.prepare(at, initial, times[-1])
-        samples = start.c.shape[-1]
-        needed = torch.where(start.allowed_step > 0, times[-1] / start.allowed_step.detach(), 0.0)
-        steps = float(needed.ceil().mean()) + len(times) - 1
+    def run(self, runner: EagerRunner, at: Point, times: Sequence[float], initial: Initial, report: Report) -> Run:
+        inputs, first = self.prepare(at, initial, times[-1])
+        progress, order = checkpointed(runner, self.stepper.start, inputs, first, 1), None
+        needed = torch.where(progress.allowed_step > 0, times[-1] / progress.allowed_step.detach(), 0.0)
         # Samples with like time steps go together, so that few wait for the slowest.
-        order = needed.argsort(stable=True)
-
-        def block_of(part: range) -> tuple[Tensors, Progress]:
-            chosen = order[part.start : part.stop]
-            block = {name: select(tensor, chosen) for name, tensor in tensors.items()}
-            return block, Progress(*(select(value, chosen) for value in start))
-
-        def parts(compiled: bool) -> list[range]:
-            return ranges(samples, block_size(start.c.shape, self.device, compiled=compiled))
-
-        sizes = (*self.mesh.shape, len(parts(compiled=True)[0]))
-        kernels = None
-        if may_compile(self.compile, self.stepper, sizes, steps * total_samples, self.device):
-            kernels = choose_kernels(self.compile, self.stepper, *block_of(range(sizes[-1])), steps * total_samples)
-        results = []
-        for part in parts(compiled=kernels is not None):
-            block, progress = block_of(part)
-            report_part = part_of(report, part.start, len(part), samples)
-            snapshots, progress, status = advance(self.stepper, block, progress, times, forcing, kernels, report_part)
-            results.append((snapshots, progress.time, progress.steps, status))
-        restore = order.argsort()
-        return Run(*(torch.cat(column, dim=-1)[..., restore] for column in zip(*results, strict=True)))
+        if needed.is_cpu and needed.max() - needed.min() > _STEPS_WORTH_SORTING:
+            order = needed.argsort(stable=True)
+            inputs, progress = select((inputs, progress), order)
+        snapshots, last, status = advance(self.stepper, runner, inputs, progress, times, report)
+        run = Run(snapshots, last.time, last.steps.long(), status)
+        return run if order is None else select(run, order.argsort())
 
     @torch.no_grad()
-    def check_step_count(self, at: Point, initial: Initial, final_time: float) -> None:
-        """Refuse a run that no sample could finish, from a coarse look at the wave speeds."""
+    def estimate_steps(self, at: Point, initial: Initial, final_time: float) -> float:
+        """The fewest that a sample needs, from a coarse look at the wave speeds. Refuses what none could finish."""
         equation = self.problem.equation
         if callable(initial):
             at = on_grid(self.problem, at, 5)
@@ -122,14 +118,10 @@ class Engine:
         frequency = sum(speed / self.mesh.widths(axis).max() for axis, speed in enumerate(speeds))
         per_sample = torch.as_tensor(frequency).expand_as(u[0]).flatten(0, -2).amax(dim=0)
         slowest = float(per_sample.nan_to_num(math.inf).min())
-        steps = final_time * slowest / (self.stepper.cfl * self.stepper.method.stability)
-        if steps > MAX_STEPS and slowest < 1e300:
+        steps = final_time * slowest / self.stepper.courant if slowest < 1e300 else 0.0
+        if steps > MAX_STEPS:
             raise InputError(
                 f"reaching the time {final_time:g} would take about {steps:.2g} steps, past the limit of "
                 f"{MAX_STEPS:,}. Use a shorter time or fewer cells"
             )
-
-    def _forcing(self, faces: Sequence[Face], tensors: Tensors, time: Times) -> Tensors:
-        parameters = {name: tensors[f"mu:{name}"] for name in self.problem.parameters.names}
-        at = Point(parameters | {"t": time.to(self.dtype)})
-        return {name: data for face in faces for name, data in self.assembler.boundary_data(tensors, face, at).items()}
+        return max(steps, 1.0) if final_time else 0.0

@@ -1,155 +1,136 @@
-"""One time step of a batch, with no host synchronisation."""
+"""One time step of a batch, with no host synchronisation. Kernels are generated from `start` and `step`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchdg.discretization.blocks import densify, each, join
-from torchdg.discretization.layout import Tensors, View
+from torchdg.discretization.assembled import Assembled, Coefficients
+from torchdg.discretization.frequency import frequency, is_inadmissible
 from torchdg.discretization.limiters import Limiter
-from torchdg.discretization.operator import Coefficients, Operator
+from torchdg.discretization.operator import Operator
 from torchdg.limits import MAX_STEPS
 from torchdg.status import Status
+from torchdg.stencil import PerSample, shared_call, stored
 from torchdg.stepping.runge_kutta import Method
-
-Times = Float[Tensor, " sample"]
-Kernel = Callable[[Tensors], tuple[Tensor, ...]]
-Forcing = Callable[[Tensors, Times], Tensors]
-"""The boundary data at given times."""
 
 _LANDING_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output time
 
+Running = Bool[Tensor, " sample"]
+
 
 class Progress(NamedTuple):
-    """Times are float64 in any precision. A failed sample is frozen, and its allowed step is zero."""
+    """The clocks are float64 in any precision. A failed sample is frozen, and its allowed step is zero."""
 
     c: Coefficients
-    time: Times
-    allowed_step: Times
-    steps: Int[Tensor, " sample"]
+    time: PerSample
+    allowed_step: PerSample
+    steps: PerSample
+
+
+class Inputs(NamedTuple):
+    """What no step changes. The numbers are tensors, so that one kernel serves any values of them."""
+
+    data: Assembled
+    target: PerSample
+    courant: PerSample
+    shortest_step: PerSample
+    shock_threshold: PerSample
+    stage_weights: tuple[Float[Tensor, "weight *#cell 1"], ...]
+
+
+class _Stage(NamedTuple):
+    """`weights` are those of the rate, of the step in the stage's time, and of each of `earlier`."""
+
+    inputs: Inputs
+    u: Coefficients
+    earlier: tuple[Coefficients, ...]
+    time: PerSample
+    dt: PerSample
+    weights: Float[Tensor, "weight *#cell 1"]
 
 
 class Stepper:
-    """`stage` and `conclude` are the two kernels. They are pure functions of named tensors, and can be compiled."""
+    def __init__(
+        self, operator: Operator, limiters: Sequence[str], shock_threshold: float, method: Method, cfl: float
+    ) -> None:
+        self.operator, self.method, self.courant = operator, method, cfl * method.stability
+        self.limiter, self.shock_threshold = Limiter(operator, limiters), shock_threshold
+        self.stage_times: list[float] = method.tableau().sum(axis=1).tolist()[:-1]
+        # Every stage takes equally many earlier states, so that one kernel serves them all. State 0 adds nothing.
+        most = max(len(earlier) for _, earlier in method.stages)
+        self._terms = [[*earlier.items(), *[(0, 0.0)] * (most - len(earlier))] for _, earlier in method.stages]
 
-    def __init__(self, operator: Operator, limiter: Limiter, method: Method, cfl: float) -> None:
-        self.operator, self.limiter, self.method, self.cfl = operator, limiter, method, cfl
-        self.looks_back = any(len(earlier) > 1 for _, earlier in method.stages)
-        self.stage_times = method.tableau().sum(axis=1).tolist()
+    def inputs(self, data: Assembled, c: Coefficients, final_time: float) -> Inputs:
+        def clock(value: float) -> PerSample:
+            return c.new_tensor([value], dtype=torch.float64)
 
-    def constants(self, c: Coefficients, final_time: float) -> Tensors:
-        """The numbers that a step needs, as tensors, so that compiled kernels serve any values."""
-        constants = {}
-        for index, (weight, earlier) in enumerate(self.method.stages):
-            latest, older = earlier.get(index, 0.0), sum(share for j, share in earlier.items() if j < index)
-            row = c.new_tensor([weight, self.stage_times[index], latest, older])
-            constants[f"weights:{index}"] = row.reshape(-1, *[1] * (c.ndim - 1))
-        constants["shock_threshold"] = c.new_full([1] * c.ndim, self.limiter.threshold)
-        numbers = {"courant": self.cfl * self.method.stability, "shortest_step": final_time / MAX_STEPS}
-        return constants | {name: c.new_tensor([value], dtype=torch.float64) for name, value in numbers.items()}
-
-    def stage(self, tensors: Tensors, unrolled: bool = False) -> tuple[Coefficients]:
-        view, split = View(tensors, self.operator.dimension, unrolled), self.operator.split
-        weights, dtype = tensors["weights"], tensors["u"].dtype
-        dt = tensors["dt"].to(dtype)
-        rates = self.operator.rates(split(view["y"]), view, tensors["time"].to(dtype) + weights[1].flatten() * dt)
-        scaled_step, result = weights[0] * dt, []
-        for index, (u, rate) in enumerate(zip(split(view["u"]), rates, strict=True)):
-            increment = rate * scaled_step
-            for name, weight in (("y", weights[2]), ("older", weights[3])):
-                if name in tensors:
-                    increment = each(torch.addcmul, increment, split(view[name])[index] - u, weight)
-            result.append(u + increment)
-        return (densify(join(self.limiter(result, view))),)
-
-    def conclude(self, tensors: Tensors, unrolled: bool = False) -> tuple[Tensor, ...]:
-        """Where the new state y is accepted; then the time, the next allowed step and the count of steps."""
-        time, dt, target = tensors["time"], tensors["dt"], tensors["target"]
-        allowed = self._allowed_step(tensors, unrolled)
-        moving = dt > 0
-        accepted = moving & (allowed > 0)
-        arrival = torch.where(dt >= target - time, target, time + dt)
-        return (
-            accepted,
-            torch.where(accepted, arrival, time),
-            torch.where(moving, allowed, tensors["allowed_step"]),
-            tensors["steps"] + accepted,
+        weights = tuple(
+            c.new_tensor([rate, time, *(share for _, share in terms)]).reshape(-1, *[1] * (c.ndim - 1))
+            for (rate, _), time, terms in zip(self.method.stages, self.stage_times, self._terms, strict=True)
         )
+        threshold = c.new_tensor([self.shock_threshold])
+        return Inputs(data, clock(final_time), clock(self.courant), clock(final_time / MAX_STEPS), threshold, weights)
 
-    def start(self, tensors: Tensors, c: Coefficients) -> Progress:
-        view = View(tensors, self.operator.dimension, unrolled=False)
-        c = join(self.limiter(self.operator.split(c), view))
-        allowed = self._allowed_step(tensors | {"y": c}, unrolled=False)
-        return Progress(c, torch.zeros_like(allowed), allowed, torch.zeros_like(allowed, dtype=torch.int64))
+    def start(self, inputs: Inputs, progress: Progress) -> tuple[Progress, Running]:
+        """Limit the initial state, and find its first step."""
+        c = stored(self.limiter(progress.c, inputs.data, inputs.shock_threshold))
+        allowed = self._allowed_step(inputs, c, progress.time)
+        return progress._replace(c=c, allowed_step=allowed), allowed > 0
 
-    def step(
-        self,
-        tensors: Tensors,
-        progress: Progress,
-        forcing: Forcing | None = None,
-        compiled: tuple[Kernel, Kernel] | None = None,
-    ) -> Progress:
-        """Advance each sample by its own step, but not past `tensors["target"]`."""
-        stage, conclude = compiled or (self.stage, self.conclude)
-        inputs = self.step_inputs(tensors, progress)
-        self._run_stages(inputs, stage, forcing, pad=compiled is not None)
-        accepted, *clocks = conclude(inputs)
-        # On a CPU, looking is free and saves a pass over the state. On a GPU it would be a synchronisation.
-        if accepted.is_cpu and accepted.all():
-            return Progress(inputs["y"], *clocks)
-        return Progress(torch.where(accepted, inputs["y"], inputs["u"]), *clocks)
+    def step(self, inputs: Inputs, progress: Progress) -> tuple[Progress, Running]:
+        """Advance each sample by its own step, but not past the target. An unsound result is not accepted."""
+        u, time, allowed_before, steps = progress
+        dt = stored(_next_step(inputs, progress))
+        c = self._stages(inputs, u, time, dt)[-1]
+        allowed = self._allowed_step(inputs, c, time + self.stage_times[-1] * dt)
+        accepted = (dt > 0) & (allowed > 0)
+        arrival = torch.where(dt >= inputs.target - time, inputs.target, time + dt)
+        after = Progress(
+            c=torch.where(accepted, c, u),
+            time=torch.where(accepted, arrival, time),
+            allowed_step=torch.where(dt > 0, allowed, allowed_before),
+            steps=steps + accepted,
+        )
+        return after, accepted & (arrival < inputs.target)
 
-    def step_inputs(self, tensors: Tensors, progress: Progress) -> Tensors:
-        c, time, allowed, steps = progress
-        remaining = tensors["target"] - time
-        dt = torch.where(remaining <= allowed * _LANDING_SLACK, remaining, allowed)
-        state = {"u": c, "y": c, "time": time, "dt": dt, "allowed_step": allowed, "steps": steps}
-        return tensors | state | {"weights": tensors["weights:0"]} | ({"older": c} if self.looks_back else {})
-
-    def diagnose(self, tensors: Tensors, progress: Progress, forcing: Forcing | None) -> Int[Tensor, " sample"]:
+    def diagnose(self, inputs: Inputs, progress: Progress) -> Int[Tensor, " sample"]:
         """Why each of these frozen samples failed, found by taking its last step again."""
-        view = View(tensors, self.operator.dimension, unrolled=False)
+        operator, data, time = self.operator, inputs.data, progress.time.to(progress.c.dtype)
+        before = frequency(operator, progress.c, data, time)
+        dt = _next_step(inputs, progress._replace(allowed_step=(inputs.courant / before).nan_to_num(0.0)))
+        states = self._stages(inputs, progress.c, progress.time, dt)
+        is_finite = frequency(operator, states[-1], data, time + self.stage_times[-1] * dt.to(time.dtype)).isfinite()
+        dry = torch.stack([is_inadmissible(operator, c, data) for c in states]).any(dim=0)
+        too_fast = (before * inputs.shortest_step > inputs.courant) & (progress.steps == 0)
+        status = torch.where(dry, Status.INADMISSIBLE, torch.where(is_finite, Status.STALLED, Status.BLEW_UP))
+        return torch.where(too_fast, Status.STALLED, status)
 
-        def frequency(c: Coefficients) -> Times:
-            return self.operator.frequency(self.operator.split(c), view)
-
-        allowed = (tensors["courant"] / frequency(progress.c)).nan_to_num(0.0)
-        inputs = self.step_inputs(tensors, progress._replace(allowed_step=allowed))
-        states = self._run_stages(inputs, self.stage, forcing, pad=False)
-        dry = torch.stack([self.operator.is_inadmissible(self.operator.split(c), view) for c in states]).any(dim=0)
-        too_fast = (frequency(progress.c) * tensors["shortest_step"] > tensors["courant"]) & (progress.steps == 0)
-        status = torch.where(frequency(states[-1]).isfinite(), Status.STALLED, Status.BLEW_UP)
-        return torch.where(too_fast, Status.STALLED, torch.where(dry, Status.INADMISSIBLE, status))
-
-    def _run_stages(self, inputs: Tensors, stage: Kernel, forcing: Forcing | None, pad: bool) -> list[Coefficients]:
-        """Every stage's state. `inputs` is left ready for `conclude`."""
-        states = [inputs["u"]]
-        for index, (_, earlier) in enumerate(self.method.stages):
-            # A compiled stage always takes an older state; an eager one, only if it has a weight.
-            if older := [(states[j], share) for j, share in earlier.items() if j < index]:
-                inputs["older"] = _weighted_mean(older)
-            elif not pad:
-                inputs.pop("older", None)
-            inputs["weights"] = inputs[f"weights:{index}"]
-            if forcing is not None:
-                inputs |= forcing(inputs, inputs["time"] + self.stage_times[index] * inputs["dt"])
-            (inputs["y"],) = stage(inputs)
-            states.append(inputs["y"])
+    def _stages(self, inputs: Inputs, u: Coefficients, time: PerSample, dt: PerSample) -> list[Coefficients]:
+        """The step's first state, and the result of each stage."""
+        states, time, dt = [u], time.to(u.dtype), dt.to(u.dtype)
+        for terms, weights in zip(self._terms, inputs.stage_weights, strict=True):
+            earlier = tuple(states[index] for index, _ in terms)
+            states.append(shared_call(states[-1], self._stage, _Stage(inputs, u, earlier, time, dt, weights)))
         return states
 
-    def _allowed_step(self, tensors: Tensors, unrolled: bool) -> Times:
-        view = View(tensors, self.operator.dimension, unrolled)
-        frequency = self.operator.frequency(self.operator.split(view["y"]), view).to(torch.float64)
-        allowed = tensors["courant"] / frequency.clamp(min=1e-100)
-        return torch.where(allowed >= tensors["shortest_step"], allowed, 0.0)
+    def _stage(self, y: Coefficients, stage: _Stage) -> Coefficients:
+        data, (rate_weight, time_weight, *shares) = stage.inputs.data, stage.weights
+        rates = self.operator.rates(y, data, stage.time + time_weight.flatten() * stage.dt)
+        increment = rates * (rate_weight * stage.dt)
+        for state, share in zip(stage.earlier, shares, strict=True):
+            increment = increment.addcmul(state - stage.u, share)
+        return self.limiter(stage.u + increment, data, stage.inputs.shock_threshold)
+
+    def _allowed_step(self, inputs: Inputs, c: Coefficients, time: PerSample) -> PerSample:
+        """Zero for a state that is unsound, or whose steps would be too many. `time` is for the boundary data."""
+        fastest = frequency(self.operator, c, inputs.data, time.to(c.dtype)).to(torch.float64)
+        allowed = inputs.courant / fastest.clamp(min=1e-100)
+        return torch.where(allowed >= inputs.shortest_step, allowed, 0.0)
 
 
-def _weighted_mean(states: Sequence[tuple[Coefficients, float]]) -> Coefficients:
-    (mean, total), *rest = states
-    for state, share in rest:
-        total += share
-        mean = mean.lerp(state, share / total)
-    return mean
+def _next_step(inputs: Inputs, progress: Progress) -> PerSample:
+    remaining = inputs.target - progress.time
+    return torch.where(remaining <= progress.allowed_step * _LANDING_SLACK, remaining, progress.allowed_step)

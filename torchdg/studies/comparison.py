@@ -1,7 +1,7 @@
 """The errors of several bases on one batch of μ: what the gain and convergence studies share."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -17,10 +17,12 @@ from torchdg.limits import MAX_DEGREE, check_choice, check_integer, check_number
 from torchdg.priors.selection import PriorChoice, choose_prior
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import check_definition
-from torchdg.solver import Solver, engine_of
 from torchdg.status import Status
 from torchdg.stepping.batching import resolve_device
+from torchdg.stepping.eager import EagerRunner
 from torchdg.stepping.engine import Engine
+from torchdg.stepping.generated import Findings, GeneratedRunner
+from torchdg.stepping.settings import Settings, build_engine
 
 
 @dataclass
@@ -52,7 +54,8 @@ class Comparison:
         options: dict[str, Any],
     ) -> None:
         check_definition(problem)
-        self.problem, self.options = problem, {"boundaries": problem.study_boundaries} | options
+        self.problem = problem
+        self.options: dict[str, Any] = {"boundaries": problem.study_boundaries} | options
         self.degrees = distinct("degrees", problem.degrees if degrees is None else degrees)
         for degree in self.degrees:
             check_integer("degree", degree, 0, MAX_DEGREE)
@@ -65,26 +68,43 @@ class Comparison:
         self.prior = None if asked == ["polynomial"] else choose_prior(problem, prior, self.device)
         self.bases = asked or [basis for basis in BASES if self.prior and not self.prior.refusal(basis)]
         self.enriched = [basis for basis in self.bases if basis != "polynomial"]
+        self._runners: dict[Engine, EagerRunner] = {}
+        self._findings = Findings()
 
     def engines(self, cells: Any) -> dict[tuple[str, int], Engine]:
         """By basis and degree, the polynomial baseline included."""
         engines: dict[tuple[str, int], Engine] = {}
         for degree in self.degrees:
             for basis in ("polynomial", *self.enriched):
-                options = self.options | {"prior": self.prior}
+                options = dict(self.options)
                 if basis == "polynomial" and self.enriched:  # the baseline keeps the paper's quadrature
                     options.pop("nodes", None), options.pop("quadrature", None)
-                solver = Solver(self.problem, cells=cells, degree=degree, basis=basis, **options)
-                engines[basis, degree] = engine_of(solver)
+                settings = Settings(cells=cells, degree=degree, basis=basis, prior=self.prior, **options)
+                engines[basis, degree] = replace(build_engine(self.problem, settings), findings=self._findings)
         return engines
 
+    @property
+    def paths(self) -> list[str]:
+        """Those that have run: generated `C` or `Triton` kernels, or `eager` torch."""
+        return sorted({runner.path for runner in self._runners.values()})
+
     @torch.no_grad()
-    def measure(self, engine: Engine, at: Point, total_samples: int, report: Callable[[float], None]) -> Measurement:
+    def get_ready(self, engines: Iterable[Engine], at: Point, samples: int) -> None:
+        """Refuse a run that is too long, and start building every kernel, so that they are built side by side."""
+        steady_state = self.problem.steady_state
+        for engine, steps in [(engine, engine.estimate_steps(at, steady_state, self.final_time)) for engine in engines]:
+            if engine not in self._runners:
+                runner = self._runners[engine] = engine.runner(at, samples, steps)
+                if isinstance(runner, GeneratedRunner):
+                    runner.prepare(*engine.prepare(at, steady_state, self.final_time))
+
+    @torch.no_grad()
+    def measure(self, engine: Engine, at: Point, report: Callable[[float], None]) -> Measurement:
         steady_state, start = self.problem.steady_state, perf_counter()
-        run = engine.run(at, [self.final_time], steady_state, total_samples, report)
+        run = engine.run(self._runners[engine], at, [self.final_time], steady_state, report)
         seconds = perf_counter() - start
-        rule = norm_rule(engine, self.norm, max(self.degrees))
-        error, size = errors(engine, at, run.coefficients[-1], steady_state, self.norm, rule)
+        rule = norm_rule(self.norm, engine.operator.element.rule, self.problem.enriched_nodes, max(self.degrees))
+        error, size = errors(engine.assembler, at, run.coefficients[-1], steady_state, self.norm, rule)
         size = torch.where(size > 0, size, size.amax(dim=0))
         floor = (torch.finfo(engine.dtype).eps * size).clamp(min=1e-300)
         return Measurement(torch.where(run.status == Status.OK, error, torch.nan), floor, run.status, run.time, seconds)

@@ -59,7 +59,7 @@ def convergence(
     everything = [engine for engines in meshes for engine in engines.values()]
     at = ensemble(problem.parameters, mu)
     for engine in everything:
-        engine.check_step_count(at, problem.steady_state, study.final_time)
+        engine.estimate_steps(at, problem.steady_state, study.final_time)
 
     done, total = 0.0, sum(engine.sample_bytes for engine in everything)
     series: dict[tuple[str, int, str], list[Record]] = {
@@ -71,8 +71,9 @@ def convergence(
     failures, sizes = [], []
     for engines in meshes:
         at, measured = ensemble(problem.parameters, mu), {}
+        study.get_ready(engines.values(), at, 1)
         for (basis, degree), engine in engines.items():
-            result = measured[basis, degree] = study.measure(engine, at, 1, lambda share: None)
+            result = measured[basis, degree] = study.measure(engine, at, lambda share: None)
             done += engine.sample_bytes
             if progress is not None:
                 progress(done / total)
@@ -92,4 +93,4 @@ def convergence(
                 "gain": None if basis == "polynomial" else number(gain), "seconds": result.seconds,
             })  # fmt: skip
     title = f"{problem.name} at {problem.parameters.describe(mu[0])}, t={study.final_time:g}, {norm} norm"
-    return Convergence(title, [record for records in series.values() for record in records], failures)
+    return Convergence(title, [record for records in series.values() for record in records], failures, study.paths)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ from torchdg.problems.checks import with_steady_state
 from torchdg.problems.parameters import Samples, columns
 from torchdg.solution import failure_line
 from torchdg.status import Status
-from torchdg.stepping.batching import chunk_size, ranges
-from torchdg.stepping.engine import Engine, part_of
+from torchdg.stepping.batching import chunk_size, ranges, within_memory
+from torchdg.stepping.engine import Engine, Report, part_of
 from torchdg.studies.comparison import Comparison
+from torchdg.studies.outcome import Outcome
 from torchdg.studies.records import Record, Records, cells_value, number, show_gain
 from torchdg.studies.resuming import ChunkStore
-from torchdg.studies.sharding import Ranks
+from torchdg.studies.sharding import joined_ranks
 from torchdg.writers.data import SampledGains
 from torchdg.writers.results import save_gains
 
@@ -58,11 +60,12 @@ class GainStatistics(Records):
         title: str,
         records: list[Record],
         failures: list[str],
+        paths: list[str],
         problem: Problem,
         mu: Samples,
         gains: dict[Key, Float[Tensor, " sample"]],
     ) -> None:
-        super().__init__(title, records, failures)
+        super().__init__(title, records, failures, paths)
         self.problem, self.mu, self.gains = problem, mu, gains
         self._headings = {
             "degree": "q",
@@ -127,39 +130,32 @@ def gain_statistics(
     mu = problem.parameters.sample(count, seed) if given is None else given
     study.prior.warn_outside_box(mu)
 
-    ranks = Ranks(distributed, study.device)
-    size = chunk_size(max(e.sample_bytes for e in engines.values()), solver_options.get("memory"), study.device)
-    parts = ranges(count, ranks.smallest(min(size, math.ceil(count / ranks.count))))
-    store = None
-    if checkpoint is not None and len(parts) > ranks.count:
-        store = ChunkStore(checkpoint, mu, (keys, study.norm, study.final_time), engines.values())
+    with joined_ranks(distributed) as ranks:
+        size = chunk_size(max(e.sample_bytes for e in engines.values()), solver_options.get("memory"), study.device)
+        parts = ranges(count, ranks.smallest(min(size, math.ceil(count / ranks.count))))
+        store = None
+        if checkpoint is not None and len(parts) > ranks.count:
+            store = ChunkStore(checkpoint, mu, (keys, study.norm, study.final_time), engines.values())
+        totals = Outcome.empty(len(keys), len(engines), count)
 
-    totals = _empty_results(len(keys), len(engines), count)
-    own = parts[ranks.rank :: ranks.count]
-    for index, part in enumerate(own):
-        report = part_of(progress, index, 1, len(own))
-        results = store.load(part) if store else None
-        if results is None:
-            share = math.ceil(count / ranks.count)
-            results = _measure_chunk(study, engines, keys, mu[part.start : part.stop], share, report)
-            if store:
-                store.save(part, results)
-        totals["seconds"] += results["seconds"]
-        for name in ("gains", "status", "time", "culprit"):
-            totals[name][..., part.start : part.stop] = results[name]
-        report(1.0)
-    for tensor in totals.values():
-        ranks.add_up(tensor)
+        def measure(report: Report, part: range) -> None:
+            outcome = store.load(part) if store else None
+            if outcome is None:
+                outcome = _measure_chunk(study, engines, keys, mu[part.start : part.stop], count, report)
+                if store:
+                    store.save(part, outcome)
+            totals.take(part, outcome)
+
+        own = parts[ranks.rank :: ranks.count]
+        for index, part in enumerate(own):
+            report = part_of(progress, index, 1, len(own))
+            within_memory(partial(measure, report), part)
+            report(1.0)
+        for tensor in totals:
+            ranks.add_up(tensor)
     if store:
         store.clear()
-    return _summarise(study, engines, dict(zip(keys, totals["gains"], strict=True)), mu, totals)
-
-
-def _empty_results(rows: int, runs: int, samples: int) -> dict[str, Tensor]:
-    """`status` and `time` are those of the sample's first failed run, and `culprit` is that run's index."""
-    shapes = {"gains": (rows, samples), "seconds": (runs,), "time": (samples,)}
-    results = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
-    return results | {name: torch.zeros(samples, dtype=torch.int32) for name in ("status", "culprit")}
+    return _summarise(study, engines, dict(zip(keys, totals.gains, strict=True)), mu, totals)
 
 
 @torch.no_grad()
@@ -169,30 +165,29 @@ def _measure_chunk(
     keys: Sequence[Key],
     mu: Samples,
     total_samples: int,
-    report: Callable[[float], None],
-) -> dict[str, Tensor]:
-    results = _empty_results(len(keys), len(engines), len(mu))
+    report: Report,
+) -> Outcome:
+    outcome = Outcome.empty(len(keys), len(engines), len(mu))
     at, valid = with_steady_state(study.problem, mu.to(study.device))
     rows = valid.nonzero()[:, 0].cpu()
-    results["gains"].fill_(math.nan)
-    results["status"][~valid.cpu()] = Status.NO_STEADY_STATE
+    outcome.gains.fill_(math.nan)
+    outcome.status[~valid.cpu()] = Status.NO_STEADY_STATE
     if at is None:
-        return results
-    for engine in engines.values():
-        engine.check_step_count(at, study.problem.steady_state, study.final_time)
+        return outcome
+    study.get_ready(engines.values(), at, total_samples)
     for index, ((basis, degree), engine) in enumerate(engines.items()):
-        measured = study.measure(engine, at, total_samples, part_of(report, index, 1, len(engines)))
-        results["seconds"][index] = measured.seconds
+        measured = study.measure(engine, at, part_of(report, index, 1, len(engines)))
+        outcome.seconds[index] = measured.seconds
         status = measured.status.cpu().int()
-        first = (status != Status.OK) & (results["status"][rows] == Status.OK)
-        results["status"][rows[first]], results["culprit"][rows[first]] = status[first], index
-        results["time"][rows[first]] = measured.time.cpu()[first]
+        first = (status != Status.OK) & (outcome.status[rows] == Status.OK)
+        outcome.status[rows[first]], outcome.culprit[rows[first]] = status[first], index
+        outcome.time[rows[first]] = measured.time.cpu()[first]
         if basis == "polynomial":
             baseline = measured
             continue
         for variable, gains in zip(study.problem.equation.variables, measured.gain_over(baseline), strict=True):
-            results["gains"][keys.index((basis, degree, variable)), rows] = gains.cpu()
-    return results
+            outcome.gains[keys.index((basis, degree, variable)), rows] = gains.cpu()
+    return outcome
 
 
 def _summarise(
@@ -200,11 +195,11 @@ def _summarise(
     engines: dict[tuple[str, int], Engine],
     gains: dict[Key, Float[Tensor, " sample"]],
     mu: Samples,
-    totals: dict[str, Tensor],
+    totals: Outcome,
 ) -> GainStatistics:
     problem, runs = study.problem, list(engines)
     cells = cells_value(engines[runs[0]].mesh.shape)
-    seconds = dict(zip(runs, totals["seconds"].tolist(), strict=True))
+    seconds = dict(zip(runs, totals.seconds.tolist(), strict=True))
     records = []
     for (basis, degree, variable), row in gains.items():
         finite = row[row.isfinite()].numpy()
@@ -220,9 +215,9 @@ def _summarise(
             "seconds": seconds[basis, degree], "polynomial_seconds": seconds["polynomial", degree],
         })  # fmt: skip
     failures = []
-    for row_index in totals["status"].nonzero()[:_MAX_FAILURE_LINES, 0].tolist():
-        status, (basis, degree) = int(totals["status"][row_index]), runs[int(totals["culprit"][row_index])]
-        line = failure_line(problem, row_index, mu[row_index], status, float(totals["time"][row_index]))
+    for row_index in totals.status.nonzero()[:_MAX_FAILURE_LINES, 0].tolist():
+        status, (basis, degree) = int(totals.status[row_index]), runs[int(totals.culprit[row_index])]
+        line = failure_line(problem, row_index, mu[row_index], status, float(totals.time[row_index]))
         failures.append(line if status == Status.NO_STEADY_STATE else f"{basis}, degree {degree}: {line}")
     title = f"Gains on {problem.name}: {len(mu):,} samples, {cells} cells, t={study.final_time:g}, {study.norm} norm"
-    return GainStatistics(title, records, failures, problem, mu, gains)
+    return GainStatistics(title, records, failures, study.paths, problem, mu, gains)

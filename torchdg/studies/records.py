@@ -12,12 +12,15 @@ Record = dict[str, Any]
 
 
 class Records:
-    """`records` is a list of flat dicts, with None where a value is undefined. `failures` describes failed runs."""
+    """`records` is a list of flat dicts, with None where a value is undefined. `failures` describes failed runs.
+
+    `paths` names what took the steps in this process: generated `C` or `Triton` kernels, or `eager` torch.
+    """
 
     _COLUMNS: ClassVar[Mapping[str, Callable[[Any], str]]]
 
-    def __init__(self, title: str, records: list[Record], failures: list[str]) -> None:
-        self._title, self.records, self.failures = title, records, failures
+    def __init__(self, title: str, records: list[Record], failures: list[str], paths: list[str]) -> None:
+        self._title, self.records, self.failures, self.paths = title, records, failures, paths
         self._headings: dict[str, str] = {}
 
     def __iter__(self) -> Iterator[Record]:

@@ -3,22 +3,26 @@
 import hashlib
 import shutil
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from torchdg import __version__
 from torchdg.errors import InputError, TorchDGWarning
 from torchdg.files import PathLike, atomic_path
 from torchdg.priors.network import Prior
 from torchdg.problems.checks import with_steady_state
 from torchdg.problems.parameters import Samples
+from torchdg.stepping.checking import Trial
 from torchdg.stepping.engine import Engine
-from torchdg.stepping.tracing import fingerprint
+from torchdg.studies.outcome import Outcome
+from torchdg.trees import tensors_of
+from torchdg.version import __version__
 
 
 class ChunkStore:
@@ -33,19 +37,19 @@ class ChunkStore:
         self.folder = Path(folder) / f"gains-{digest.hexdigest()[:24]}"
         self._writable = True
 
-    def load(self, part: range) -> dict[str, Tensor] | None:
+    def load(self, part: range) -> Outcome | None:
         try:
-            return safetensors.torch.load_file(self._path(part))
+            return Outcome(**safetensors.torch.load_file(self._path(part)))
         except (OSError, safetensors.SafetensorError):
             return None
 
-    def save(self, part: range, results: dict[str, Tensor]) -> None:
+    def save(self, part: range, outcome: Outcome) -> None:
         if not self._writable:
             return
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with atomic_path(self._path(part)) as draft:
-                draft.write_bytes(safetensors.torch.save(results))
+                draft.write_bytes(safetensors.torch.save(outcome._asdict()))
         except (OSError, InputError) as error:
             self._writable = False
             warnings.warn(f"this study cannot be resumed if it is interrupted: {error}", TorchDGWarning, stacklevel=2)
@@ -61,12 +65,39 @@ class ChunkStore:
 def _identity(engine: Engine, mu: Samples) -> Iterable[bytes]:
     """The scheme's operations, and its assembled data for a few samples: an edit to a problem shows in these."""
     problem = engine.problem
-    yield repr((problem.name, problem.signature, engine.stepper.method, engine.stepper.cfl)).encode()
+    yield repr((problem.name, problem.signature, engine.stepper.method, engine.stepper.courant)).encode()
     if engine.prior is not None and isinstance(engine.prior.function, Prior):
         yield from (value.cpu().numpy().tobytes() for value in engine.prior.function.state_dict().values())
     at, _ = with_steady_state(problem, torch.cat([problem.parameters.centre(), mu[:2]]).to(engine.device))
     if at is not None:
-        tensors, start, _ = engine.prepare(at, problem.steady_state, 1.0)
-        inputs = engine.stepper.step_inputs(tensors | {"target": tensors["courant"]}, start)
-        yield fingerprint(engine.stepper.stage, inputs).encode()
-        yield from (tensor.cpu().numpy().tobytes() for tensor in inputs.values())
+        inputs, first = engine.prepare(at, problem.steady_state, 1.0)
+        tensors = tensors_of((inputs, first))
+        with _Recorder(tensors) as recorder:
+            Trial(engine.stepper, inputs, first)
+        yield repr(recorder.log).encode()
+        yield from (tensor.cpu().numpy().tobytes() for tensor in tensors)
+
+
+class _Recorder(TorchFunctionMode):
+    """Lists every operation and constant, even of physics that cannot be traced."""
+
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.log: list[object] = []
+        # The tensors are held so that no id is used twice.
+        self.known: dict[int, tuple[object, Tensor]] = {id(t): (index, t) for index, t in enumerate(inputs)}
+
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        outputs = tensors_of(result)
+        if outputs and func is not torch.tensor:  # a new constant is logged by value where it is used
+            self.log.append((func.__name__, self._describe((args, kwargs))))
+            self.known |= {id(value): ((len(self.log), index), value) for index, value in enumerate(outputs)}
+        return result
+
+    def _describe(self, value: object) -> object:
+        if isinstance(value, Tensor):
+            return self.known[id(value)][0] if id(value) in self.known else value.tolist()
+        if isinstance(value, dict):
+            return self._describe(list(value.items()))
+        return [self._describe(item) for item in value] if isinstance(value, tuple | list) else value

@@ -3,44 +3,55 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+# Ranks meet only at the start and the end of a study, and may finish far apart. One that dies ends the wait.
+PATIENCE = timedelta(days=20)
+
 
 class Ranks:
-    """The present process group, or this process alone."""
+    """The members of a process group, or this process alone."""
 
-    def __init__(self, distributed: bool, device: torch.device) -> None:
-        active = distributed and dist.is_available() and dist.is_initialized()
-        self.rank, self.count = (dist.get_rank(), dist.get_world_size()) if active else (0, 1)
-        self._device = device if active and dist.get_backend() == "nccl" else torch.device("cpu")
+    def __init__(self, group: "dist.ProcessGroup | None") -> None:
+        self._group = group
+        self.rank, self.count = (0, 1) if group is None else (group.rank(), group.size())
 
     def add_up(self, tensor: Tensor) -> None:
         """Sum in place. With zeros where a rank has no results, this gathers them."""
         if self.count > 1:
-            total = tensor.to(self._device)
-            dist.all_reduce(total)
-            tensor.copy_(total)
+            dist.all_reduce(tensor, group=self._group)
 
     def smallest(self, value: int) -> int:
-        if self.count == 1:
-            return value
-        tensor = torch.tensor(value, device=self._device)
-        dist.all_reduce(tensor, dist.ReduceOp.MIN)
+        tensor = torch.tensor(value, device="cpu")
+        if self.count > 1:
+            dist.all_reduce(tensor, dist.ReduceOp.MIN, group=self._group)
         return int(tensor)
 
 
 @contextmanager
-def launched_group(device: torch.device) -> Iterator[bool]:
+def joined_ranks(distributed: bool) -> Iterator[Ranks]:
+    """In a gloo group of their own, whatever the back end: results are on the CPU, and ranks may share a GPU."""
+    if not (distributed and dist.is_available() and dist.is_initialized()):
+        yield Ranks(None)
+        return
+    group = dist.new_group(backend="gloo", timeout=PATIENCE)
+    try:
+        yield Ranks(group)
+    finally:
+        dist.destroy_process_group(group)
+
+
+@contextmanager
+def launched_group() -> Iterator[bool]:
     """Join the process group that torchrun describes, if there is one. Yields whether this is rank 0."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
         yield True
         return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.init_process_group("gloo")
     try:
         yield dist.get_rank() == 0
     finally:

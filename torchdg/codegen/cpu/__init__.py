@@ -1,0 +1,1 @@
+"""The CPU target: C on SIMD vectors, run by a small driver on several threads."""

@@ -1,0 +1,54 @@
+"""The structures of driver.c, which explains them."""
+
+import ctypes
+from collections.abc import Sequence
+from enum import IntEnum
+
+Op = IntEnum("Op", "KERNEL FILL COPY ADD MAXIMUM SUM_BEFORE SUM_AFTER SPREAD READ WRITE", start=0)
+
+
+def _integers(names: str) -> list[tuple[str, type]]:
+    return [(name, ctypes.c_int64) for name in names.split()]
+
+
+class View(ctypes.Structure):
+    _fields_ = _integers("offset row_step column_step")
+
+
+class Buffer(ctypes.Structure):
+    _fields_ = _integers("offset entries width height rows item")
+
+
+class Tensor(ctypes.Structure):
+    _fields_ = (("data", ctypes.c_void_p), *_integers("entry_step x_step y_step sample_step"))
+
+
+class Call(ctypes.Structure):
+    _fields_ = (
+        *_integers("op is_shared"),
+        ("kernel", ctypes.c_void_p),
+        ("views", ctypes.POINTER(View)),
+        *_integers("rows columns lanes"),
+        ("source", Buffer),
+        ("target", Buffer),
+        ("value", ctypes.c_double),
+        *_integers("tensor"),
+    )
+
+
+class Calls(ctypes.Structure):
+    _fields_ = (("calls", ctypes.POINTER(Call)), *_integers("count"))
+
+    @classmethod
+    def of(cls, calls: Sequence[Call]) -> "Calls":
+        return cls((Call * len(calls))(*calls), len(calls))
+
+
+class Job(ctypes.Structure):
+    _fields_ = (
+        *((name, Calls) for name in ("enter", "turn", "turn_back", "leave")),
+        *_integers("lanes strip team running state state_bytes tape"),
+        ("tensors", ctypes.POINTER(Tensor)),
+        ("tables", ctypes.c_void_p),
+        *_integers("samples turns next_sample arrivals is_cancelled"),
+    )

@@ -1,0 +1,101 @@
+"""Loops of torch code, traced and built for the device that their tensors are on."""
+
+import hashlib
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Generic, Protocol
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.codegen.adjoint import adjoint_of
+from torchdg.codegen.cpu.loop import CKernels
+from torchdg.codegen.gpu.loop import TritonKernels
+from torchdg.codegen.program import Adjoint, Extent, Program
+from torchdg.codegen.tracing import Body, Constants, State, trace
+from torchdg.trees import tensors_of, with_tensors
+
+
+class Kernels(Protocol):
+    """What a target makes of some programs. It takes and gives tensors as [entry, x, y, sample]."""
+
+    name: str
+    sources: list[str]
+    tables: Float[np.ndarray, " number"]
+
+    def __init__(self, parts: Sequence[Program | Adjoint], dtype: torch.dtype) -> None: ...
+
+    def run(
+        self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, turns: int
+    ) -> list[Tensor]: ...
+
+
+TARGETS: dict[str, type[Kernels]] = {"cpu": CKernels, "cuda": TritonKernels}
+
+Gradients = tuple[dict[int, Tensor], State]
+"""Those of the constants, by their position in `tensors_of`, and that of the state."""
+
+
+class GeneratedLoops(Generic[Constants, State]):
+    """Loop bodies that take the same constants and state. The state's first tensor is [entry, *cell, sample].
+
+    They then serve any such tensors that broadcast along the same axes of the mesh.
+    """
+
+    def __init__(self, bodies: Sequence[Body[Constants, State]], constants: Constants, state: State) -> None:
+        first = tensors_of(state)[0]
+        self._target, self._dtype = TARGETS[first.device.type], first.dtype
+        self.programs = {body: trace(body, constants, state, _cells(first)) for body in bodies}
+        self.kernels = self._target(list(self.programs.values()), self._dtype)
+        self._backward: dict[frozenset[int], tuple[dict[Body[Constants, State], Adjoint], Kernels]] = {}
+
+    @cached_property
+    def digest(self) -> str:
+        """Of every operation and number in the kernels."""
+        return hashlib.sha256("".join(self.kernels.sources).encode() + self.kernels.tables.tobytes()).hexdigest()
+
+    def repeat(self, body: Body[Constants, State], constants: Constants, state: State, turns: int) -> State:
+        """The state after so many turns. It may stop sooner for samples that want no more."""
+        given, before = tensors_of((constants, state)), tensors_of(state)
+        after = self.kernels.run(self.programs[body], None, [*map(_four_axes, given)], _cells(before[0]), turns)
+        return with_tensors(state, map(_shaped_as, after, before))
+
+    def pull_back(
+        self,
+        body: Body[Constants, State],
+        constants: Constants,
+        state: State,
+        turns: int,
+        seeds: State,
+        wanted: Collection[int],
+    ) -> Gradients[State]:
+        """The gradients of `repeat`, given that of its result. Each wanted constant must have every sample."""
+        adjoints, kernels = self.backward(wanted)
+        given, before = tensors_of((constants, state, seeds)), tensors_of(state)
+        found = kernels.run(self.programs[body], adjoints[body], [*map(_four_axes, given)], _cells(before[0]), turns)
+        of_constants = zip(adjoints[body].constant_gradients, found[len(before) :], strict=True)
+        return (
+            {position: _shaped_as(gradient, given[position]) for position, gradient in of_constants},
+            with_tensors(state, map(_shaped_as, found, before)),
+        )
+
+    def backward(self, wanted: Collection[int]) -> tuple[dict[Body[Constants, State], Adjoint], Kernels]:
+        key = frozenset(wanted)
+        if key not in self._backward:
+            adjoints = {body: adjoint_of(program, sorted(key)) for body, program in self.programs.items()}
+            self._backward[key] = adjoints, self._target([*self.programs.values(), *adjoints.values()], self._dtype)
+        return self._backward[key]
+
+
+def _cells(first: Tensor) -> Extent:
+    return first.shape[1], first.shape[2] if first.ndim == 4 else 1
+
+
+def _four_axes(tensor: Tensor) -> Tensor:
+    return tensor[None, None, None] if tensor.ndim == 1 else tensor[:, :, None] if tensor.ndim == 3 else tensor
+
+
+def _shaped_as(result: Tensor, given: Tensor) -> Tensor:
+    return result.view(*given.shape[:-1], -1)

@@ -1,0 +1,196 @@
+"""Tracing a function of the whole batch into a program, with the symbolic version of each stencil operation."""
+
+import functools
+import math
+import traceback
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchdg import stencil
+from torchdg.codegen.graph import GenerationError, Graph, Node
+from torchdg.codegen.lowering import Read, Seam, launches_for, shifted
+from torchdg.codegen.operations import Tracer
+from torchdg.codegen.program import (
+    CELLS,
+    EVERYWHERE,
+    Buffer,
+    Extent,
+    Fill,
+    Launch,
+    Map,
+    Program,
+    Reduce,
+    Scan,
+    View,
+    needed_for,
+)
+from torchdg.codegen.symbolic import Symbolic, lift, nodes_at, numbers_of
+from torchdg.trees import map_tensors, tensors_of, with_tensors
+
+Constants = TypeVar("Constants")
+State = TypeVar("State")
+Arguments = TypeVar("Arguments")
+
+Body = Callable[[Constants, State], tuple[State, Tensor]]
+"""One turn of a loop. It also says of each sample whether it wants another."""
+
+
+class _Subroutine(NamedTuple):
+    launches: Sequence[Launch]
+    parameters: Sequence[Buffer]
+    result: Buffer
+
+
+class _Recording(Graph):
+    """The graph of one function, and the launches that it has needed so far."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+        self.launches: list[Launch] = []
+        self.subroutines: dict[Hashable, _Subroutine] = {}
+        self._homes: dict[Hashable, Buffer] = {}
+
+    def load(self, buffer: Buffer, shape: Sequence[int]) -> Symbolic:
+        nodes = [self.node("load", (), buffer.dtype, Read(View(buffer), entry)) for entry in range(buffer.entries)]
+        self._homes[*nodes, buffer.extent] = buffer
+        return Symbolic(numbers_of(nodes, shape), buffer.dtype, self.device, buffer.extent, self)
+
+    def store(self, values: Tensor) -> Buffer:
+        """A buffer that holds the values. It is a new one only if none does yet."""
+        nodes, extent = self.nodes_of(values), _extent_of(values)
+        if (*nodes, extent) not in self._homes:
+            buffer = self._homes[*nodes, extent] = Buffer(len(nodes), extent, values.dtype)
+            self.launches += launches_for({buffer: nodes}, extent)
+        return self._homes[*nodes, extent]
+
+    def nodes_of(self, values: Tensor) -> list[Node]:
+        return nodes_at(lift(values, values.dtype, self), self)
+
+
+def trace(body: Body[Constants, State], constants: Constants, state: State, cells: Extent) -> Program:
+    """The program serves any mesh that has one cell along the same axes as this one, and any number of samples."""
+    given = tensors_of((constants, state))
+    recording, buffers = _Recording(given[0].device), [buffer_like(tensor, cells) for tensor in given]
+    symbols = [recording.load(buffer, _traced_shape(tensor)) for buffer, tensor in zip(buffers, given, strict=True)]
+    try:
+        with torch.inference_mode(False), torch.enable_grad(), Tracer():
+            after, running = body(*with_tensors((constants, state), symbols))
+    except Exception as error:  # whatever the physics did to a symbolic tensor, it may work on a real one
+        raise GenerationError(_describe(error)) from error
+    count = len(given) - len(tensors_of(state))
+    results = [*(buffer.twin() for buffer in buffers[count:]), Buffer(1, EVERYWHERE, torch.float64)]
+    nodes = dict(zip(results, map(recording.nodes_of, [*tensors_of(after), running]), strict=True))
+    for extent in dict.fromkeys(buffer.extent for buffer in results):
+        recording.launches += launches_for({b: nodes[b] for b in results if b.extent == extent}, extent)
+    return Program(needed_for(results, recording.launches), buffers[:count], buffers[count:], results[:-1], results[-1])
+
+
+def buffer_like(tensor: Tensor, cells: Extent) -> Buffer:
+    """For a tensor [entry, *cell, sample] or [sample]."""
+    sizes = (*tensor.shape[1:-1], 1, 1)
+    x, y = (size if 1 in (size, count) else size - count + CELLS for size, count in zip(sizes, cells, strict=False))
+    return Buffer(math.prod(_traced_shape(tensor)), (x, y), tensor.dtype)
+
+
+def _traced_shape(tensor: Tensor) -> list[int]:
+    return [1] if tensor.ndim == 1 else [len(tensor), *[1] * (tensor.ndim - 1)]
+
+
+def _extent_of(values: Tensor) -> Extent:
+    return values.extent if isinstance(values, Symbolic) else EVERYWHERE
+
+
+def _recording_of(values: Symbolic) -> _Recording:
+    assert isinstance(values.graph, _Recording)
+    return values.graph
+
+
+def _with_size(extent: Extent, axis: int, size: int) -> Extent:
+    return (extent[0], size) if axis else (size, extent[1])
+
+
+def _describe(error: Exception) -> str:
+    """With the last line of the user's code that led to it."""
+    cause = str(error) if isinstance(error, GenerationError) else f"{type(error).__name__}: {error}"
+    libraries = [Path(torch.__file__).parent, Path(__file__).parents[1], Path(functools.__file__)]
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not any(map(Path(frame.filename).is_relative_to, libraries))]
+    lines = [frame.lineno for frame in own if frame.filename == own[0].filename]
+    where = f"{own[0].filename}, line {lines[-1]}: " if own else ""
+    return where + cause.strip().partition("\n")[0][:200].rstrip(".")
+
+
+@stencil.cut.register
+def _cut(values: Symbolic, axis: int, start: int | None, stop: int | None) -> Symbolic:
+    if values.extent[axis] == 1:
+        return values
+    kept = range(values.extent[axis])[start:stop]
+    return values.holding(shifted(values.nodes(), axis, kept.start), _with_size(values.extent, axis, len(kept)))
+
+
+@stencil.padded.register
+def _padded(values: Symbolic, axis: int, before: Tensor | None = None, after: Tensor | None = None) -> Symbolic:
+    recording, (first, *rest) = _recording_of(values), [part for part in (before, values, after) if part is not None]
+    nodes, size = recording.nodes_of(first), _extent_of(first)[axis]
+    for part in rest:
+        pairs = zip(nodes, shifted(recording.nodes_of(part), axis, -size), strict=True)
+        nodes = [recording.node("piecewise", pair, values.dtype, Seam(axis, size)) for pair in pairs]
+        size += _extent_of(part)[axis]
+    return values.holding(nodes, _with_size(values.extent, axis, size))
+
+
+@stencil.largest.register
+def _largest(values: Symbolic) -> Symbolic:
+    recording, target = _recording_of(values), Buffer(1, EVERYWHERE, values.dtype)
+    source = recording.store(values.amax(dim=0))
+    if source.extent == EVERYWHERE:
+        return recording.load(source, [1])
+    recording.launches += [Fill(target, -math.inf), Reduce("maximum", source, target)]
+    return recording.load(target, [1])
+
+
+@stencil.sum_before.register
+def _sum_before(values: Symbolic) -> Symbolic:
+    recording = _recording_of(values)
+    source = recording.store(values)
+    target = source.twin()
+    recording.launches += [Fill(target, 0.0), Scan(source, target, after=False)]
+    return recording.load(target, values.shape)
+
+
+@stencil.stored.register
+def _stored(values: Symbolic) -> Symbolic:
+    return _recording_of(values).load(_recording_of(values).store(values), values.shape)
+
+
+@stencil.shared_call.register(Symbolic)
+def _shared_call(values: Symbolic, function: Callable[[Tensor, Arguments], Tensor], arguments: Arguments) -> Symbolic:
+    recording, given = _recording_of(values), tensors_of((values, arguments))
+    buffers = [recording.store(tensor) for tensor in given]
+    key = (function, *((buffer.entries, buffer.extent, buffer.dtype) for buffer in buffers))
+    if key not in recording.subroutines:
+        inner, parameters = _Recording(recording.device), [buffer.twin() for buffer in buffers]
+        remaining = iter(parameters)
+        symbols = map_tensors(lambda tensor: inner.load(next(remaining), tensor.shape), (values, arguments))
+        result = inner.store(function(*symbols))
+        recording.subroutines[key] = _Subroutine(inner.launches, parameters, result)
+    launches, old_buffers, result = recording.subroutines[key]
+    new = dict(zip(old_buffers, buffers, strict=True))
+
+    def renamed(buffer: Buffer) -> Buffer:
+        return new[buffer] if buffer in new else new.setdefault(buffer, buffer.twin())
+
+    for launch in launches:
+        if isinstance(launch, Map):
+            launch = launch._replace(views=[View(renamed(buffer), offset) for buffer, offset in launch.views])
+        elif isinstance(launch, Fill):
+            launch = launch._replace(target=renamed(launch.target))
+        else:
+            launch = launch._replace(source=renamed(launch.source), target=renamed(launch.target))
+        recording.launches.append(launch)
+    return recording.load(renamed(result), values.shape)

@@ -1,0 +1,70 @@
+"""What is computed once for a batch of μ, and then read at every stage.
+
+Every tensor is [entry, *cell, sample] or [sample], and any axis may have size one to broadcast. So a batch can be
+split, moved or cast without knowing what each tensor means.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.equations.point import Point, State
+from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell
+
+Coefficients = Float[Tensor, "variable_mode *cell sample"]
+Fields = dict[str, Dense]
+"""The coordinates and the equation's fields, by the names that they have in `at`."""
+
+
+class SampledPrior(NamedTuple):
+    """One variable's prior. Only a basis that tests with it has its slopes, by axis, and an inverse mass matrix."""
+
+    nodes: Dense
+    faces: tuple[Dense, ...]
+    slopes: tuple[Dense, ...] = ()
+    inverse_mass: Float[Tensor, "mode_by_mode *cell sample"] | None = None
+
+
+class Radius(NamedTuple):
+    """1D: 1/x at the nodes, with zero at x = 0; and 1 in the cell whose first node is there."""
+
+    inverse: Dense
+    is_origin: Dense
+
+
+class Assembled(NamedTuple):
+    """`faces` and `inverse_widths` are by axis, and `priors` by variable."""
+
+    parameters: dict[str, PerSample]
+    nodes: Fields
+    faces: tuple[Fields, ...]
+    inverse_widths: tuple[Dense, ...]
+    radius: Radius | None
+    priors: tuple[SampledPrior | None, ...]
+    boundary_values: dict[Face, State]
+    """Of the sides whose data do not depend on time."""
+    balance: Coefficients | None = None
+    """A rate that is known to be quadrature error, and is taken out."""
+
+    def at_nodes(self) -> Point:
+        return Point(self.parameters | self.nodes)
+
+    def at_faces(self, axis: int) -> Point:
+        return Point(self.parameters | self.faces[axis])
+
+    def at_each_cell(self, face: Face | None) -> Point:
+        """On one face of every cell; or, for None, at its nodes."""
+        if face is None:
+            return self.at_nodes()
+        return Point(self.parameters | {name: of_each_cell(value, face) for name, value in self.faces[face[0]].items()})
+
+    def at_side(self, face: Face) -> Point:
+        """On one side of the domain."""
+        return Point(self.parameters | {name: end_of(value, face) for name, value in self.faces[face[0]].items()})
+
+    def prior(self, variable: int, face: Face | None) -> Dense | None:
+        """At the same points as `at_each_cell`. None for a variable that has no prior."""
+        if (prior := self.priors[variable]) is None:
+            return None
+        return prior.nodes if face is None else of_each_cell(prior.faces[face[0]], face)

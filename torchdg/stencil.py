@@ -1,0 +1,67 @@
+"""The operations by which the scheme looks beyond one cell. All else in it acts on each cell or face alone.
+
+Here they are plain torch. The kernel generator gives its symbolic tensors their own version of each.
+"""
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import TypeVar
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+Dense = Float[Tensor, "#entry *#cell #sample"]
+"""Modes or nodal values, of every cell or of every face across one axis."""
+PerSample = Float[Tensor, " #sample"]
+Face = tuple[int, int]
+"""An axis, and 0 for the lower side or 1 for the upper."""
+
+Arguments = TypeVar("Arguments")
+
+
+@singledispatch
+def cut(values: Dense, axis: int, start: int | None, stop: int | None) -> Dense:
+    """A slice along an axis of the mesh. Values that are the same all along it stay as they are."""
+    return values if values.shape[1 + axis] == 1 else values[(*[slice(None)] * (1 + axis), slice(start, stop))]
+
+
+@singledispatch
+def padded(values: Dense, axis: int, before: Dense | None = None, after: Dense | None = None) -> Dense:
+    """With one more layer at either end of an axis."""
+    return torch.cat([part for part in (before, values, after) if part is not None], dim=1 + axis)
+
+
+@singledispatch
+def largest(values: Dense) -> PerSample:
+    return values.amax(dim=list(range(values.ndim - 1)))
+
+
+@singledispatch
+def sum_before(values: Dense) -> Dense:
+    """1D: the sum over the cells to the left."""
+    return values.cumsum(dim=1) - values
+
+
+@singledispatch
+def stored(values: Tensor) -> Tensor:
+    """The same values. A generated kernel ends here and keeps them; else each use would compute them again."""
+    return values
+
+
+@singledispatch
+def shared_call(values: Dense, function: Callable[[Dense, Arguments], Dense], arguments: Arguments) -> Dense:
+    """`function(values, arguments)`. All such calls share their kernels, so it must close over no tensor."""
+    return function(values, arguments)
+
+
+def of_each_cell(on_faces: Dense, face: Face) -> Dense:
+    """Values on the K+1 faces across an axis, as values on one face of each of the K cells."""
+    axis, side = face
+    return cut(on_faces, axis, 1, None) if side else cut(on_faces, axis, None, -1)
+
+
+def end_of(values: Dense, face: Face) -> Dense:
+    """The first or the last layer along an axis."""
+    axis, side = face
+    return cut(values, axis, -1, None) if side else cut(values, axis, None, 1)
