@@ -131,7 +131,7 @@ class Solver:
                 return
             given: Any = start if nodal is None else tuple(nodal[..., rows])
             expected_steps = engine.estimate_steps(at, given, output_times[-1])
-            runner = runner or engine.runner(at, len(mu), expected_steps)
+            runner = runner or engine.runner(len(mu), expected_steps)
             report = part_of(progress, part.start, len(part), len(mu))
             run = engine.run(runner, at, output_times, given, report)
             coefficients[..., rows] = run.coefficients

@@ -156,6 +156,16 @@ def test_auto_generates_for_an_ensemble_or_a_long_run_or_many_short_ones_but_not
     assert (paths[0], paths[-1]) == ("eager", "C")
 
 
+def test_auto_turns_to_kernels_in_a_run_that_proves_longer_than_it_looked():
+    def solve(mode):
+        solver = torchdg.Solver(Transport(), edges=[0, 0.001, 1], degree=0, basis="polynomial", compile=mode)
+        return solver.solve([1.0], 0.1)
+
+    auto, generated = solve("auto"), solve("on")
+    assert auto.path == "C" and auto.steps == generated.steps == 1000
+    close(auto.cell_averages(), generated.cell_averages(), 1e-13)
+
+
 def test_the_commands_say_which_path_ran(cli):
     small = "gains advection --degrees 0 --bases shifted --device cpu"
     assert "ran on generated C kernels" in cli(small).err

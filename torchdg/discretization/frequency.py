@@ -15,10 +15,11 @@ _SOURCE_RATE_WEIGHT = 0.2
 
 def frequency(operator: Operator, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
     """Each sample's largest Σ λ/Δx. NaN if its state is not finite and admissible."""
+    u = operator.values(c, data)
     is_sound = c.sum(dim=0, keepdim=True).abs() < torch.inf
-    for quantity in operator.positive(c, data):
+    for quantity in shaped_like(u, operator.equation.positive(u, data.at_nodes())):
         is_sound = is_sound & (quantity > 0).all(dim=0, keepdim=True)
-    result = largest(torch.where(is_sound, _in_cells(operator, c, data), torch.nan))
+    result = largest(torch.where(is_sound, _in_cells(operator, u, data), torch.nan))
     for face in operator.boundaries:
         if prescribed := operator.prescribed(data, time, face):
             result = torch.maximum(result, largest(_outside(operator, c, prescribed, data, face)))
@@ -34,11 +35,11 @@ def is_inadmissible(operator: Operator, c: Coefficients, data: Assembled) -> Boo
     return found
 
 
-def _in_cells(operator: Operator, c: Coefficients, data: Assembled) -> Dense:
+def _in_cells(operator: Operator, nodal_state: State, data: Assembled) -> Dense:
     def at_probes(nodal: Dense) -> Dense:
         return nodal if len(nodal) == 1 else torch.stack([nodal[node] for node in operator.element.probes])
 
-    equation, u = operator.equation, tuple(map(at_probes, operator.values(c, data)))
+    equation, u = operator.equation, tuple(map(at_probes, nodal_state))
     at = Point(data.parameters | {name: at_probes(value) for name, value in data.nodes.items()})
     (total,) = shaped_like(u, [_SOURCE_RATE_WEIGHT * equation.relaxation_rate(u, at)])
     for axis, inverse_width in enumerate(data.inverse_widths):

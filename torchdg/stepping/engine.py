@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdg.discretization.assembly import Assembler, project
 from torchdg.discretization.boundaries import StateFunction
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import Point, as_field, as_state, expand, values_of
+from torchdg.equations.point import Point, as_field, as_state, expand
 from torchdg.errors import InputError
 from torchdg.limits import MAX_STEPS
 from torchdg.priors.network import Prior
@@ -21,7 +21,7 @@ from torchdg.problems.base import Problem
 from torchdg.problems.definition import on_grid
 from torchdg.stencil import Dense, PerSample
 from torchdg.stepping.batching import sample_bytes, select
-from torchdg.stepping.choice import GRADIENT_COST, eager_seconds, pays
+from torchdg.stepping.choice import Ledger
 from torchdg.stepping.eager import EagerRunner
 from torchdg.stepping.generated import Findings, GeneratedRunner
 from torchdg.stepping.loop import advance, checkpointed
@@ -65,19 +65,14 @@ class Engine:
         activations = function.network.bytes_per_point(self.device) if isinstance(function, Prior) else 0
         variables = len(self.operator.spaces)
         self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, variables, element.modes, activations)
-        self._eager_seconds = 0.0
+        self._ledger = Ledger(self.stepper, self.mesh)
 
-    def runner(self, at: Point, samples: int, steps: float) -> EagerRunner:
-        """For one solve or study, of so many samples in all. `at` holds the first of them."""
-        tracked = torch.is_grad_enabled() and any(value.requires_grad for value in values_of(at).values())
-        # Earlier solves count too: many short ones pay for kernels as well as one long one.
-        self._eager_seconds += eager_seconds(self.stepper, self.mesh, samples, steps) * (
-            GRADIENT_COST if tracked else 1
-        )
-        is_wanted = self.compile == "on" or (
-            self.compile == "auto" and pays(self.stepper, samples, self._eager_seconds)
-        )
-        return GeneratedRunner(self.stepper, self.findings) if is_wanted and steps else EagerRunner()
+    def runner(self, samples: int, steps: float) -> EagerRunner:
+        """For one solve or study, with so many samples in all, and at least so many steps."""
+        if self.compile == "off" or not steps:
+            return EagerRunner()
+        at_once = self.compile == "on" or self._ledger.kernels_pay(samples, steps)
+        return GeneratedRunner(self.stepper, self.findings, None if at_once else self._ledger)
 
     def prepare(self, at: Point, initial: Initial, final_time: float) -> tuple[Inputs, Progress]:
         """Assemble in float64, whatever the precision of the time loop."""

@@ -8,9 +8,12 @@ from torchdg.codegen.graph import GenerationError
 from torchdg.codegen.loops import GeneratedLoops, Gradients
 from torchdg.errors import TorchDGWarning
 from torchdg.stepping.checking import check_gradients, check_steps
+from torchdg.stepping.choice import Ledger
 from torchdg.stepping.eager import EagerRunner, Turn
 from torchdg.stepping.step import Inputs, Progress, Stepper
 from torchdg.trees import tensors_of
+
+_STEPS_PER_GRADIENT = 4  # what taking one step backwards costs, eagerly
 
 
 @dataclass
@@ -24,13 +27,16 @@ class Findings:
 class GeneratedRunner(EagerRunner):
     """Serves one solve or one study. The next traces the physics again, so no edit to it is missed."""
 
-    def __init__(self, stepper: Stepper, findings: Findings) -> None:
-        self.stepper, self.findings = stepper, findings
+    def __init__(self, stepper: Stepper, findings: Findings, waiting_on: Ledger | None = None) -> None:
+        """With a ledger, it runs eagerly until kernels would have paid."""
+        self.stepper, self.findings, self._ledger = stepper, findings, waiting_on
         self._loops: dict[Hashable, GeneratedLoops[Inputs, Progress]] = {}
         self._has_steps = self._has_gradients = True
 
     def prepare(self, inputs: Inputs, progress: Progress) -> GeneratedLoops[Inputs, Progress] | None:
         """Trace, and start building. Only the tensors' shapes matter."""
+        if self._ledger is not None:
+            return None
         shapes = tuple(tensor.shape[:-1] for tensor in tensors_of(inputs))
         if self._has_steps and shapes not in self._loops:
             try:
@@ -40,6 +46,7 @@ class GeneratedRunner(EagerRunner):
         return self._loops[shapes] if self._has_steps else None
 
     def repeat(self, turn: Turn, inputs: Inputs, progress: Progress, count: int) -> Progress:
+        self._count(progress, count)
         if loops := self.prepare(inputs, progress):
             try:
                 if (key := (self.stepper, loops.digest)) not in self.findings.checked:
@@ -54,6 +61,7 @@ class GeneratedRunner(EagerRunner):
     def pull_back(
         self, turn: Turn, inputs: Inputs, progress: Progress, count: int, seeds: Progress, wanted: Collection[int]
     ) -> Gradients[Progress]:
+        self._count(progress, _STEPS_PER_GRADIENT * count)
         if self._has_gradients and (loops := self.prepare(inputs, progress)):
             try:
                 if (key := (self.stepper, loops.digest, *wanted)) not in self.findings.checked:
@@ -64,6 +72,12 @@ class GeneratedRunner(EagerRunner):
                 self._has_gradients = False
                 self._warn(f"cannot compile the gradient, so it is taken eagerly, many times slower: {error}")
         return super().pull_back(turn, inputs, progress, count, seeds, wanted)
+
+    def _count(self, progress: Progress, steps: int) -> None:
+        if self._ledger is not None and self._ledger.kernels_pay(len(progress.time), steps):
+            self._ledger = None
+        if self._ledger is not None:
+            self._ledger.charge(len(progress.time), steps)
 
     def _give_up(self, error: GenerationError) -> None:
         self._has_steps, self.path = False, EagerRunner.path

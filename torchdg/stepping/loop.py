@@ -29,9 +29,6 @@ def advance(
     report: Callable[[float], None],
 ) -> tuple[Float[Tensor, "time variable_mode *cell sample"], Progress, Int[Tensor, " sample"]]:
     """The coefficients at each of the times, the last state, and each sample's status."""
-    most = _STEPS_UNCHECKED
-    if runner.path == "C" and not needs_gradient(inputs, progress):
-        most = max(most, min(_C_STEPS_UNCHECKED, int(_C_VALUES_UNCHECKED / progress.c.numel())))
     snapshots, status = [], torch.zeros_like(progress.steps, dtype=torch.int64)
     for target in times:
         inputs = inputs._replace(target=progress.time.new_tensor([target]))
@@ -41,7 +38,8 @@ def advance(
             if not needed:
                 break
             report((target - float(remaining.max())) / times[-1])
-            progress = checkpointed(runner, stepper.step, inputs, progress, min(most, math.ceil(needed)))
+            count = min(math.ceil(needed), _steps_unchecked(runner, inputs, progress))
+            progress = checkpointed(runner, stepper.step, inputs, progress, count)
         snapshots.append(progress.c)
         failed = ((progress.allowed_step == 0) & (status == Status.OK)).nonzero()[:, 0]
         if len(failed):
@@ -50,13 +48,19 @@ def advance(
     return torch.stack(snapshots), progress, status
 
 
-def needs_gradient(inputs: Inputs, progress: Progress) -> bool:
+def _steps_unchecked(runner: EagerRunner, inputs: Inputs, progress: Progress) -> int:
+    if runner.path != "C" or _needs_gradient(inputs, progress):
+        return _STEPS_UNCHECKED
+    return max(_STEPS_UNCHECKED, min(_C_STEPS_UNCHECKED, int(_C_VALUES_UNCHECKED / progress.c.numel())))
+
+
+def _needs_gradient(inputs: Inputs, progress: Progress) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors_of((inputs, progress)))
 
 
 def checkpointed(runner: EagerRunner, turn: Turn, inputs: Inputs, progress: Progress, count: int) -> Progress:
     """Some turns. For a gradient only the first state is kept, and they are taken again in the backward pass."""
-    if not needs_gradient(inputs, progress):
+    if not _needs_gradient(inputs, progress):
         with torch.no_grad():
             return runner.repeat(turn, inputs, progress, count)
     # Each sample gets its own gradient of what all share, so that a failed sample's can be left out.

@@ -94,7 +94,7 @@ class Comparison:
         steady_state = self.problem.steady_state
         for engine, steps in [(engine, engine.estimate_steps(at, steady_state, self.final_time)) for engine in engines]:
             if engine not in self._runners:
-                runner = self._runners[engine] = engine.runner(at, samples, steps)
+                runner = self._runners[engine] = engine.runner(samples, steps)
                 if isinstance(runner, GeneratedRunner):
                     runner.prepare(*engine.prepare(at, steady_state, self.final_time))
 
