@@ -21,6 +21,7 @@ class Context:
     quick: bool = False
     device: str = "cpu"
     floor: Path | None = None
+    release: Path | None = None
 
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full

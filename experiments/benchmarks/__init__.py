@@ -8,6 +8,7 @@ BENCHMARKS = (
     "time_to_accuracy",
     "start_up",
     "memory",
-    "kernels",
+    "gradient",
+    "busy",
     "rivals",
 )

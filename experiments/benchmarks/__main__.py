@@ -9,4 +9,5 @@ if __name__ == "__main__":
     parser = parser_for(__doc__, BENCHMARKS)
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     parser.add_argument("--floor", type=Path, help="a program that prints its own ns per cell and stage first")
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier torchdg, to measure beside this one")
     run_all("experiments.benchmarks", BENCHMARKS, parser)

@@ -1,36 +1,43 @@
 """The cost of a solver's whole time loop: stages, choice of step, and the checks between them."""
 
+import json
 import math
-from typing import Any
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
-import torchdg
+from experiments.benchmarks.processes import environment
 from experiments.context import Context
-from experiments.timing import seconds
-
-STAGES = 5  # of SSPRK(5,3), at degree 2
 
 
 class Loop:
-    """Times a solve, less one of a single step. `nanoseconds` is the best so far, per cell and stage."""
+    """One run of loop_timer.py, from empty caches. It waits between measurements, so that several can take turns."""
 
     def __init__(
-        self, context: Context, name: str, samples: int, cells: int, final_time: float, **options: Any
+        self, context: Context, version: Path, name: str, samples: int, cells: int, final_time: float, **options: str
     ) -> None:
-        problem = torchdg.get_problem(name)
         if context.quick:
             samples, cells, final_time, options["compile"] = min(samples, 4), 8, 0.05, "off"
-        self.solver = torchdg.Solver(problem, cells=cells, degree=2, nodes=5, device=context.device, **options)
-        self.mu, self.final_time = problem.parameters.sample(samples), final_time
-        self.cells, self.short, self.long = cells**problem.dimension, math.inf, math.inf
-        self.solver.solve(self.mu, 1e-9)  # compiles
+        job = json.dumps([name, samples, cells, final_time, json.dumps(options | {"device": context.device})])
+        self._cache = tempfile.TemporaryDirectory()
+        self._process = subprocess.Popen(
+            [sys.executable, Path(__file__).with_name("loop_timer.py"), job],
+            env=environment(version, self._cache.name),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        self.compile_seconds, self.nanoseconds = self._read(), math.inf
 
     def measure(self) -> None:
-        def solve() -> None:
-            self.steps = int((self.solver.solve(self.mu, self.final_time).steps - 1).sum())
+        print(file=self._process.stdin, flush=True)
+        self.nanoseconds = self._read()
 
-        self.short = min(self.short, seconds(lambda: self.solver.solve(self.mu, 1e-9)))
-        self.long = min(self.long, seconds(solve))
+    def close(self) -> None:
+        self._process.communicate()
+        self._cache.cleanup()
 
-    @property
-    def nanoseconds(self) -> float:
-        return 1e9 * (self.long - self.short) / (self.steps * STAGES * self.cells)
+    def _read(self) -> float:
+        assert self._process.stdout is not None
+        return float(self._process.stdout.readline())

@@ -1,7 +1,6 @@
 """The other solvers, on subcritical flow over the bump. Each takes μ = (alpha, beta, h0, Q0) as NumPy rows."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,14 +29,17 @@ def cell_averages(function: Callable[..., Any], mu: Samples, cells: int) -> Aver
 
 
 def scimba_solver(
-    cells: int, degree: int, tableau: str, steps: int, final_time: float, **options: Any
+    cells: int, degree: int, tableau: str, steps: int, final_time: float, *, prepared: bool
 ) -> Callable[[Samples], Averages]:
-    """ScimBa's public `solve` under jit(vmap), with the Rusanov flux. It gives the cell averages of h."""
+    """ScimBa's public `solve` under jit(vmap), with the Rusanov flux. It gives the cell averages of h.
+
+    Each stage solves with the mass matrix. In an orthonormal basis one matrix-free iteration does that exactly, which
+    is faster than its Taylor basis and dense solve. Unless it is `prepared`, it warns that it uses a general assembly.
+    """
     import jax
     import jax.numpy as jnp
 
     jax.config.update("jax_enable_x64", True)
-    from scimba_jax.linear_approximation.basis.analytic_bases import local_taylor_basis
     from scimba_jax.linear_approximation.basis.general_bases import AnalyticBasis
     from scimba_jax.linear_approximation.galerkin.dg.flux import LocalLaxFriedrichsFlux
     from scimba_jax.linear_approximation.galerkin.dg.time_discrete_dg_scheme import TimeDiscreteDGscheme
@@ -50,23 +52,40 @@ def scimba_solver(
 
     identity = Mapping([InvertibleFunction(lambda x: x, lambda x: x)])
     mesh = Mesh(dim=1, n_cells=[cells], ref_quad=UnitSquareTensorized(dim=1, order=degree + 2), mapping=identity)
-    modes = partial(local_taylor_basis, order=degree, out_dim=2)
-    basis = AnalyticBasis(nb_basis=degree + 1, out_dim=2, mesh=mesh, local_basis=modes, basis_type="vec")
+
+    def legendre_basis(x: Any, cell: Any, mesh: Any) -> Any:
+        xi = 2 * (x - mesh.cell_centroid(cell))[0] / mesh.cell_extent(cell)[0]
+        rows = [jnp.ones_like(xi), xi]
+        for n in range(1, degree):
+            rows.append(((2 * n + 1) * xi * rows[n] - n * rows[n - 1]) / (n + 1))
+        return jnp.stack([jnp.stack([row * (2 * n + 1) ** 0.5] * 2) for n, row in enumerate(rows[: degree + 1])])
+
+    basis = AnalyticBasis(nb_basis=degree + 1, out_dim=2, mesh=mesh, local_basis=legendre_basis, basis_type="vec")
     flux = LocalLaxFriedrichsFlux(*water.make_shallow_water_flux_fns(GRAVITY))
     method = getattr(butcher_tableau, f"build_{tableau}_tableau")()
     nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
     points = ((np.arange(cells)[:, None] + (nodes + 1) / 2) / cells).reshape(-1, 1)
 
-    def solve(mu: Any) -> Any:
+    def set_up(mu: Any) -> tuple[Any, Any]:
         def steady(x: Any) -> Any:
             return jnp.stack([steady_depth(jnp, x[0], mu), mu[3]])
 
         form = water.ShallowWaterWeakForm1D(1, GRAVITY, lambda x, mu: bottom(jnp, x[0], mu), (mu,))
         variables = VariablesDG(basis=basis, nb_variables=2)
+        options = {"matrix_free": True, "max_iter": 1, "max_iter_linear": 1}
         scheme = TimeDiscreteDGscheme(form, variables, flux, method, final_time / steps, dirichlet=steady, **options)
+        return scheme, steady
+
+    def solve(mu: Any) -> Any:
+        scheme, steady = set_up(mu)
         scheme.solve(scheme.initialize(steady), 0.0, steps, no_tqdm=True, keep_history=False)
         return scheme.variables.evaluate(jnp.asarray(points))[:, 0].reshape(cells, -1) @ weights / 2
 
+    # Under vmap it uses its fast assembly only on spaces that it has first seen outside any trace.
+    if prepared:
+        concrete, _ = set_up(jnp.array([1.0, 1.0, 2.5, 3.5]))
+        concrete._mass_scheme.prepare()
+        concrete._build_spatial_scheme(0.0, concrete.spatial_weak_form_factory, flux).prepare()
     batched = jax.jit(jax.vmap(solve))
     return lambda mu: np.asarray(batched(mu))
 

@@ -40,14 +40,10 @@ def entries(context: Context, problem: torchdg.Problem, mu: peers.Samples) -> It
     if importlib.util.find_spec("scimba_jax"):
         depth = peers.cell_averages(peers.steady_depth, mu, 20)
         fastest = (mu[:, 3:] / depth + np.sqrt(peers.GRAVITY * depth)).max()
-        for cells in context.size([20, 40], [20]):
+        for cells, prepared in context.size([(20, False), (40, False), (20, True)], [(20, False)]):
             steps = math.ceil(FINAL_TIME * fastest * cells / SCIMBA_CFL)
-            yield (
-                "ScimBa, q = 2",
-                cells,
-                256,
-                peers.scimba_solver(cells, 2, "ssprk3", steps, FINAL_TIME, matrix_free=False),
-            )
+            solver = peers.scimba_solver(cells, 2, "ssprk3", steps, FINAL_TIME, prepared=prepared)
+            yield f"ScimBa, q = 2, {'prepared' if prepared else 'general'} assembly", cells, 256, solver
     if importlib.util.find_spec("clawpack"):
         for cells in context.size([20, 80, 320, 1280], [20]):
             yield "PyClaw", cells, 32, peers.pyclaw_solver(cells, FINAL_TIME)
@@ -64,7 +60,7 @@ def run(context: Context) -> None:
         error = float(np.sqrt((misfit**2).mean(axis=1)).mean())
         rows.append({"solver": label, "cells": cells, "samples": len(mu[:samples]), "error": error})
         jobs.append(partial(solve, mu[:samples]))
-    for row, time in zip(rows, best_times(jobs, context.size(5, 1)), strict=True):
+    for row, time in zip(rows, best_times(jobs, context.size(3, 1)), strict=True):
         row["ms_per_sample"] = 1e3 * time / row["samples"]
     context.save_table("rivals", rows)
     draw(context, rows)

@@ -1,50 +1,40 @@
-"""Whole commands, each in a new process: cold with empty caches, then warm."""
+"""Whole commands, each in a new process: cold, with empty caches, and then warm. Beside the release."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
+from experiments.benchmarks.processes import ROOT, command, python, versions
 from experiments.context import Context, Row
-from experiments.timing import best_times, seconds
+from experiments.timing import seconds
 
-JOBS = {
-    "small": "solve shallow-water-subcritical --samples 100",
-    "medium": "solve shallow-water-subcritical --samples 4000 --final-time 0.1",
-    "large": "solve shallow-water-subcritical --samples 4000 --final-time 1",
+# With the rounds of each.
+COMMANDS = {
+    "gains advection": 5,
+    "gains shallow-water-supercritical": 2,
+    "gains shallow-water-2d": 1,
+    "solve shallow-water-subcritical --out out.npz --compile on": 3,
 }
 
 
-def python(folder: str, *arguments: str) -> None:
-    caches = {"TORCHDG_CACHE": folder, "TORCHINDUCTOR_CACHE_DIR": folder}
-    subprocess.run([sys.executable, *arguments], env=os.environ | caches, cwd=folder, check=True, capture_output=True)
+def cold_and_warm(version: Path, line: str) -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        cold = seconds(partial(command, version, cache, line))
+        # Where nothing was compiled, a second run would be the same.
+        return [cold, seconds(partial(command, version, cache, line)) if Path(cache, "kernels").exists() else cold]
 
 
 def run(context: Context) -> None:
-    def command(folder: str, line: str) -> None:
-        python(folder, "-m", "torchdg", *line.split())
-
     with tempfile.TemporaryDirectory() as folder:
-        lines = ["--help", f"gains advection --samples {context.size(1000, 2)} --device {context.device}"]
-        jobs = [partial(python, folder, "-c", "import torch"), *(partial(command, folder, line) for line in lines)]
-        baseline, *times = best_times(jobs, context.size(5, 1))
-    rows = [
-        {"command": line, "seconds": t, "over_import_torch": t / baseline} for line, t in zip(lines, times, strict=True)
-    ]
+        importing = min(seconds(partial(python, ROOT, folder, "-c", "import torch")) for _ in range(context.size(3, 1)))
+    rows: list[Row] = [{"command": "import torch", "ours_cold": importing, "ours_warm": importing}]
+    for line, rounds in context.size(COMMANDS, {"gains advection --samples 2 --degrees 0": 1}).items():
+        measured = versions(context) if line.startswith("gains") else {"ours": ROOT}
+        row: Row = {"command": line}
+        for _ in range(rounds):
+            for name, version in measured.items():
+                times = cold_and_warm(version, f"{line} --device {context.device}")
+                for key, time in zip((f"{name}_cold", f"{name}_warm"), times, strict=True):
+                    row[key] = min(row.get(key, time), time)
+        rows.append(row)
     context.save_table("start_up", rows)
-    if context.quick:
-        return
-
-    modes: list[Row] = []
-    with tempfile.TemporaryDirectory() as shared:
-        for name, job in JOBS.items():
-            line, row = f"{job} --out out.npz --device {context.device} --compile", {}
-            with tempfile.TemporaryDirectory() as empty:
-                row["off"] = seconds(partial(command, empty, f"{line} off"))
-                row["auto_cold"] = seconds(partial(command, empty, f"{line} auto"))
-            if not modes:  # one kernel serves all three jobs, so it is compiled once
-                row["on_cold"] = seconds(partial(command, shared, f"{line} on"))
-            row |= {f"{mode}_warm": seconds(partial(command, shared, f"{line} {mode}")) for mode in ("on", "auto")}
-            modes.append({"job": name} | row)
-    context.save_table("compile_modes", modes)

@@ -1,23 +1,24 @@
-"""2D shallow water, degree 2, `shifted` with 5 × 5 nodes: compiled against eager, and against 1D per node."""
+"""2D shallow water, degree 2, `shifted` with 5 × 5 nodes: the time loop and its first compile, beside the release."""
 
 from experiments.benchmarks.loops import Loop
-from experiments.benchmarks.time_loop import subcritical
-from experiments.context import Context
+from experiments.benchmarks.processes import versions
+from experiments.context import Context, Row
+
+WORKLOADS = ((1000, 25, 0.05), (1, 320, 0.012))
 
 
 def run(context: Context) -> None:
-    rows = []
-    for samples, cells, final_time in ((1, 320, 0.005), (1000, 25, 0.025)):
-        compiled = Loop(context, "shallow-water-2d", samples, cells, final_time, compile="on")
-        # Eager code advances a few dozen samples at a time, so its cost per sample is that of the whole batch.
-        eager = Loop(context, "shallow-water-2d", min(samples, 112), cells, final_time, compile="off")
-        line = subcritical(context, "shifted", "on")
-        for _ in range(context.size(3, 1)):
-            for loop in (compiled, eager, line):
+    rows: list[Row] = []
+    for samples, cells, final_time in context.size(WORKLOADS, WORKLOADS[:1]):
+        loops = {
+            name: Loop(context, version, "shallow-water-2d", samples, cells, final_time, compile="on")
+            for name, version in versions(context).items()
+        }
+        for _ in range(context.size(2, 1)):
+            for loop in loops.values():
                 loop.measure()
-        rows.append({
-            "samples": samples, "cells": cells, "compiled_ns": compiled.nanoseconds,
-            "eager_over_compiled": eager.nanoseconds / compiled.nanoseconds,
-            "per_node_over_1d": (compiled.nanoseconds / 25) / (line.nanoseconds / 5),
-        })  # fmt: skip
+        rows.append({"samples": samples, "cells": cells})
+        for name, loop in loops.items():
+            rows[-1] |= {f"{name}_ns": loop.nanoseconds, f"{name}_compile_seconds": loop.compile_seconds}
+            loop.close()
     context.save_table("two_dimensions", rows)
