@@ -119,8 +119,8 @@ def test_the_adjoint_of_a_long_run_matches_finite_differences():
     solver = torchdg.Solver(Basin(), cells=9, degree=1, basis="polynomial", compile="on")
 
     def loss(depth):
-        solution = solver.solve(depth, 0.4, initial=lambda at: (at.depth + 0.1 * (5 * at.x).sin(), 0.0))
-        assert solution.steps > 100
+        solution = solver.solve(depth, 3.0, initial=lambda at: (at.depth + 0.1 * (5 * at.x).sin(), 0.0))
+        assert solution.steps > 32_000 / (9 * 4)  # so it has checkpoints
         return solution.evaluate([0.3]).square().sum()
 
     depth = f64([1.2]).requires_grad_()

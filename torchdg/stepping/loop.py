@@ -16,8 +16,9 @@ from torchdg.trees import map_tensors, tensors_of, with_tensors
 
 # Steps between two looks from the host. They are also those between two checkpoints of a gradient.
 _STEPS_UNCHECKED = 32
-# Generated C stops by itself, and must copy its data at each call. So it is given up to a few seconds of work.
-_C_STEPS_UNCHECKED, _C_VALUES_UNCHECKED = 4096, 5e8
+# Generated C copies its data at each call, so it is given more steps: a few seconds of work, or for a gradient, as
+# many as keep the states of one sample in the cache.
+_C_STEPS_UNCHECKED, _C_VALUES_UNCHECKED, _C_VALUES_TAPED = 4096, 500_000_000, 32_000
 
 
 def advance(
@@ -49,9 +50,13 @@ def advance(
 
 
 def _steps_unchecked(runner: EagerRunner, inputs: Inputs, progress: Progress) -> int:
-    if runner.path != "C" or _needs_gradient(inputs, progress):
+    if runner.path != "C":
         return _STEPS_UNCHECKED
-    return max(_STEPS_UNCHECKED, min(_C_STEPS_UNCHECKED, int(_C_VALUES_UNCHECKED / progress.c.numel())))
+    c = progress.c
+    steps = (
+        _C_VALUES_TAPED // c[..., 0].numel() if _needs_gradient(inputs, progress) else _C_VALUES_UNCHECKED // c.numel()
+    )
+    return max(_STEPS_UNCHECKED, min(_C_STEPS_UNCHECKED, steps))
 
 
 def _needs_gradient(inputs: Inputs, progress: Progress) -> bool:

@@ -107,7 +107,9 @@ static void reduce(const Worker *worker, const Call *call) {
       for (i64 entry = 0; entry < source->entries; entry++) {
         char *from = at(worker, source, row, y, entry);
         char *to = at(worker, target, target->width > 1 ? row : 0, target->height > 1 ? y : 0, entry);
-        for (i64 lane = 0; lane < lanes; lane++) {
+        if (item == 8 && lane_step && call->op == ADD) /* an adjoint does this at every stage */
+          for (i64 lane = 0; lane < lanes; lane++) ((double *)to)[lane] += ((double *)from)[lane];
+        else for (i64 lane = 0; lane < lanes; lane++) {
           double a = get(from, item, lane), b = get(to, item, lane * lane_step), larger = a > b ? a : b;
           put(to, item, lane * lane_step, call->op == ADD ? a + b : a != a ? a : larger);
         }
