@@ -43,6 +43,11 @@ def test_float32_is_eagers(scheme):
         assert_same_as_eager(scheme, samples=samples, cells=cells, dtype=torch.float32)
 
 
+def test_inference_mode_is_eagers():
+    with torch.inference_mode():
+        assert_same_as_eager("periodic", samples=2, cells=(6,), gradient=False)
+
+
 @pytest.mark.parametrize("cells", [(1, 1), (1, 3), (3, 1), (2, 2)])
 def test_a_mesh_of_one_or_two_cells_is_eagers(cells):
     assert_same_as_eager("2D, forced", samples=2, cells=cells, gradient=False)

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Collection, Sequence
-from functools import cached_property
 from typing import Generic, Protocol
 
 import numpy as np
@@ -51,11 +50,6 @@ class GeneratedLoops(Generic[Constants, State]):
         self.kernels = self._target(list(self.programs.values()), self._dtype)
         self._backward: dict[frozenset[int], tuple[dict[Body[Constants, State], Adjoint], Kernels]] = {}
 
-    @cached_property
-    def digest(self) -> str:
-        """Of every operation and number in the kernels."""
-        return hashlib.sha256("".join(self.kernels.sources).encode() + self.kernels.tables.tobytes()).hexdigest()
-
     def repeat(self, body: Body[Constants, State], constants: Constants, state: State, turns: int) -> State:
         """The state after so many turns. It may stop sooner for samples that want no more."""
         given, before = tensors_of((constants, state)), tensors_of(state)
@@ -87,6 +81,11 @@ class GeneratedLoops(Generic[Constants, State]):
             adjoints = {body: adjoint_of(program, sorted(key)) for body, program in self.programs.items()}
             self._backward[key] = adjoints, self._target([*self.programs.values(), *adjoints.values()], self._dtype)
         return self._backward[key]
+
+
+def digest(kernels: Kernels) -> bytes:
+    """Of every operation and number in them."""
+    return hashlib.sha256("".join(kernels.sources).encode() + kernels.tables.tobytes()).digest()
 
 
 def _cells(first: Tensor) -> Extent:

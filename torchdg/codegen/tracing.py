@@ -76,9 +76,9 @@ def trace(body: Body[Constants, State], constants: Constants, state: State, cell
     """The program serves any mesh that has one cell along the same axes as this one, and any number of samples."""
     given = tensors_of((constants, state))
     recording, buffers = _Recording(given[0].device), [buffer_like(tensor, cells) for tensor in given]
-    symbols = [recording.load(buffer, _traced_shape(tensor)) for buffer, tensor in zip(buffers, given, strict=True)]
     try:
         with torch.inference_mode(False), torch.enable_grad(), Tracer():
+            symbols = map(recording.load, buffers, map(_traced_shape, given))
             after, running = body(*with_tensors((constants, state), symbols))
     except Exception as error:  # whatever the physics did to a symbolic tensor, it may work on a real one
         raise GenerationError(_describe(error)) from error

@@ -69,7 +69,6 @@ def check_gradients(
     progress: Progress,
     wanted: Collection[int],
 ) -> None:
-    loops.backward(wanted)  # it builds while eager code runs
     trial = Trial(stepper, inputs, progress)
     is_sound, seeds = trial.last.steps == trial.turns, map_tensors(_noise, trial.last)
     constants = tensors_of(trial.inputs)

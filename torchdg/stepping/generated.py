@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
 
 from torchdg.codegen.graph import GenerationError
-from torchdg.codegen.loops import GeneratedLoops, Gradients
+from torchdg.codegen.loops import GeneratedLoops, Gradients, digest
 from torchdg.errors import TorchDGWarning
 from torchdg.stepping.checking import check_gradients, check_steps
 from torchdg.stepping.choice import Ledger
@@ -49,7 +49,7 @@ class GeneratedRunner(EagerRunner):
         self._count(progress, count)
         if loops := self.prepare(inputs, progress):
             try:
-                if (key := (self.stepper, loops.digest)) not in self.findings.checked:
+                if (key := (self.stepper, digest(loops.kernels))) not in self.findings.checked:
                     check_steps(self.stepper, loops, inputs, progress)
                     self.findings.checked.add(key)
                 self.path = loops.kernels.name
@@ -64,7 +64,7 @@ class GeneratedRunner(EagerRunner):
         self._count(progress, _STEPS_PER_GRADIENT * count)
         if self._has_gradients and (loops := self.prepare(inputs, progress)):
             try:
-                if (key := (self.stepper, loops.digest, *wanted)) not in self.findings.checked:
+                if (key := (self.stepper, digest(loops.backward(wanted)[1]))) not in self.findings.checked:
                     check_gradients(self.stepper, loops, inputs, progress, wanted)
                     self.findings.checked.add(key)
                 return loops.pull_back(turn, inputs, progress, count, seeds, wanted)

@@ -28,7 +28,7 @@ class Call(ctypes.Structure):
         *_integers("op is_shared"),
         ("kernel", ctypes.c_void_p),
         ("views", ctypes.POINTER(View)),
-        *_integers("rows columns lanes"),
+        *_integers("slots rows columns lanes"),
         ("source", Buffer),
         ("target", Buffer),
         ("value", ctypes.c_double),

@@ -8,7 +8,7 @@ typedef long long i64;
 int usleep(unsigned);
 
 typedef struct { i64 offset, row_step, column_step; } View;
-typedef void Kernel(char *arena, const View *views, i64 row, i64 first, i64 stop, i64 lanes, const double *tables);
+typedef void Kernel(char *const *starts, const i64 *steps, i64 count, i64 lanes, const double *tables);
 typedef struct { i64 offset, entries, width, height, rows, item; } Buffer;
 typedef struct { char *data; i64 entry_step, x_step, y_step, sample_step; } Tensor;
 
@@ -18,7 +18,7 @@ typedef struct {
   i64 op, is_shared; /* among the threads of a team; else the first does it all */
   Kernel *kernel;
   const View *views;
-  i64 rows, columns, lanes;
+  i64 slots, rows, columns, lanes;
   Buffer source, target;
   double value;
   i64 tensor;
@@ -133,19 +133,28 @@ static void scan(const Worker *worker, const Call *call) {
     }
 }
 
+static void run_kernel(const Worker *worker, const Call *call, i64 first, i64 stop) {
+  char *starts[call->slots];
+  i64 steps[call->slots], row = first ? first / call->columns : 0, column = first - row * call->columns;
+  for (; first < stop; row++, column = 0) {
+    i64 count = call->columns - column < stop - first ? call->columns - column : stop - first;
+    for (i64 slot = 0; slot < call->slots; slot++) {
+      const View *view = &call->views[slot];
+      starts[slot] = worker->arena + view->offset + row * view->row_step + column * view->column_step;
+      steps[slot] = view->column_step;
+    }
+    call->kernel(starts, steps, count, call->lanes, worker->job->tables);
+    first += count;
+  }
+}
+
 /* Units from `first` to `stop` of a call's rows × columns. */
 static void run_part(const Worker *worker, const Call *call, i64 first, i64 stop) {
   const Job *job = worker->job;
   char *target = worker->arena + call->target.offset;
   i64 item = call->target.item;
   switch (call->op) {
-    case KERNEL:
-      for (i64 row = first ? first / call->columns : 0; row * call->columns < stop; row++) {
-        i64 from = first - row * call->columns, to = stop - row * call->columns;
-        to = to < call->columns ? to : call->columns;
-        call->kernel(worker->arena, call->views, row, from > 0 ? from : 0, to, call->lanes, job->tables);
-      }
-      break;
+    case KERNEL: run_kernel(worker, call, first, stop); break;
     case FILL:
       if (call->value == 0) __builtin_memset(target + first * item, 0, (stop - first) * item);
       else for (i64 index = first; index < stop; index++) put(target, item, index, call->value);

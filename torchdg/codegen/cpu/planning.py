@@ -142,6 +142,7 @@ class Plan:
                 is_shared=self._is_shared(rows * columns, max(apart, _UNITS_WORTH_SHARING)),
                 kernel=self.kernels[launch.kernel],
                 views=(c.View * len(views))(*views),
+                slots=len(views),
                 rows=rows,
                 columns=columns,
                 lanes=math.ceil((width - start) / self.strip) if self.strip else self.lanes,

@@ -28,11 +28,11 @@ _EXPRESSIONS = {
     "look_up": "BY_LANE(f64, look_up(tables, {table}, {lanes}))",
 }
 
-SIGNATURE = "(char *arena, const View *views, i64 row, i64 first, i64 stop, i64 lanes, const double *tables)"
+SIGNATURE = "(char *const *starts, const i64 *steps, i64 count, i64 lanes, const double *tables)"
 
 
 def function_body(kernel: Kernel, tables: dict[Table, int], *, prefetch: bool) -> str:
-    """A loop over the columns of one row. `tables` numbers the tables, and gains those that are new."""
+    """A loop over one or more places in a row. `tables` numbers the tables, and gains those that are new."""
     names: dict[Node, str] = {}
     varying: set[Node] = set()
     slots: set[int] = set()
@@ -59,10 +59,10 @@ def function_body(kernel: Kernel, tables: dict[Table, int], *, prefetch: bool) -
         (in_loop if varies else before_loop).append(f"{kind} {names[node]} = {expression};")
         if varies:
             varying.add(node)
-    pointers = [f"char *p{slot} = START({slot}); i64 step{slot} = views[{slot}].column_step;" for slot in sorted(slots)]
+    pointers = [f"char *p{slot} = starts[{slot}]; i64 step{slot} = steps[{slot}];" for slot in sorted(slots)]
     advance = "".join(f", p{slot} += step{slot}" for slot in sorted(slots - kernel.uniform))
-    loop = f"for (i64 column = first; column < stop; column++{advance}) {{"
-    return "\n".join(["{", "mask live = FIRST_LANES(lanes);", *pointers, *before_loop, loop, *in_loop, "}", "}"])
+    again = f"}} while (--count{advance}, count);"
+    return "\n".join(["{", "mask live = FIRST_LANES(lanes);", *pointers, *before_loop, "do {", *in_loop, again, "}"])
 
 
 def _expression(node: Node, names: dict[Node, str], tables: dict[Table, int]) -> str:

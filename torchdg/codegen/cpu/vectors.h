@@ -11,12 +11,11 @@ typedef float f32 __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef i64 bits_f64 __attribute__((vector_size(8 * LANES)));
 typedef int bits_f32 __attribute__((vector_size(4 * LANES)));
 #if WORKING_BYTES == 8
-typedef bits_f64 mask;
+typedef i64 working_bits;
 #else
-typedef bits_f32 mask;
+typedef int working_bits;
 #endif
-
-typedef struct { i64 offset, row_step, column_step; } View;
+typedef working_bits mask __attribute__((vector_size(VECTOR_BYTES), aligned(WORKING_BYTES)));
 
 #define CONVERT __builtin_convertvector
 #define ALL(type, number) ((number) - (type){0})
@@ -29,11 +28,9 @@ typedef struct { i64 offset, row_step, column_step; } View;
 #define BY_LANE(type, expression) \
   ({ type lanes = {0}; for (int i = 0; i < LANES; i++) lanes[i] = expression; lanes; })
 
-#define START(slot) (arena + views[slot].offset + row * views[slot].row_step + first * views[slot].column_step)
-
-static const int lane_numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-#define FIRST_LANES(count) \
-  ({ bits_f32 numbers; __builtin_memcpy(&numbers, lane_numbers, sizeof numbers); CONVERT(numbers < (int)(count), mask); })
+/* A mask of the first lanes is a window on these. */
+static const working_bits sixteen_ones_then_zeros[32] = {-1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1};
+#define FIRST_LANES(count) (*(const mask *)(sixteen_ones_then_zeros + 16 - (count)))
 
 /* The extensions have no square root. */
 #if defined __AVX__
