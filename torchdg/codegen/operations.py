@@ -105,11 +105,16 @@ class _Operation:
         return lift(value, dtype, self.graph)
 
     def _map(self, function: Callable[..., Node], *operands: Numbers) -> Numbers:
-        spread = np.broadcast_arrays(*operands)
-        nodes = list(map(function, *(nodes_at(numbers, self.graph) for numbers in spread)))
+        shape = max((numbers.shape for numbers in operands), key=math.prod)
+        # Broadcasting takes longer than the work itself, and single numbers need none.
+        if any(numbers.shape != shape and (numbers.size != 1 or numbers.ndim > len(shape)) for numbers in operands):
+            operands = np.broadcast_arrays(*operands)
+            shape = operands[0].shape
+        columns = (nodes_at(x, self.graph) * (math.prod(shape) if x.size == 1 else 1) for x in operands)
+        nodes = list(map(function, *columns))
         if not torch.is_grad_enabled():  # the physics asked for no gradient here
             nodes = [apply("detach", node) for node in nodes]
-        return numbers_of(nodes, spread[0].shape)
+        return numbers_of(nodes, shape)
 
     def _elementwise(self, name: str) -> Symbolic:
         kinds = tuple((x.dtype, x.ndim > 0) if isinstance(x, Tensor) else _number_like(x) for x in self.args)

@@ -20,8 +20,8 @@ ORIGIN: Extent = (0, 0)
 
 
 def on_mesh(extent: Extent, cells: Extent) -> Extent:
-    x, y = (n + count - CELLS if n > CELLS // 2 else n for n, count in zip(extent, cells, strict=True))
-    return x, y
+    x, y = extent
+    return x + (cells[0] - CELLS) * (x > CELLS // 2), y + (cells[1] - CELLS) * (y > CELLS // 2)
 
 
 @dataclass(frozen=True, eq=False)

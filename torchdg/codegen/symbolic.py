@@ -73,9 +73,9 @@ def lift(value: Tensor | float, dtype: torch.dtype, graph: Graph) -> Numbers:
     if not isinstance(value, Tensor):
         return numbers_of([graph.constant(value, kind)], ())
     if not isinstance(value, Symbolic):
-        distinct, places = np.unique(value.tolist(), return_inverse=True)
-        numbers = numbers_of([graph.constant(item, kind) for item in distinct.tolist()], [-1])
-        return numbers[places.ravel()].reshape(value.shape)
+        items = np.ravel(value.tolist()).tolist()
+        known = {item: graph.constant(item, kind) for item in set(items)}
+        return numbers_of(map(known.__getitem__, items), value.shape)
     if value.graph is not graph:
         raise GenerationError(_KEPT)
     if node_dtype(value.dtype) == kind:

@@ -57,16 +57,17 @@ class _Recording(Graph):
 
     def load(self, buffer: Buffer, shape: Sequence[int]) -> Symbolic:
         nodes = [self.node("load", (), buffer.dtype, Read(View(buffer), entry)) for entry in range(buffer.entries)]
-        self._homes[*nodes, buffer.extent] = buffer
-        return Symbolic(numbers_of(nodes, shape), buffer.dtype, self.device, buffer.extent, self)
+        numbers = numbers_of(nodes, shape)
+        self._homes[numbers.tobytes(), buffer.extent] = buffer
+        return Symbolic(numbers, buffer.dtype, self.device, buffer.extent, self)
 
     def store(self, values: Tensor) -> Buffer:
         """A buffer that holds the values. It is a new one only if none does yet."""
-        nodes, extent = self.nodes_of(values), _extent_of(values)
-        if (*nodes, extent) not in self._homes:
-            buffer = self._homes[*nodes, extent] = Buffer(len(nodes), extent, values.dtype)
-            self.launches += launches_for({buffer: nodes}, extent)
-        return self._homes[*nodes, extent]
+        numbers, extent = lift(values, values.dtype, self), _extent_of(values)
+        if (key := (numbers.tobytes(), extent)) not in self._homes:
+            buffer = self._homes[key] = Buffer(numbers.size, extent, values.dtype)
+            self.launches += launches_for({buffer: nodes_at(numbers, self)}, extent)
+        return self._homes[key]
 
     def nodes_of(self, values: Tensor) -> list[Node]:
         return nodes_at(lift(values, values.dtype, self), self)

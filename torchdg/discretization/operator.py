@@ -116,7 +116,6 @@ class Operator:
 
 def shaped_like(u: State, values: Iterable[Field | float]) -> State:
     """What a physics function returned, numbers included, in the shape and precision of the state."""
-    return tuple(
-        (value.to(u[0].dtype) if isinstance(value, Tensor) else u[0].new_full((), value)).expand(u[0].shape)
-        for value in values
-    )
+    shape, dtype = u[0].shape, u[0].dtype
+    tensors = (value.to(dtype) if isinstance(value, Tensor) else u[0].new_full((), value) for value in values)
+    return tuple(tensor if tensor.shape == shape else tensor.expand(shape) for tensor in tensors)

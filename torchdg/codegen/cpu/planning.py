@@ -134,28 +134,30 @@ class Plan:
         for start, stop in pairwise(sorted(ends) if height else ()):
             views, rows, columns = [self._view(view, start) for view in launch.views], stop - start, height
             if height == 1:  # the kernel's own loop is the cheaper one
-                views, rows, columns = [c.View(view.offset, 0, view.row_step) for view in views], 1, rows
+                views, rows, columns = [(offset, 0, row_step) for offset, row_step, _ in views], 1, rows
             # Threads must stay further apart than two places that add to the same value.
             apart = 4 * columns if launch.kernel.accumulates and rows > 1 else 0
             yield Call(
                 Op.KERNEL,
                 is_shared=self._is_shared(rows * columns, max(apart, _UNITS_WORTH_SHARING)),
                 kernel=self.kernels[launch.kernel],
-                views=(c.View * len(views))(*views),
+                views=(c.View * len(views))(*[c.View(*fields) for fields in views]),
                 slots=len(views),
                 rows=rows,
                 columns=columns,
                 lanes=math.ceil((width - start) / self.strip) if self.strip else self.lanes,
             )
 
-    def _view(self, view: View, first_row: int) -> c.View:
-        buffer, (x, y) = self._describe(view.buffer), on_mesh(view.offset, self.cells)
-        column = buffer.entries * self.lanes * buffer.item
-        row_step = column * buffer.height if buffer.width > 1 else 0
+    def _view(self, view: View, first_row: int) -> tuple[int, int, int]:
+        """The fields of the driver's `View`."""
+        buffer, (x, y) = view.buffer, on_mesh(view.offset, self.cells)
+        width, height = on_mesh(buffer.extent, self.cells)
+        column = buffer.entries * self.lanes * buffer.dtype.itemsize
+        row_step = column * height if width > 1 else 0
         # Past the end of a strip lie the first rows of the next, one lane on.
         lane, row = divmod(x + first_row, self.strip) if self.strip and row_step else (0, x + first_row)
-        start = buffer.offset + row * row_step + y * column + lane * buffer.item
-        return c.View(start, row_step, column if buffer.height > 1 else 0)
+        start = self.offsets[buffer] + row * row_step + y * column + lane * buffer.dtype.itemsize
+        return start, row_step, column if height > 1 else 0
 
     def _whole(self, op: Op, buffer: Buffer, value: float = 0.0) -> Call:
         count = self._numbers(buffer)
@@ -175,8 +177,8 @@ class Plan:
         return c.Buffer(self.offsets.get(buffer, 0), buffer.entries, width, height, rows, buffer.dtype.itemsize)
 
     def _numbers(self, buffer: Buffer) -> int:
-        described = self._describe(buffer)
-        return int(described.rows * described.height * buffer.entries * self.lanes)
+        width, height = on_mesh(buffer.extent, self.cells)
+        return min(width, self.strip or width) * height * buffer.entries * self.lanes
 
     def _bytes(self, buffer: Buffer) -> int:
         """With room behind it for a vector that starts at a later lane."""

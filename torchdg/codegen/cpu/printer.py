@@ -23,8 +23,8 @@ _EXPRESSIONS = {
     "not": "~{0}",
     "where": "SELECT({type}, {all})",
     "cast": "CONVERT({0}, {type})",
-    "count_below": "BY_LANE(f64, count(tables, {table}, {lanes}, 0))",
-    "count_up_to": "BY_LANE(f64, count(tables, {table}, {lanes}, 1))",
+    "count_below": "BY_LANE(f64, search(tables, {table}, {lanes}, 0))",
+    "count_up_to": "BY_LANE(f64, search(tables, {table}, {lanes}, 1))",
     "look_up": "BY_LANE(f64, look_up(tables, {table}, {lanes}))",
 }
 

@@ -112,7 +112,7 @@ static inline f64 pow_f64(f64 x, f64 y) {
 #define pow_f32(a, b) CONVERT(pow_f64(CONVERT(a, f64), CONVERT(b, f64)), f32)
 
 /* `tables` begins with the start and the length of each table. */
-static inline double count(const double *tables, int table, double x, int or_equal) {
+static inline double search(const double *tables, int table, double x, int or_equal) {
   const double *knots = tables + (i64)tables[2 * table];
   i64 low = 0, high = (i64)tables[2 * table + 1];
   while (low < high) {

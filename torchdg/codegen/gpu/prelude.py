@@ -6,7 +6,7 @@ from triton.language.extra import libdevice  # noqa: F401
 
 
 @triton.jit
-def count(tables: tl.tensor, table: tl.constexpr, x: tl.tensor, or_equal: tl.constexpr) -> tl.tensor:
+def search(tables: tl.tensor, table: tl.constexpr, x: tl.tensor, or_equal: tl.constexpr) -> tl.tensor:
     """`tables` begins with the start and the length of each table."""
     knots = tables + tl.load(tables + 2 * table).to(tl.int64)
     low = tl.zeros(x.shape, tl.int64)

@@ -21,8 +21,8 @@ _EXPRESSIONS = {
     "neg": "-{0}",
     "not": "~{0}",
     "cast": "{0}.to({type})",
-    "count_below": "count(tables, {table}, {0}, False)",
-    "count_up_to": "count(tables, {table}, {0}, True)",
+    "count_below": "search(tables, {table}, {0}, False)",
+    "count_up_to": "search(tables, {table}, {0}, True)",
     "look_up": "look_up(tables, {table}, {0})",
 }
 
