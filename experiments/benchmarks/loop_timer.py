@@ -1,7 +1,7 @@
 """A program that times the whole time loop of whichever torchdg it imports, at degree 2 with 5 nodes per axis.
 
-It prints the seconds that its first solve takes beyond a second one, which are those of compiling. Then, for each
-line that it reads, it measures again, and prints the best nanoseconds per cell and stage so far.
+It prints the seconds of a first solve of one step: tracing, building, checking, and any imports that they need. Then,
+for each line that it reads, it measures again, and prints the best nanoseconds per cell and stage so far.
 """
 
 import json
@@ -25,8 +25,7 @@ def main(name: str, samples: int, cells: int, final_time: float, options: str) -
         steps = int(solver.solve(mu[:count], time).steps.sum())
         return perf_counter() - start, steps
 
-    few = min(samples, 16)
-    print(solve(ONE_STEP, few)[0] - solve(ONE_STEP, few)[0], flush=True)
+    print(solve(ONE_STEP, min(samples, 16))[0], flush=True)
     short = long = math.inf
     for _ in sys.stdin:
         (one, first_steps), (many, steps) = solve(ONE_STEP), solve(final_time)

@@ -35,7 +35,7 @@ def assert_falls_back(problem, cause):
 @pytest.fixture
 def empty_caches(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHDG_CACHE", str(tmp_path))
-    monkeypatch.setattr(compiler, "_libraries", {})
+    monkeypatch.setattr(compiler, "_functions", {})
 
 
 def test_physics_that_cannot_be_traced_is_named_with_its_line():

@@ -64,7 +64,7 @@ def test_every_problem_and_basis_is_eagers(name, basis):
 
 def test_one_library_serves_all_sizes_and_settings(arrangements):
     solve("periodic", "on", samples=1, cells=(5,), gradient=False)
-    built = set(compiler._libraries)
+    built = set(compiler._functions)
 
     @given(
         cells=st.tuples(st.integers(2, 70)),
@@ -76,7 +76,7 @@ def test_one_library_serves_all_sizes_and_settings(arrangements):
         assert_same_as_eager("periodic", gradient=False, **options)
 
     check()
-    assert set(compiler._libraries) == built and {bool(used.strip) for used in arrangements} == {False, True}
+    assert set(compiler._functions) == built and {bool(used.strip) for used in arrangements} == {False, True}
 
 
 def test_a_sample_is_the_same_to_the_last_bit_in_any_batch_and_on_any_threads(threads, arrangements):

@@ -40,17 +40,20 @@ def require(*commands):
 
 
 @pytest.fixture
-def narrow_sources(monkeypatch):
+def narrow_sources(monkeypatch, tmp_path):
     """Sixteen bytes are the width of aarch64's vectors, and of the oldest x86-64's."""
-    sources, library = [], loop.library
+    sources, build = [], compiler._compile
     monkeypatch.setattr(loop, "vector_bytes", lambda: 16)
-    monkeypatch.setattr(loop, "library", lambda source: (sources.append(source), library(source))[1])
+    monkeypatch.setattr(compiler, "_functions", {})
+    monkeypatch.setenv("TORCHDG_CACHE", str(tmp_path))
+    monkeypatch.setattr(compiler, "_compile", lambda source, path: (sources.append(source), build(source, path)))
     return sources
 
 
 def test_narrow_vectors_give_the_same_and_build_for_every_target(narrow_sources):
     assert_like_torch(ALL, torch.float32)
     assert_same_as_eager("a hydrograph", samples=1, cells=(9,))
+    assert len(narrow_sources) > 3
     require(*(command for command, _ in COMPILERS.values()))
     for command, _ in COMPILERS.values():
         for source in set(narrow_sources):

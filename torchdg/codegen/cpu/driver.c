@@ -216,8 +216,9 @@ static void run_block(Worker *worker) {
   run_calls(worker, job->leave);
 }
 
-/* The threads of a team share an arena, and take every sample together. Else each takes the next free block. */
-void work(Job *job, char *arena, i64 rank) {
+/* One thread's work. The threads of a team share an arena, and take every sample together.
+ * Else each takes the next free block. */
+void EXPORTED(Job *job, char *arena, i64 rank) {
   Worker worker = {job, arena, rank, -1, 0};
   while (!PEEK(job->is_cancelled)) {
     worker.sample = job->team > 1 ? worker.sample + 1 : TAKE(job->next_sample, job->strip ? 1 : job->lanes);

@@ -2,8 +2,8 @@
 
 import ctypes
 import math
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from torchdg.codegen.cpu import calls
-from torchdg.codegen.cpu.compiler import library, vector_bytes
+from torchdg.codegen.cpu.compiler import functions, vector_bytes
 from torchdg.codegen.cpu.planning import Arrangement, Plan, arrange
 from torchdg.codegen.cpu.printer import SIGNATURE, function_body
 from torchdg.codegen.program import Adjoint, Buffer, Extent, Program, Table, kernels_of, on_mesh, packed_tables, touched
 
-_LINES_PER_LIBRARY = 1200  # larger programs are split, so that several cores can build them
 _PAGE = 4096
+_Work = ctypes.CFUNCTYPE(None, ctypes.POINTER(calls.Job), ctypes.c_void_p, ctypes.c_int64)
 
 
 @cache
@@ -37,17 +37,12 @@ class CKernels:
         launches = [launch for part in parts for launch in part.launches]
         # A block of a 2D mesh does not fit the caches, and reads too many streams for the processor to follow.
         is_2d = any(buffer.extent[1] > 1 for launch in launches for buffer in touched(launch))
-        self._bodies = {kernel: function_body(kernel, tables, prefetch=is_2d) for kernel in kernels_of(launches)}
+        kernels = kernels_of(launches)
+        self.sources = [f"void EXPORTED{SIGNATURE} {function_body(k, tables, prefetch=is_2d)}" for k in kernels]
         self.tables = packed_tables(list(tables))
-        header = f"#define VECTOR_BYTES {vector_bytes()}\n#define WORKING_BYTES {dtype.itemsize}\n"
-        self.sources: list[str] = []
-        self._homes: dict[str, tuple[Future[ctypes.CDLL], str]] = {}
-        for group in _groups(list(dict.fromkeys(self._bodies.values()))):
-            functions = (f"void kernel_{index}{SIGNATURE} {body}" for index, body in enumerate(group))
-            self.sources.append("\n".join([header, _own_file("vectors.h"), *functions]))
-            built = library(self.sources[-1])
-            self._homes |= {body: (built, f"kernel_{index}") for index, body in enumerate(group)}
-        self._driver = library(_own_file("driver.c"))
+        sizes = f"#define VECTOR_BYTES {vector_bytes()}\n#define WORKING_BYTES {dtype.itemsize}\n"
+        (self._driver,) = functions("", [_own_file("driver.c")])
+        self._addresses = dict(zip(kernels, functions(sizes + _own_file("vectors.h"), self.sources), strict=True))
         self._plans: dict[tuple[int, int, Arrangement], Plan] = {}
 
     def run(
@@ -73,34 +68,19 @@ class CKernels:
     def _plan(self, program: Program, adjoint: Adjoint | None, arrangement: Arrangement) -> Plan:
         key = (id(program), id(adjoint), arrangement)
         if key not in self._plans:
-            addresses = {kernel: self._address(body) for kernel, body in self._bodies.items()}
+            addresses = {kernel: address.result() for kernel, address in self._addresses.items()}
             self._plans[key] = Plan(program, adjoint, addresses, arrangement)
         return self._plans[key]
 
-    def _address(self, body: str) -> int:
-        built, name = self._homes[body]
-        return ctypes.cast(getattr(built.result(), name), ctypes.c_void_p).value or 0
-
     def _work(self, job: calls.Job, workers: Sequence[tuple[np.ndarray, int]]) -> None:
         """This thread only waits, so that Ctrl-C reaches it."""
-        work = self._driver.result().work
-        work.argtypes, work.restype = (ctypes.POINTER(calls.Job), ctypes.c_void_p, ctypes.c_int64), None
+        work = _Work(self._driver.result())
         with ThreadPoolExecutor(len(workers)) as pool:
             try:
                 for result in [pool.submit(work, job, arena.ctypes.data, rank) for arena, rank in workers]:
                     result.result()
             finally:
                 job.is_cancelled = 1
-
-
-def _groups(bodies: Sequence[str]) -> Iterator[list[str]]:
-    group: list[str] = []
-    for body in sorted(bodies, key=len, reverse=True):
-        if group and sum(text.count("\n") for text in (*group, body)) > _LINES_PER_LIBRARY:
-            yield group
-            group = []
-        group.append(body)
-    yield group
 
 
 def _allocated(buffer: Buffer, cells: Extent, samples: int) -> Tensor:
