@@ -50,7 +50,7 @@ def test_inference_mode_is_eagers():
 
 @pytest.mark.parametrize("cells", [(1, 1), (1, 3), (3, 1), (2, 2)])
 def test_a_mesh_of_one_or_two_cells_is_eagers(cells):
-    assert_same_as_eager("2D, forced", samples=2, cells=cells, gradient=False)
+    assert_same_as_eager("2D, forced", samples=2, cells=cells, gradient=cells == (2, 2))
 
 
 @pytest.mark.parametrize(("name", "basis"), [(name, basis) for name in BUILT_IN for basis in admitted(name)])

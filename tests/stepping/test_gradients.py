@@ -71,15 +71,16 @@ def test_the_gradient_in_the_prior_weights_matches_finite_differences():
     close(weight.grad, torch.autograd.grad(loss(weight), weight)[0], 1e-14)
 
 
-def test_a_long_run_keeps_few_states_for_its_gradient():
+@pytest.mark.parametrize(("mode", "times"), [("off", (0.05, 0.2)), ("on", (0.2, 0.8))])
+def test_a_long_run_keeps_few_states_for_its_gradient(mode, times):
     def saved_values(final_time):
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: (sizes.append(t.numel()), t)[1], lambda t: t):
-            solver = torchdg.Solver(Basin(), cells=50, degree=1, basis="polynomial")
+            solver = torchdg.Solver(Basin(), cells=50, degree=1, basis="polynomial", compile=mode)
             solution = solver.solve(f64([1.0]).requires_grad_(), final_time)
         return sum(sizes), solution.steps.item()
 
-    (short, few), (long, many) = saved_values(0.05), saved_values(0.2)
+    (short, few), (long, many) = map(saved_values, times)
     one_state = 50 * 2 * 2
     assert 0 < (long - short) / (many - few) < one_state / 4
 
