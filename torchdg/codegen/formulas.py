@@ -8,6 +8,10 @@ import torch
 
 from torchdg.codegen.graph import Node, apply, where
 
+# As C and Python both write them.
+OPERATOR_SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|"}
+COMPARISON_SIGNS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+
 LIBRARY_FUNCTIONS = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     *("expm1", "log1p", "erf", "erfc", "floor", "rint", "atan2", "hypot", "fmod"),

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Collection, Sequence
 from typing import Generic, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -32,6 +33,7 @@ class Kernels(Protocol):
 
 
 TARGETS: dict[str, type[Kernels]] = {"cpu": CKernels, "cuda": TritonKernels}
+_digests: WeakKeyDictionary[Kernels, bytes] = WeakKeyDictionary()
 
 Gradients = tuple[dict[int, Tensor], State]
 """Those of the constants, by their position in `tensors_of`, and that of the state."""
@@ -85,7 +87,9 @@ class GeneratedLoops(Generic[Constants, State]):
 
 def digest(kernels: Kernels) -> bytes:
     """Of every operation and number in them."""
-    return hashlib.sha256("".join(kernels.sources).encode() + kernels.tables.tobytes()).digest()
+    if kernels not in _digests:
+        _digests[kernels] = hashlib.sha256("".join(kernels.sources).encode() + kernels.tables.tobytes()).digest()
+    return _digests[kernels]
 
 
 def _cells(first: Tensor) -> Extent:

@@ -16,6 +16,10 @@ Turn = Callable[[Inputs, Progress], tuple[Progress, Running]]
 class EagerRunner:
     path = "eager"
 
+    def segment(self, progress: Progress, for_gradient: bool) -> int:
+        """The steps between two looks from the host. They are also those between two checkpoints of a gradient."""
+        return 32
+
     def repeat(self, turn: Turn, inputs: Inputs, progress: Progress, count: int) -> Progress:
         """So many turns, or fewer if no sample wants more."""
         blocks = [_repeat(turn, *select((inputs, progress), rows), count) for rows in _blocks(progress)]

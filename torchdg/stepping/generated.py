@@ -14,6 +14,9 @@ from torchdg.stepping.step import Inputs, Progress, Stepper
 from torchdg.trees import tensors_of
 
 _STEPS_PER_GRADIENT = 4  # what taking one step backwards costs, eagerly
+# Generated C copies its data at each call, so it takes long segments: a few seconds of work, or for a gradient, as
+# many steps as keep the states of one sample in the cache.
+_C_MOST_STEPS, _C_VALUES_ADVANCED, _C_VALUES_TAPED = 4096, 500_000_000, 32_000
 
 
 @dataclass
@@ -33,9 +36,18 @@ class GeneratedRunner(EagerRunner):
         self._loops: dict[Hashable, GeneratedLoops[Inputs, Progress]] = {}
         self._has_steps = self._has_gradients = True
 
+    @property
+    def is_waiting(self) -> bool:
+        return self._ledger is not None
+
+    def segment(self, progress: Progress, for_gradient: bool) -> int:
+        shortest, c = super().segment(progress, for_gradient), progress.c
+        steps = _C_VALUES_TAPED // c[..., 0].numel() if for_gradient else _C_VALUES_ADVANCED // c.numel()
+        return max(shortest, min(_C_MOST_STEPS, steps)) if self.path == "C" else shortest
+
     def prepare(self, inputs: Inputs, progress: Progress) -> GeneratedLoops[Inputs, Progress] | None:
         """Trace, and start building. Only the tensors' shapes matter."""
-        if self._ledger is not None:
+        if self.is_waiting:
             return None
         shapes = tuple(tensor.shape[:-1] for tensor in tensors_of(inputs))
         if self._has_steps and shapes not in self._loops:

@@ -14,12 +14,6 @@ from torchdg.stepping.eager import EagerRunner, Turn
 from torchdg.stepping.step import Inputs, Progress, Stepper
 from torchdg.trees import map_tensors, tensors_of, with_tensors
 
-# Steps between two looks from the host. They are also those between two checkpoints of a gradient.
-_STEPS_UNCHECKED = 32
-# Generated C copies its data at each call, so it is given more steps: a few seconds of work, or for a gradient, as
-# many as keep the states of one sample in the cache.
-_C_STEPS_UNCHECKED, _C_VALUES_UNCHECKED, _C_VALUES_TAPED = 4096, 500_000_000, 32_000
-
 
 def advance(
     stepper: Stepper,
@@ -39,7 +33,7 @@ def advance(
             if not needed:
                 break
             report((target - float(remaining.max())) / times[-1])
-            count = min(math.ceil(needed), _steps_unchecked(runner, inputs, progress))
+            count = min(math.ceil(needed), runner.segment(progress, _needs_gradient(inputs, progress)))
             progress = checkpointed(runner, stepper.step, inputs, progress, count)
         snapshots.append(progress.c)
         failed = ((progress.allowed_step == 0) & (status == Status.OK)).nonzero()[:, 0]
@@ -47,16 +41,6 @@ def advance(
             with torch.no_grad():
                 status[failed] = stepper.diagnose(*select((inputs, progress), failed))
     return torch.stack(snapshots), progress, status
-
-
-def _steps_unchecked(runner: EagerRunner, inputs: Inputs, progress: Progress) -> int:
-    if runner.path != "C":
-        return _STEPS_UNCHECKED
-    c = progress.c
-    steps = (
-        _C_VALUES_TAPED // c[..., 0].numel() if _needs_gradient(inputs, progress) else _C_VALUES_UNCHECKED // c.numel()
-    )
-    return max(_STEPS_UNCHECKED, min(_C_STEPS_UNCHECKED, steps))
 
 
 def _needs_gradient(inputs: Inputs, progress: Progress) -> bool:

@@ -95,7 +95,7 @@ class Comparison:
         for engine, steps in [(engine, engine.estimate_steps(at, steady_state, self.final_time)) for engine in engines]:
             if engine not in self._runners:
                 runner = self._runners[engine] = engine.runner(samples, steps)
-                if isinstance(runner, GeneratedRunner):
+                if isinstance(runner, GeneratedRunner) and not runner.is_waiting:
                     runner.prepare(*engine.prepare(at, steady_state, self.final_time))
 
     @torch.no_grad()

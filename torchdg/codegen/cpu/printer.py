@@ -5,17 +5,15 @@ from typing import cast
 
 import torch
 
-from torchdg.codegen.formulas import LIBRARY_FUNCTIONS
+from torchdg.codegen.formulas import COMPARISON_SIGNS, LIBRARY_FUNCTIONS, OPERATOR_SIGNS
 from torchdg.codegen.graph import Node
 from torchdg.codegen.program import Kernel, Store, Table
 from torchdg.codegen.scheduling import statements_of
 
 _TYPES = {torch.float64: "f64", torch.float32: "f32", torch.bool: "mask"}
-_OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|"}
-_COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _EXPRESSIONS = {
-    **{op: f"{{0}} {sign} {{1}}" for op, sign in _OPERATORS.items()},
-    **{op: f"CONVERT({{0}} {sign} {{1}}, mask)" for op, sign in _COMPARISONS.items()},
+    **{op: f"{{0}} {sign} {{1}}" for op, sign in OPERATOR_SIGNS.items()},
+    **{op: f"CONVERT({{0}} {sign} {{1}}, mask)" for op, sign in COMPARISON_SIGNS.items()},
     **{op: f"{op}_{{type}}({{all}})" for op in ("sqrt", "exp", "log", "pow")},
     **{op: f"BY_LANE({{type}}, __builtin_{op}({{lanes}}))" for op in LIBRARY_FUNCTIONS},
     **{op: f"{op.upper()}({{type}}, {{all}})" for op in ("abs", "maximum", "minimum")},

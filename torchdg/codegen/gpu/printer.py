@@ -5,16 +5,14 @@ from typing import NamedTuple, cast
 
 import torch
 
-from torchdg.codegen.formulas import LIBRARY_FUNCTIONS
+from torchdg.codegen.formulas import COMPARISON_SIGNS, LIBRARY_FUNCTIONS, OPERATOR_SIGNS
 from torchdg.codegen.graph import Node
 from torchdg.codegen.program import Kernel, Store, Table
 from torchdg.codegen.scheduling import statements_of
 
 _TYPES = {torch.float64: "tl.float64", torch.float32: "tl.float32", torch.bool: "tl.int1"}
-_OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|"}
-_COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _EXPRESSIONS = {
-    **{op: f"{{0}} {sign} {{1}}" for op, sign in (_OPERATORS | _COMPARISONS).items()},
+    **{op: f"{{0}} {sign} {{1}}" for op, sign in (OPERATOR_SIGNS | COMPARISON_SIGNS).items()},
     **{op: f"libdevice.{op}({{all}})" for op in (*LIBRARY_FUNCTIONS, "pow")},
     **{op: f"tl.{op}({{all}})" for op in ("abs", "sqrt", "exp", "log", "sin", "cos", "erf", "floor", "where")},
     **{op: f"tl.{op}({{all}}, tl.PropagateNan.ALL)" for op in ("maximum", "minimum")},
