@@ -128,7 +128,7 @@ class Solution:
             priors: Sequence[Tensor | None] = [None] * len(variables)
             if (prior := engine.prior) is not None:
                 here = at.replace(**placed)
-                priors = memoized(at, "prior", lambda: as_state(prior.function(here), here, variables, "the prior"))
+                priors = memoized(at, ("prior",), lambda: as_state(prior.function(here), here, variables, "the prior"))
             modes = operator.split(c[(slice(None), *cells)])
             return torch.cat([
                 space.values(block, table, offset if space.uses_prior else None)

@@ -53,7 +53,7 @@ def values_of(at: Point) -> dict[str, Field]:
     return at._values
 
 
-def memoized(at: Point, key: Any, compute: Callable[[], Any]) -> Any:
+def memoized(at: Point, key: tuple[object, ...], compute: Callable[[], Any]) -> Any:
     """`compute()`, evaluated once for the batch of μ that `at` belongs to."""
     if key not in at._memo:
         at._memo[key] = compute()

@@ -98,6 +98,18 @@ static void transfer(const Worker *worker, const Call *call, i64 first_row, i64 
   }
 }
 
+typedef double pair __attribute__((vector_size(16), aligned(8)));
+typedef i64 pair_bits __attribute__((vector_size(16)));
+
+/* Every step does this for every cell. As in torch, a NaN on either side wins. */
+static inline void keep_larger(pair *to, const pair *from, i64 pairs) {
+  for (i64 index = 0; index < pairs; index++) {
+    pair a = from[index], b = to[index];
+    pair_bits wins = (a > b) | (a != a);
+    to[index] = (pair)((wins & (pair_bits)a) | (~wins & (pair_bits)b));
+  }
+}
+
 static void reduce(const Worker *worker, const Call *call) {
   const Buffer *source = &call->source, *target = &call->target;
   i64 item = source->item, lane_step = !worker->job->strip || target->width > 1;
@@ -109,6 +121,7 @@ static void reduce(const Worker *worker, const Call *call) {
         char *to = at(worker, target, target->width > 1 ? row : 0, target->height > 1 ? y : 0, entry);
         if (item == 8 && lane_step && call->op == ADD) /* an adjoint does this at every stage */
           for (i64 lane = 0; lane < lanes; lane++) ((double *)to)[lane] += ((double *)from)[lane];
+        else if (item == 8 && !worker->job->strip && call->op == MAXIMUM) keep_larger((pair *)to, (pair *)from, lanes / 2);
         else for (i64 lane = 0; lane < lanes; lane++) {
           double a = get(from, item, lane), b = get(to, item, lane * lane_step), larger = a > b ? a : b;
           put(to, item, lane * lane_step, call->op == ADD ? a + b : a != a ? a : larger);
@@ -134,14 +147,15 @@ static void scan(const Worker *worker, const Call *call) {
 }
 
 static void run_kernel(const Worker *worker, const Call *call, i64 first, i64 stop) {
-  char *starts[call->slots];
-  i64 steps[call->slots], row = first ? first / call->columns : 0, column = first - row * call->columns;
+  const View *views = call->views;
+  i64 slots = call->slots;
+  char *arena = worker->arena, *starts[slots];
+  i64 steps[slots], row = first ? first / call->columns : 0, column = first - row * call->columns;
   for (; first < stop; row++, column = 0) {
     i64 count = call->columns - column < stop - first ? call->columns - column : stop - first;
-    for (i64 slot = 0; slot < call->slots; slot++) {
-      const View *view = &call->views[slot];
-      starts[slot] = worker->arena + view->offset + row * view->row_step + column * view->column_step;
-      steps[slot] = view->column_step;
+    for (i64 slot = 0; slot < slots; slot++) {
+      starts[slot] = arena + views[slot].offset + row * views[slot].row_step + column * views[slot].column_step;
+      steps[slot] = views[slot].column_step;
     }
     call->kernel(starts, steps, count, call->lanes, worker->job->tables);
     first += count;

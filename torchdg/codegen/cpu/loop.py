@@ -18,6 +18,7 @@ from torchdg.codegen.cpu.printer import SIGNATURE, function_body
 from torchdg.codegen.program import Adjoint, Buffer, Extent, Program, Table, kernels_of, on_mesh, packed_tables, touched
 
 _PAGE = 4096
+_LARGE_ARENA = 50e6
 _Work = ctypes.CFUNCTYPE(None, ctypes.POINTER(calls.Job), ctypes.c_void_p, ctypes.c_int64)
 
 
@@ -94,6 +95,9 @@ def _describe(tensor: Tensor) -> calls.Tensor:
 
 
 def _arena(size: int, plan: Plan) -> np.ndarray:
+    # A large one is mapped afresh, so glibc should first give back the heap that assembly has freed.
+    if size > _LARGE_ARENA and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
     # Strips compute on spare lanes that nothing writes. Old bytes there could be subnormal numbers, which are slow.
     memory = (np.zeros if plan.strip else np.empty)(size + _PAGE, dtype=np.uint8)
     return memory[-memory.ctypes.data % _PAGE :]
