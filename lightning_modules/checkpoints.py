@@ -1,9 +1,12 @@
 """Reading training checkpoints safely, and writing them atomically."""
 
 import inspect
-from pathlib import Path
+import os
+from collections.abc import Mapping
+from pathlib import Path, PurePath
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
@@ -13,14 +16,20 @@ from torchdg.files import PathLike, atomic_path, check_readable
 from torchdg.limits import MAX_WEIGHT_FILE_BYTES
 
 FORMAT_KEY = "torchdg_format_version"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# Format 1 held a path as it was given. Python 3.13 gives the class another home.
+_PATHS: list[Any] = [
+    (PurePath, f"{home}.{kind}Path") for home in ("pathlib", "pathlib._local") for kind in ("Posix", "Windows")
+]
 
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     """The checkpoint's tensors and plain values. One that holds any other object is refused, not run."""
     path = check_readable(path, "checkpoint", MAX_WEIGHT_FILE_BYTES)
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals(_PATHS):
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # the unpickler raises many types
         raise FileFormatError(
             f"{path} is truncated, is not a checkpoint, or holds objects other than tensors and plain values"
@@ -42,10 +51,22 @@ def check_format(checkpoint: Any, name: str) -> None:
 def stored_arguments(checkpoint: dict[str, Any], section: str, owner: type) -> dict[str, Any]:
     """The checkpoint's arguments of `owner`, but for a problem in a Python file: that, the user must name."""
     stored = checkpoint.get(section, {})
-    arguments = {name: stored[name] for name in inspect.signature(owner).parameters if name in stored}
+    arguments = plain({name: stored[name] for name in inspect.signature(owner).parameters if name in stored})
     if runs_code(str(arguments.get("problem"))):
         del arguments["problem"]
     return arguments
+
+
+def plain(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """With text for paths and Python's numbers for NumPy's, which a safe reader would refuse."""
+    return {
+        name: os.fspath(value)
+        if isinstance(value, os.PathLike)
+        else value.item()
+        if isinstance(value, np.generic)
+        else value
+        for name, value in arguments.items()
+    }
 
 
 class SafeCheckpointIO(TorchCheckpointIO):

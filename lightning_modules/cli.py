@@ -1,7 +1,5 @@
 """`torchdg-train`: a LightningCLI around the PINN."""
 
-import argparse
-import json
 import logging
 import warnings
 from pathlib import Path
@@ -9,14 +7,15 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from lightning_modules.checkpoints import SafeCheckpointIO, read_checkpoint, stored_arguments
+from lightning_modules.checkpoints import SafeCheckpointIO
 from lightning_modules.collocation import Collocation
 from lightning_modules.monitoring import Monitor, StepProgress
 from lightning_modules.pinn import PINN
 from lightning_modules.saving import PRIOR_FILE
+from lightning_modules.stored import with_stored_defaults
 from torchdg.errors import InputError
 from torchdg.files import check_writable
 
@@ -32,7 +31,7 @@ class TrainingCLI(LightningCLI):
         super().__init__(
             PINN,
             Collocation,
-            args=_with_stored_defaults(arguments),
+            args=with_stored_defaults(arguments),
             seed_everything_default=False,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
@@ -76,8 +75,11 @@ class TrainingCLI(LightningCLI):
     def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Any]) -> Trainer:
         given = config.get("callbacks") or []
         given = given if isinstance(given, list) else [given]
-        if config.get("enable_progress_bar") is not False and not any(isinstance(c, ProgressBar) for c in given):
+        is_quiet = config.get("enable_progress_bar") is False or config.get("barebones")
+        if not is_quiet and not any(isinstance(c, ProgressBar) for c in given):
             callbacks.append(StepProgress())
+        if any(isinstance(callback, Checkpoint) for callback in given):
+            config["enable_checkpointing"] = True
         try:
             trainer = super()._instantiate_trainer(config, callbacks)
         except Exception as error:  # Lightning has no one type for a bad option
@@ -86,34 +88,8 @@ class TrainingCLI(LightningCLI):
         return trainer
 
     def _parse_ckpt_path(self) -> None:
-        """Lightning would let the checkpoint override the command line: see `_with_stored_defaults`."""
+        """Lightning would let the checkpoint override the command line: see `with_stored_defaults`."""
 
 
 def _is_no_advertisement(record: logging.LogRecord) -> bool:
     return "seamless cloud" not in record.getMessage()
-
-
-def _with_stored_defaults(arguments: list[str]) -> list[str]:
-    """Put the checkpoint's arguments first, so that those on the command line override them."""
-    scanner = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    scanner.add_argument("--ckpt_path", nargs="?")
-    scanner.add_argument("--model.problem", "--model", "--config", "-c", dest="problem", nargs="?")
-    found = scanner.parse_known_args(arguments)[0]
-    if found.ckpt_path in (None, "null") or arguments[0].startswith("-"):
-        return arguments
-    checkpoint = read_checkpoint(found.ckpt_path)
-    stored = {
-        "model": stored_arguments(checkpoint, PINN.CHECKPOINT_HYPER_PARAMS_KEY, PINN),
-        "data": stored_arguments(checkpoint, Collocation.CHECKPOINT_HYPER_PARAMS_KEY, Collocation),
-    }
-    if "problem" not in stored["model"] and not found.problem:
-        raise InputError(
-            "the checkpoint's problem is in a Python file, and a checkpoint never chooses code to run: "
-            "add --model.problem file.py:Name"
-        )
-    defaults = [
-        f"--{section}.{name}={value if isinstance(value, str) else json.dumps(value)}"
-        for section, values in stored.items()
-        for name, value in values.items()
-    ]
-    return [arguments[0], *defaults, *arguments[1:]]

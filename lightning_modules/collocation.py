@@ -11,23 +11,30 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from lightning_modules.losses import TARGET, Batch, Points
+from lightning_modules.checkpoints import plain
+from lightning_modules.losses import Batch, Loss
+from lightning_modules.misfits import TARGET, Points
+from torchdg.discretization.boundaries import SIDES
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError, NoSteadyStateError
 from torchdg.limits import MAX_SEED, check_choice, check_integer
-from torchdg.problems.base import Problem
-from torchdg.problems.definition import at_anchor, boundary_fields, steady_fields
+from torchdg.priors.network import Prior
+from torchdg.priors.scaling import free_constant_outputs
+from torchdg.problems.definition import at_anchor, boundary_fields, is_fixed_by_boundaries, steady_fields
 
 MAX_POINTS = 1_000_000
-_TRAINING, _VALIDATION, _REFERENCE = range(3)
-_REFERENCE_POOL = (256, 64)  # samples of μ, and points for each
+_TRAINING, _VALIDATION, _REFERENCE, _HELD_OUT = range(4)
+_REFERENCE_POINTS = 65_536
+_REFERENCE_SAMPLES, _COMPUTED_2D_SAMPLES = 512, 64
+_ROWS_PER_WEIGHT = {"residual": 1.0, "boundary": 0.3, "data": 2.0}
+_FEWEST_POINTS, _MOST_DEFAULT_POINTS = 200, 10_000
 
 
 class Collocation(LightningDataModule):
     """Fresh points at every step, drawn from (seed, step). Each rank takes its share of them.
 
     Args:
-        points: Residual points per step, over all ranks.
+        points: Residual points per step, over all ranks. By default each loss's points grow with the network.
         boundary_points: Points per step of the boundary loss, if that has a weight.
         data_points: Points per step of the data loss, if that has a weight.
         validation_points: Points of the fixed validation set.
@@ -35,38 +42,55 @@ class Collocation(LightningDataModule):
             range, and one or more variables. Without it, the data are values of the reference steady state.
         sampling: The density of μ. Chebyshev's favours the corners of the box, where errors are largest.
         seed: Seeds the points.
+        reference_samples: The μ whose reference steady states are the data: 512, or 64 if each takes a 2D solve.
     """
 
     def __init__(
         self,
-        points: int = 2000,
-        boundary_points: int = 200,
-        data_points: int = 500,
+        points: int | None = None,
+        boundary_points: int | None = None,
+        data_points: int | None = None,
         validation_points: int = 4000,
         observations: str | None = None,
         sampling: Literal["chebyshev", "uniform"] = "chebyshev",
         seed: int = 0,
+        reference_samples: int | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)
+        self.hparams.update(plain(self.hparams))
         counts = {"residual": points, "boundary": boundary_points, "data": data_points}
-        self.counts = {term: check_integer(f"the {term} points", n, 1, MAX_POINTS) for term, n in counts.items()}
+        self.chosen_counts = {
+            term: check_integer(f"the {term} points", count, 1, MAX_POINTS)
+            for term, count in counts.items()
+            if count is not None
+        }
         self.validation_points = check_integer("validation_points", validation_points, 1, MAX_POINTS)
         self.observations = observations
         self.sampling = check_choice("sampling", sampling, ("chebyshev", "uniform"))
         self.seed = check_integer("seed", seed, 0, MAX_SEED)
+        self.reference_samples = reference_samples
+        if reference_samples is not None:
+            check_integer("reference_samples", reference_samples, 1, _REFERENCE_POINTS)
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
-        module = self.trainer.lightning_module
-        self.problem: Problem = module.get_submodule("prior").problem  # type: ignore[assignment]
-        self.terms: list[str] = list(module.loss.weights)  # type: ignore[union-attr, arg-type]
-        if self.observations is not None and "data" not in self.terms:
-            raise InputError("the observations would not be used: set --model.data_weight above zero")
+        loss: Loss = self.trainer.lightning_module.loss  # type: ignore[assignment]
+        self.problem, self.terms = loss.prior.problem, list(loss.weights)
+        if self.observations is not None:
+            if "data" not in self.terms:
+                raise InputError("the observations would not be used: set --model.data_weight above zero")
+            free_constant_outputs(loss.prior, loss.scales)
+        self.counts = {term: _default_count(term, loss.prior) for term in self.terms} | self.chosen_counts
         if min(self.counts[term] for term in self.terms) < self.trainer.world_size:
             raise InputError(f"each loss needs at least one point for each of the {self.trainer.world_size} ranks")
-        self.reference = self._reference_pool()
-        self.data = self.reference if self.observations is None else self._read_observations(self.observations)
+        is_dear = is_fixed_by_boundaries(self.problem) and self.problem.dimension == 2
+        samples = self.reference_samples or (_COMPUTED_2D_SAMPLES if is_dear else _REFERENCE_SAMPLES)
+        self.held_out = self._reference_pool(_HELD_OUT, max(8, samples // 4), self.validation_points)
+        if self.observations is not None:
+            self.data = self._read_observations(self.observations)
+        elif "data" in self.terms:
+            self.data = self._reference_pool(_REFERENCE, samples, max(_REFERENCE_POINTS, 16 * self.counts["data"]))
 
     def train_dataloader(self) -> DataLoader[Batch]:
         trainer = self.trainer
@@ -80,8 +104,10 @@ class Collocation(LightningDataModule):
         return _single_batch(draw)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        batch = self._draw(self._generator(_VALIDATION), dict.fromkeys(self.counts, self.validation_points))
-        return _single_batch(lambda: batch | {"reference": self.reference})
+        batch = self._draw(self._generator(_VALIDATION), dict.fromkeys(self.terms, self.validation_points))
+        if "data" in batch and self.observations is None:
+            batch["data"] = self.held_out
+        return _single_batch(lambda: batch | {"reference": self.held_out})
 
     def _generator(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
@@ -93,9 +119,24 @@ class Collocation(LightningDataModule):
                 size = len(self.data["x"])
                 rows = torch.from_numpy(generator.choice(size, counts[term], replace=counts[term] > size))
                 batch[term] = {name: value[rows] for name, value in self.data.items()}
-                continue
-            points = self._parameters(generator, counts[term]) | self._coordinates(generator, (counts[term],))
-            batch[term] = self._on_boundary(points, generator) if term == "boundary" else points
+            elif term == "boundary" and is_fixed_by_boundaries(self.problem):
+                batch |= self._on_sides(generator, counts[term])
+            else:
+                points = self._anywhere(generator, counts[term])
+                batch[term] = self._on_boundary(points, generator) if term == "boundary" else points
+        return batch
+
+    def _anywhere(self, generator: np.random.Generator, count: int) -> Points:
+        return self._parameters(generator, count) | self._coordinates(generator, (count,))
+
+    def _on_sides(self, generator: np.random.Generator, count: int) -> Batch:
+        assert self.trainer is not None
+        batch, sides = {}, list(SIDES.items())[: 2 * self.problem.dimension]
+        for name, (axis, side) in sides:
+            points = batch[f"boundary/{name}"] = self._anywhere(
+                generator, max(count // len(sides), self.trainer.world_size)
+            )
+            points[AXES[axis]].fill_(self.problem.intervals[axis][side])
         return batch
 
     def _parameters(self, generator: np.random.Generator, count: int) -> Points:
@@ -118,17 +159,16 @@ class Collocation(LightningDataModule):
             points[AXES[index // 2]] = torch.where(side == index, end, points[AXES[index // 2]])
         return self._with_targets(points, steady_fields(self.problem, Point(points)))
 
-    def _reference_pool(self) -> Points:
+    def _reference_pool(self, stream: int, samples: int, count: int) -> Points:
         """Values of the reference steady state. Many points share each μ, since it may need integrating."""
-        generator = self._generator(_REFERENCE)
-        samples, per_sample = _REFERENCE_POOL
+        generator, per_sample = self._generator(stream), math.ceil(count / samples)
         points = self._parameters(generator, samples)
         at = Point(points)
         for (row,) in (~self.problem.has_steady_state(at)).nonzero()[:1].tolist():
             sample = {name: value[row : row + 1] for name, value in points.items()}
             described = self.problem.parameters.describe([float(value) for value in sample.values()])
             reason = self.problem.why_no_steady_state(Point(sample))
-            raise NoSteadyStateError(f"part of the box has no steady state to learn, as at {described}: {reason}")
+            raise NoSteadyStateError(f"part of the box has no one steady state to learn, as at {described}: {reason}")
         coordinates = self._coordinates(generator, (per_sample, samples))
         points = self._with_targets(points | coordinates, steady_fields(self.problem, at.replace(**coordinates)))
         return {name: value.expand(per_sample, samples).flatten() for name, value in points.items()}
@@ -144,6 +184,14 @@ class Collocation(LightningDataModule):
         variables = self.problem.equation.variables
         targets = {TARGET + name: value.expand_as(points["x"]) for name, value in zip(variables, state, strict=True)}
         return points | targets
+
+
+def _default_count(term: str, prior: Prior) -> int:
+    """Each point gives a row for every output that has something to learn."""
+    weights, outputs = sum(weight.numel() for weight in prior.parameters()), prior.network.output_radius.count_nonzero()
+    return min(
+        max(math.ceil(_ROWS_PER_WEIGHT[term] * weights / max(int(outputs), 1)), _FEWEST_POINTS), _MOST_DEFAULT_POINTS
+    )
 
 
 class _OneItem(Dataset[Batch]):

@@ -49,14 +49,15 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         normal = _over_ranks(_gram(jacobian))
         gradient = _over_ranks(problem.residuals @ jacobian)
         loss = _over_ranks(problem.residuals.square().sum())
-        identity = torch.eye(len(weights)).to(weights)
+        diagonal = normal.diagonal().clone()
         for _ in range(_MAX_TRIALS):
-            factor, failed = torch.linalg.cholesky_ex(normal + self.damping * identity)
+            normal.diagonal().copy_(diagonal + self.damping)
+            factor, failed = torch.linalg.cholesky_ex(normal)
             if not failed:
-                velocity = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+                velocity = -_solve(factor, gradient)
                 change = problem.residuals_at(weights + _PROBE * velocity) - problem.residuals
                 curvature = 2 / _PROBE * (change / _PROBE - jacobian @ velocity)
-                acceleration = -torch.cholesky_solve(_over_ranks(curvature @ jacobian)[:, None], factor)[:, 0]
+                acceleration = -_solve(factor, _over_ranks(curvature @ jacobian))
                 trial = weights + velocity + acceleration / 2
                 if _over_ranks(problem.residuals_at(trial).square().sum()) < loss:
                     sizes = [parameter.numel() for parameter in group["params"]]
@@ -69,13 +70,19 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
 
 def _gram(jacobian: Float[Tensor, "residual weight"]) -> Float[Tensor, "weight weight"]:
-    """The lower triangle of JᵀJ, which is all that Cholesky reads, in 5/8 of the full product's work."""
+    """The lower triangle of JᵀJ, which is all that Cholesky reads, in 9/16 of the full product's work."""
     count = jacobian.shape[1]
-    gram, rows = jacobian.new_zeros(count, count), -(-count // 4)
+    gram, rows = jacobian.new_zeros(count, count), -(-count // 8)
     for start in range(0, count, rows):
         stop = start + rows
         gram[start:stop, :stop] = jacobian[:, start:stop].T @ jacobian[:, :stop]
     return gram
+
+
+def _solve(factor: Float[Tensor, "weight weight"], load: Weights) -> Weights:
+    """As torch.cholesky_solve, which would first copy the factor."""
+    half = torch.linalg.solve_triangular(factor, load[:, None], upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
 
 
 def _over_ranks(value: Tensor) -> Tensor:

@@ -1,80 +1,183 @@
 """The PINN's loss as a vector of residuals, with its Jacobian."""
 
 import math
+from collections import Counter
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.func import functional_call, jacrev, vmap
 
 from lightning_modules.levenberg_marquardt import LeastSquares, Residuals, Weights
-from torchdg.equations.point import Point, State
+from lightning_modules.misfits import Misfit, Points, ResidualMisfit, SideMisfit, TargetMisfit, point_of
+from lightning_modules.tape import NamedWeights, Tape
+from torchdg.equations.point import State
 from torchdg.errors import InputError
 from torchdg.limits import check_number
 from torchdg.priors.network import Prior
+from torchdg.problems.definition import has_own
+from torchdg.problems.scales import Scales
 
-Points = dict[str, Float[Tensor, " point"]]
-"""Coordinates and parameters by name and, under `TARGET` + a variable's name, its wanted values."""
 Batch = dict[str, Points]
-"""The points of each loss term."""
-NamedWeights = dict[str, Any]
+"""The points of each group: a loss term, or one side's part of it, as in `boundary/left`."""
+Terms = dict[str, Float[Tensor, ""]]
 
-TARGET = "target:"
+
+class _Rows(NamedTuple):
+    """One component of a group's misfit, as rows of the least-squares problem."""
+
+    group: str
+    component: int
+    is_finite: Bool[Tensor, " point"]
+    values: Residuals
+    write_gradients: Callable[[Float[Tensor, "weight point"]], object]
 
 
 class Loss:
     """The weighted sum of the mean squared residual, boundary misfit and data misfit."""
 
-    def __init__(self, prior: Prior, **weights: float) -> None:
-        self.prior = prior
+    def __init__(self, prior: Prior, scales: Scales, **weights: float) -> None:
+        self.prior, self.scales = prior, scales
         checked = {term: check_number(f"{term}_weight", value, allow_zero=True) for term, value in weights.items()}
         self.weights = {term: weight for term, weight in checked.items() if weight > 0}
         if not self.weights:
             raise InputError("every loss has the weight zero: raise residual_weight or data_weight")
+        self._is_first_order = None if has_own(prior.problem, "residual") else True
+        self._memory = torch.empty(0)
 
-    def terms(self, batch: Batch) -> dict[str, Float[Tensor, ""]]:
+    @property
+    def needs_function_transforms(self) -> bool:
+        return self._is_first_order is False
+
+    def misfits(self, batch: Batch, prior: Prior | None = None) -> dict[str, Float[Tensor, "component point"]]:
+        """By group. `prior` has other weights for the same network."""
+        weights = dict((prior or self.prior).named_parameters())
+        return {
+            group: torch.stack(self._misfit(group, points)(Tape(self.prior, weights)))
+            for group, points in batch.items()
+        }
+
+    def terms(self, misfits: dict[str, Float[Tensor, "component point"]]) -> Terms:
         """Each term's mean square, unweighted."""
-        weights = dict(self.prior.named_parameters())
-        return {term: self.misfit(term, weights, batch[term]).square().sum(dim=0).mean() for term in self.weights}
+        means: dict[str, list[Tensor]] = {term: [] for term in self.weights}
+        for group, misfit in misfits.items():
+            means.get(term_of(group), []).append(misfit.square().sum(dim=0).mean())
+        return {term: torch.stack(values).mean() for term, values in means.items()}
 
-    def total(self, terms: dict[str, Float[Tensor, ""]]) -> Float[Tensor, ""]:
+    def total(self, terms: Terms) -> Float[Tensor, ""]:
         return torch.stack([weight * terms[term] for term, weight in self.weights.items()]).sum()
 
-    def misfit(self, term: str, weights: NamedWeights, points: Points) -> Float[Tensor, "component *point"]:
-        problem = self.prior.problem
-        at = Point({name: value for name, value in points.items() if not name.startswith(TARGET)})
+    def least_squares(self, batch: Batch, ranks: int) -> tuple[LeastSquares, Terms]:
+        """This rank's share of the loss, linearised at the present weights, and the terms there.
 
-        def state(at: Point) -> State:
-            return functional_call(self.prior, weights, (at,))
-
-        if term == "residual":
-            components = list(problem.residual(state, at))
-        else:
-            columns = zip(problem.equation.variables, state(at), self.prior.scales.size, strict=True)
-            components = [(u - points[TARGET + name]) / size for name, u, size in columns if TARGET + name in points]
-        return torch.stack([component.expand_as(at.x) for component in components])
-
-    def least_squares(self, batch: Batch, ranks: int) -> tuple[LeastSquares, dict[str, Float[Tensor, ""]]]:
-        """This rank's share of the loss, linearised at the present weights, and the terms there."""
-        weights = {name: value.detach() for name, value in self.prior.named_parameters()}
-        factors = {term: math.sqrt(w / (ranks * len(batch[term]["x"]))) for term, w in self.weights.items()}
+        Points at which it is not finite are left out, so that the others may mend them.
+        """
+        weights = {name: value.detach().requires_grad_() for name, value in self.prior.named_parameters()}
+        misfits = {group: self._misfit(group, points) for group, points in batch.items()}
+        shares = Counter(map(term_of, batch))
+        factors = {
+            g: math.sqrt(self.weights[term_of(g)] / (ranks * shares[term_of(g)] * len(batch[g]["x"]))) for g in batch
+        }
+        values, rows = {}, list[_Rows]()
+        for group, misfit in misfits.items():
+            with torch.enable_grad():
+                components = misfit(tape := Tape(self.prior, weights))
+                linearise = _general_rows if isinstance(misfit, _GeneralResidual) else _taped_rows
+                rows += linearise(group, misfit, tape, components, factors[group])
+            values[group] = torch.stack(components).detach()
 
         def residuals_at(vector: Weights) -> Residuals:
             parts = vector.split([value.numel() for value in weights.values()])
             trial = {name: part.view_as(value) for (name, value), part in zip(weights.items(), parts, strict=True)}
-            return torch.cat([f * self.misfit(term, trial, batch[term]).T.flatten() for term, f in factors.items()])
+            found = {group: misfit(Tape(self.prior, trial)) for group, misfit in misfits.items()}
+            return _joined(vector, [factors[r.group] * found[r.group][r.component].where(r.is_finite, 0) for r in rows])
 
-        def weighted(term: str, weights: NamedWeights, point: Points) -> tuple[Tensor, Tensor]:
-            misfit = self.misfit(term, weights, point)
-            return factors[term] * misfit, misfit
+        residuals = _joined(next(iter(weights.values())), [row.values for row in rows])
+        transposed = self._matrix(sum(value.numel() for value in weights.values()), residuals)
+        for row, block in zip(rows, transposed.split([len(row.values) for row in rows], dim=1), strict=False):
+            row.write_gradients(block)
+        return LeastSquares(residuals, transposed.T, residuals_at), self.terms(values)
 
-        residuals, rows, terms = [], [], {}
-        for term, factor in factors.items():
-            blocks, misfit = vmap(jacrev(partial(weighted, term), has_aux=True), (None, 0))(weights, batch[term])
-            rows.append(torch.cat([block.reshape(misfit.numel(), -1) for block in blocks.values()], dim=1))
-            residuals.append(factor * misfit.flatten())
-            terms[term] = misfit.square().sum(dim=1).mean()
-        jacobian = rows[0] if len(rows) == 1 else torch.cat(rows)
-        return LeastSquares(torch.cat(residuals), jacobian, residuals_at), terms
+    def _matrix(self, weights: int, residuals: Residuals) -> Float[Tensor, "weight residual"]:
+        """In memory that is kept: fresh pages would take as long as filling them."""
+        if self._memory.numel() < weights * len(residuals) or self._memory.dtype != residuals.dtype:
+            self._memory = residuals.new_empty(weights * len(residuals))
+        return self._memory.to(residuals)[: weights * len(residuals)].view(weights, len(residuals))
+
+    def _misfit(self, group: str, points: Points) -> Misfit:
+        if "/" in group:
+            return SideMisfit(self.prior, self.scales, group.partition("/")[2], points)
+        if group != "residual":
+            return TargetMisfit(self.prior, self.scales, points)
+        general = _GeneralResidual(self.prior, points)
+        if self._is_first_order is None:
+            self._is_first_order = _agree(ResidualMisfit(self.prior, points), general, self.prior)
+        return ResidualMisfit(self.prior, points) if self._is_first_order else general
+
+
+def term_of(group: str) -> str:
+    return group.partition("/")[0]
+
+
+class _GeneralResidual:
+    """A problem's own residual may take higher derivatives, or look at other points. Its Jacobian is dearer."""
+
+    def __init__(self, prior: Prior, points: Points) -> None:
+        self.prior, self.points = prior, points
+
+    def __call__(self, tape: Tape) -> State:
+        return self.at_points(tape.weights, self.points)
+
+    def at_points(self, weights: NamedWeights, points: Points) -> State:
+        at = point_of(points)
+        residuals = self.prior.problem.residual(lambda at: functional_call(self.prior, weights, (at,)), at)
+        return tuple(value.expand_as(at.x) for value in residuals)
+
+
+def _agree(first: Misfit, second: Misfit, prior: Prior) -> bool:
+    """At weights that are moved a little, so that no term is zero by chance."""
+    weights = {
+        name: value.detach() + 0.01 * value.new_ones(value.numel()).cumsum(0).sin().view_as(value)
+        for name, value in prior.named_parameters()
+    }
+    with torch.no_grad():
+        expected = torch.stack(second(Tape(prior, weights))).nan_to_num(0)
+        try:
+            found = torch.stack(first(Tape(prior, weights))).nan_to_num(0)
+        except RuntimeError:  # it asked for the state at points of another shape
+            return False
+    return bool(expected.any() and (found - expected).abs().max() <= 1e-10 * expected.abs().max())
+
+
+def _taped_rows(group: str, misfit: Misfit, tape: Tape, components: State, factor: float) -> Iterator[_Rows]:
+    for index, component in enumerate(components):
+        if (sensitivities := tape.sensitivities(component)) is not None:
+            is_finite = component.isfinite()
+            scaled = [values.nan_to_num(0, 0, 0) * (factor * is_finite.to(values)) for values in sensitivities]
+            values = factor * component.detach().where(is_finite, 0)
+            yield _Rows(group, index, is_finite, values, partial(tape.write_gradients, scaled))
+
+
+def _general_rows(group: str, misfit: Misfit, tape: Tape, components: State, factor: float) -> Iterator[_Rows]:
+    assert isinstance(misfit, _GeneralResidual)
+    weights = {name: value.detach() for name, value in tape.weights.items()}
+    with torch.no_grad():
+        blocks = vmap(jacrev(lambda *given: torch.stack(misfit.at_points(*given))), (None, 0))(weights, misfit.points)
+    jacobian = torch.cat([block.flatten(2) for block in blocks.values()], dim=2).nan_to_num_(0, 0, 0)
+    for index, component in enumerate(components):
+        is_finite = component.isfinite()
+        write = partial(_write_scaled, jacobian[:, index].T, factor * is_finite.to(jacobian))
+        yield _Rows(group, index, is_finite, factor * component.detach().where(is_finite, 0), write)
+
+
+def _write_scaled(
+    gradients: Float[Tensor, "weight point"], factors: Residuals, out: Float[Tensor, "weight point"]
+) -> None:
+    torch.mul(gradients, factors, out=out)
+
+
+def _joined(like: Tensor, parts: list[Residuals]) -> Residuals:
+    return torch.cat([like.new_zeros(0), *parts])

@@ -1,5 +1,6 @@
 """Callbacks that show how training goes: in TensorBoard, and on the terminal."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -10,12 +11,14 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
+from lightning_modules.options import share_done
 from torchdg.equations.point import AXES, expand
+from torchdg.errors import InputError, TorchDGWarning
 from torchdg.limits import MAX_DEGREE, MAX_SAMPLES, MAX_STEPS, check_integer
 from torchdg.priors.network import Prior
 from torchdg.problems.definition import steady_fields
 from torchdg.problems.parameters import ensemble, survey
-from torchdg.studies.gains import gain_statistics
+from torchdg.studies.gains import GainStatistics, gain_statistics
 from torchdg.writers.plots import prior_figure
 
 
@@ -23,7 +26,7 @@ class Monitor(Callback):
     """Sends TensorBoard a figure of the prior and its error, and the DG gains that the prior gives.
 
     Args:
-        every: Steps between reports. There is one more at the end.
+        every: Steps between reports. There is one more at the end, on the best prior.
         samples: Samples of μ for the gains; 0 switches the reports off.
         degree: The DG degree for the gains.
     """
@@ -33,28 +36,24 @@ class Monitor(Callback):
         self.samples = check_integer("monitor.samples", samples, 0, MAX_SAMPLES)
         self.degree = check_integer("monitor.degree", degree, 0, MAX_DEGREE)
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if trainer.global_step % self.every == 0:
-            self._report(trainer, pl_module)
-
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if trainer.global_step % self.every:
-            self._report(trainer, pl_module)
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.global_step and trainer.global_step % self.every == 0 and trainer.is_global_zero and trainer.logger:
+            self.report(trainer, pl_module.prior)
 
     @torch.no_grad()
-    def _report(self, trainer: Trainer, pl_module: Any) -> None:
-        if not (self.samples and trainer.is_global_zero and trainer.logger):
-            return
-        prior, step = pl_module.prior, trainer.global_step
-        statistics = gain_statistics(
-            prior.problem,
-            samples=self.samples,
-            degrees=[self.degree],
-            bases=["shifted"],
-            prior=prior,
-            device=pl_module.device,
-            compile="off",
-        )
+    def report(self, trainer: Trainer, prior: Prior) -> GainStatistics | None:
+        if not self.samples:
+            return None
+        options: dict[str, Any] = {
+            "degrees": [self.degree],
+            "bases": ["shifted"],
+            "device": prior.network.input_centre.device,
+        }
+        try:
+            statistics = gain_statistics(prior.problem, self.samples, prior=prior, **options)
+        except InputError as error:  # the prior is still worth having
+            warnings.warn(f"the gain cannot be measured: {error}", TorchDGWarning, stacklevel=1)
+            return None
         gains = {
             f"gain_{record['variable']}/{key}": record[key]
             for record in statistics.records
@@ -62,9 +61,10 @@ class Monitor(Callback):
             if record[key] is not None
         }
         for logger in trainer.loggers:
-            logger.log_metrics(gains, step)
+            logger.log_metrics(gains, trainer.global_step)
             if isinstance(logger, TensorBoardLogger):
-                logger.experiment.add_figure("prior", _draw(prior), step)
+                logger.experiment.add_figure("prior", _draw(prior), trainer.global_step)
+        return statistics
 
 
 def _draw(prior: Prior) -> Figure:
@@ -93,14 +93,13 @@ class StepProgress(ProgressBar):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         columns = (*Progress.get_default_columns(), TimeElapsedColumn(), TextColumn("{task.fields[loss]}"))
         self.progress = Progress(*columns, console=Console(stderr=True), disable=not self.enabled)
-        total = trainer.max_steps if trainer.max_steps > 0 else None
-        self.task = self.progress.add_task("training", total=total, completed=trainer.global_step, loss="")
+        self.task = self.progress.add_task("training", total=None if share_done(trainer) is None else 1.0, loss="")
         self.progress.start()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.progress is not None:
             loss = f"step {trainer.global_step}, best validation loss {pl_module.best_loss:.2e}"
-            self.progress.update(self.task, completed=trainer.global_step, loss=loss)
+            self.progress.update(self.task, completed=share_done(trainer), loss=loss)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.progress is not None and self.enabled:

@@ -2,37 +2,54 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import Any, Literal
 
 import torch
 from jaxtyping import Float
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
-from lightning_modules.checkpoints import FORMAT_KEY, FORMAT_VERSION, check_format, read_checkpoint, stored_arguments
+from lightning_modules.checkpoints import (
+    FORMAT_KEY,
+    FORMAT_VERSION,
+    check_format,
+    plain,
+    read_checkpoint,
+    stored_arguments,
+)
+from lightning_modules.diagnosis import check_gradient, explaining_numpy
 from lightning_modules.levenberg_marquardt import LeastSquares, LevenbergMarquardt
-from lightning_modules.losses import Batch, Loss
+from lightning_modules.losses import Batch, Loss, Terms
+from lightning_modules.options import limits_of, prepare_to_resume, refuse_unsuited_options
 from lightning_modules.saving import SaveProgress
+from lightning_modules.verdict import Verdict
 from torchdg.catalog import get_problem
 from torchdg.equations.point import Point, State
 from torchdg.errors import FileFormatError, InputError
 from torchdg.limits import check_choice, check_number
 from torchdg.priors.network import Prior
+from torchdg.priors.physics import Fingerprint, fingerprint, warn_if_changed
+from torchdg.priors.scaling import free_constant_outputs, scale_outputs
+from torchdg.problems.definition import is_fixed_by_boundaries
+from torchdg.problems.parameters import ParameterBox
+from torchdg.problems.scales import measure_scales
 
 MAX_LEVENBERG_MARQUARDT_WEIGHTS = 20_000
+DEFAULT_HIDDEN = {1: (16, 16, 16), 2: (24, 24, 24)}
 
 
 class PINN(LightningModule):
-    """Trains a prior on a problem's steady equation, over its whole box of parameters.
+    """Trains a prior on a problem's steady states and their equation, over its whole box of parameters.
 
     Args:
         problem: A built-in name, file.py:Name, or a YAML case.
-        hidden: The widths of the hidden layers.
-        hard_constraint: Whether the problem's ansatz builds in the boundary value. If not, give the boundary
-            loss a weight.
+        hidden: The widths of the hidden layers. By default three of 16 in 1D, and three of 24 in 2D.
+        hard_constraint: Whether the outputs pass through the problem's ansatz, which may build in a boundary value.
         residual_weight: The weight of the steady equation's residual.
-        boundary_weight: The weight of the misfit to the boundary value.
-        data_weight: The weight of the misfit to the data.
+        boundary_weight: The weight of the misfit on the boundary. By default 1 if the ansatz does not see to it.
+        data_weight: The weight of the misfit to the reference steady state, or to observations. By default 1.
         optimizer: Levenberg–Marquardt is far more accurate; Adam suits networks past a few thousand weights.
         damping: Levenberg–Marquardt's first damping.
         learning_rate: Adam's first learning rate.
@@ -46,11 +63,11 @@ class PINN(LightningModule):
     def __init__(
         self,
         problem: str,
-        hidden: tuple[int, ...] = (16, 16, 16),
+        hidden: tuple[int, ...] | None = None,
         hard_constraint: bool = True,
         residual_weight: float = 1.0,
-        boundary_weight: float = 0.0,
-        data_weight: float = 0.0,
+        boundary_weight: float | None = None,
+        data_weight: float | None = None,
         optimizer: Literal["levenberg-marquardt", "adam"] = "levenberg-marquardt",
         damping: float = 1e-3,
         learning_rate: float = 1e-3,
@@ -59,48 +76,74 @@ class PINN(LightningModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)
-        self.automatic_optimization = False
-        check_choice("optimizer", optimizer, ("levenberg-marquardt", "adam"))
+        self.automatic_optimization = check_choice("optimizer", optimizer, ("levenberg-marquardt", "adam")) == "adam"
         for name in ("damping", "learning_rate", "learning_rate_decay"):
             check_number(name, self.hparams[name])
-        if not (hard_constraint or boundary_weight or data_weight):
-            raise InputError("without hard_constraint nothing fixes the boundary value: set boundary_weight")
-
-        self.prior = Prior(get_problem(problem), hidden, hard_constraint=hard_constraint, seed=seed)
-        self.loss = Loss(self.prior, residual=residual_weight, boundary=boundary_weight, data=data_weight)
-        count = sum(weight.numel() for weight in self.prior.parameters())
-        if optimizer != "adam" and count > MAX_LEVENBERG_MARQUARDT_WEIGHTS:
+        found = get_problem(problem)
+        hidden = DEFAULT_HIDDEN[found.dimension] if hidden is None else hidden
+        self.prior = Prior(found, hidden, hard_constraint=hard_constraint, seed=seed)
+        if self.weight_count > MAX_LEVENBERG_MARQUARDT_WEIGHTS and optimizer != "adam":
             raise InputError(
-                f"Levenberg–Marquardt takes up to {MAX_LEVENBERG_MARQUARDT_WEIGHTS:,} weights, not {count:,}: "
-                "use smaller layers, or adam"
+                f"Levenberg–Marquardt takes up to {MAX_LEVENBERG_MARQUARDT_WEIGHTS:,} weights, not "
+                f"{self.weight_count:,}: use smaller layers, or adam"
             )
+        is_loose = is_fixed_by_boundaries(found) or not hard_constraint
+        boundary_weight = float(is_loose) if boundary_weight is None else boundary_weight
+        data_weight = 1.0 if data_weight is None else data_weight
+        if is_loose and not (boundary_weight or data_weight):
+            raise InputError("nothing would fix the state on the boundary: set boundary_weight or data_weight")
+        # A checkpoint says what was done, in plain values, whatever the defaults are later.
+        self.hparams.update(hidden=self.prior.hidden, boundary_weight=boundary_weight, data_weight=data_weight)
+        self.hparams.update(plain(self.hparams))
+
+        scales = measure_scales(found)
+        self.loss = Loss(self.prior, scales, residual=residual_weight, boundary=boundary_weight, data=data_weight)
+        scale_outputs(self.prior, scales)
+        if not data_weight:
+            free_constant_outputs(self.prior, scales)
         # The loss is noisy, so the weights that did best on the validation set are kept apart.
         self.best_prior = copy.deepcopy(self.prior, {id(self.prior.problem): self.prior.problem})
         self.best_prior.requires_grad_(False)
         self.register_buffer("best_loss", torch.tensor(math.inf, dtype=torch.float64))
         self.register_buffer("best_step", torch.tensor(0.0, dtype=torch.float64))
 
+    @property
+    def weight_count(self) -> int:
+        return sum(weight.numel() for weight in self.prior.parameters())
+
     def forward(self, at: Point) -> State:
         return self.prior(at)
 
     def configure_callbacks(self) -> list[Callback]:
-        return [SaveProgress()]
+        return [SaveProgress(), Verdict()]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.hparams["optimizer"] == "adam":
+        if self.automatic_optimization:
             return torch.optim.Adam(self.prior.parameters(), lr=self.hparams["learning_rate"])
         return LevenbergMarquardt(self.prior.parameters(), self.hparams["damping"])
 
-    def training_step(self, batch: Batch) -> None:
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            refuse_unsuited_options(self.trainer, is_adam=self.automatic_optimization)
+
+    def on_train_start(self) -> None:
+        batch = self.validation_batch()
+        check_gradient(self.loss, batch)
+        if self.best_loss.isfinite():
+            # The loss may not be the one that these weights were best for.
+            with torch.no_grad():
+                total = self.loss.total(self.loss.terms(self.loss.misfits(batch, self.best_prior)))
+            self.best_loss.copy_(total.nan_to_num(math.inf))
+        else:
+            self.assess(batch)
+
+    def training_step(self, batch: Batch) -> Float[Tensor, ""] | None:
         optimizer: Any = self.optimizers()
-        terms: dict[str, Tensor] = {}
-        if self.hparams["optimizer"] == "adam":
+        terms: Terms = {}
+        if self.automatic_optimization:
             rate = self.hparams["learning_rate"] * self.hparams["learning_rate_decay"] ** self.global_step
             optimizer.param_groups[0]["lr"] = rate
-            terms = self.loss.terms(batch)
-            optimizer.zero_grad()
-            self.manual_backward(self.loss.total(terms))
-            optimizer.step()
+            terms = self.loss.terms(self.loss.misfits(batch))
             state = {"optimizer/learning_rate": rate}
         else:
 
@@ -111,12 +154,17 @@ class PINN(LightningModule):
 
             optimizer.step(closure=linearise)
             state = {"optimizer/damping": optimizer.optimizer.damping}
-        losses = {f"loss/{term}": value.detach() for term, value in terms.items()}
-        self._log_with_exponents(losses | state | {"loss/total": self.loss.total(terms).detach()})
+        losses, total = {f"loss/{term}": value.detach() for term, value in terms.items()}, self.loss.total(terms)
+        self._log_with_exponents(losses | state | {"loss/total": total.detach()})
+        return total if self.automatic_optimization else None
 
     def validation_step(self, batch: Batch) -> None:
         # Every rank sees the whole validation set, so the ranks agree on the best weights.
         self._log_with_exponents(self.assess(batch))
+
+    def validation_batch(self) -> Batch:
+        loader = self.trainer.val_dataloaders or self.trainer.datamodule.val_dataloader()  # type: ignore[attr-defined]
+        return move_data_to_device(next(iter(loader)), self.device)
 
     def _log_with_exponents(self, metrics: dict[str, Any]) -> None:
         """TensorBoard's axes are linear, and it shows 1e-11 as 0."""
@@ -126,11 +174,11 @@ class PINN(LightningModule):
     def assess(self, batch: Batch) -> dict[str, Float[Tensor, ""]]:
         """The validation metrics. The present weights become the best if their loss is the lowest so far."""
         # Forward-mode derivatives are silently wrong in inference mode.
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), explaining_numpy():
             batch = {term: {name: v.clone() for name, v in points.items()} for term, points in batch.items()}
-            terms = self.loss.terms(batch)
+            misfits = self.loss.misfits(batch)
+            terms, error = self.loss.terms(misfits), misfits["reference"]
             total = self.loss.total(terms)
-            error = self.loss.misfit("data", dict(self.prior.named_parameters()), batch["reference"])
             if total < self.best_loss:
                 self.best_prior.load_state_dict(self.prior.state_dict())
                 self.best_loss.copy_(total)
@@ -141,6 +189,9 @@ class PINN(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[FORMAT_KEY] = FORMAT_VERSION
         checkpoint["problem"] = [self.prior.problem.name, self.prior.problem.signature]
+        checkpoint["physics"] = {"box": self.prior.box.ranges, "fingerprint": self._fingerprint}
+        if self._trainer is not None:
+            checkpoint["limits"] = limits_of(self.trainer)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format(checkpoint, "the checkpoint")
@@ -148,12 +199,21 @@ class PINN(LightningModule):
         if checkpoint["problem"] != [problem.name, problem.signature]:
             raise FileFormatError(f"the checkpoint is for another problem, {stored['problem']}")
         fixed = {"hidden": list(stored["hidden"]), "hard_constraint": stored["hard_constraint"]}
-        if self._trainer is not None and self.trainer.state.fn == "fit":
+        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        if is_resuming:
             fixed["optimizer"] = stored["optimizer"]
         for name, value in fixed.items():
             given = list(self.prior.hidden) if name == "hidden" else self.hparams[name]
             if given != value:
                 raise FileFormatError(f"the checkpoint has {name} = {value}, which cannot change to {given}")
+        if physics := checkpoint.get("physics"):
+            warn_if_changed("the checkpoint", physics["fingerprint"], problem, ParameterBox(**physics["box"]))
+        if is_resuming:
+            prepare_to_resume(self.trainer, checkpoint)
+
+    @cached_property
+    def _fingerprint(self) -> Fingerprint:
+        return fingerprint(self.prior.problem, self.prior.box)
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = None, **arguments: Any) -> "PINN":  # type: ignore[override]

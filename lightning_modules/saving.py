@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.utilities import move_data_to_device, rank_zero_info
+from lightning.pytorch.utilities import rank_zero_info
 
+from torchdg.errors import TrainingError
 from torchdg.priors.storage import save_prior
 
 PRIOR_FILE = "prior.safetensors"
@@ -30,7 +31,10 @@ class SaveProgress(Callback):
             self.folder.mkdir(parents=True, exist_ok=True)
             _back_up(self.folder / PRIOR_FILE)
             _back_up(self.folder / CHECKPOINT_FILE)
-        self._save_prior(trainer, pl_module)
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *details: Any) -> None:
+        if self.saved_step is None:
+            self._save_prior(trainer, pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
@@ -45,24 +49,24 @@ class SaveProgress(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         trainer.save_checkpoint(self.folder / CHECKPOINT_FILE, weights_only=False)
         # A time limit can fall between validations: the last weights get their chance too.
-        batch = next(iter(trainer.val_dataloaders or trainer.datamodule.val_dataloader()))  # type: ignore[attr-defined]
-        pl_module.assess(move_data_to_device(batch, pl_module.device))
+        pl_module.assess(pl_module.validation_batch())
         self._save_prior(trainer, pl_module)
         self._report(pl_module)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if getattr(self, "saved_step", None) is not None:
+        if hasattr(self, "saved_step") and not isinstance(exception, TrainingError):
             self._report(pl_module)
 
     def _save_prior(self, trainer: Trainer, pl_module: Any) -> None:
         step = float(pl_module.best_step)
-        if trainer.is_global_zero and step != self.saved_step:
+        if trainer.is_global_zero and step != self.saved_step and pl_module.best_loss.isfinite():
             record = {"step": int(step), "validation_loss": float(pl_module.best_loss)}
             save_prior(pl_module.best_prior, self.folder / PRIOR_FILE, record)
             self.saved_step = step
 
     def _report(self, pl_module: Any) -> None:
-        rank_zero_info(f"The best prior (validation loss {pl_module.best_loss:.2e}) is {self.folder / PRIOR_FILE}")
+        if self.saved_step is not None:
+            rank_zero_info(f"The best prior (validation loss {pl_module.best_loss:.2e}) is {self.folder / PRIOR_FILE}")
 
 
 def _back_up(path: Path) -> None:

@@ -15,6 +15,7 @@ LAYERS = [
     ["codegen", "writers"],
     ["equations"],
     ["discretization"],
+    ["reference"],
     ["problems"],
     ["water"],
     ["builtin", "readers"],

@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from torchdg.discretization.boundaries import Dirichlet, Periodic, Wall, ZeroGradient
     from torchdg.equations.advection import Advection
     from torchdg.equations.base import Equation
+    from torchdg.equations.euler import Euler
     from torchdg.equations.euler_poisson import EulerPoisson
     from torchdg.equations.point import Point
-    from torchdg.errors import FileFormatError, InputError, NoSteadyStateError, TorchDGWarning
+    from torchdg.errors import FileFormatError, InputError, NoSteadyStateError, TorchDGWarning, TrainingError
     from torchdg.priors.network import Prior
     from torchdg.priors.storage import load_prior, save_prior
     from torchdg.problems.base import Problem
@@ -32,6 +33,7 @@ __all__ = [
     "Advection",
     "Dirichlet",
     "Equation",
+    "Euler",
     "EulerPoisson",
     "FileFormatError",
     "InflowDischarge",
@@ -48,6 +50,7 @@ __all__ = [
     "Solver",
     "Status",
     "TorchDGWarning",
+    "TrainingError",
     "Wall",
     "ZeroGradient",
     "convergence",
@@ -62,9 +65,10 @@ _HOMES = {
     "discretization.boundaries": "Dirichlet Periodic Wall ZeroGradient",
     "equations.advection": "Advection",
     "equations.base": "Equation",
+    "equations.euler": "Euler",
     "equations.euler_poisson": "EulerPoisson",
     "equations.point": "Point",
-    "errors": "FileFormatError InputError NoSteadyStateError TorchDGWarning",
+    "errors": "FileFormatError InputError NoSteadyStateError TorchDGWarning TrainingError",
     "priors.network": "Prior",
     "priors.storage": "load_prior save_prior",
     "problems.base": "Problem",

@@ -16,6 +16,10 @@ class NoSteadyStateError(InputError):
     """The parameters admit no smooth steady state."""
 
 
+class TrainingError(RuntimeError):
+    """Training stopped early without a useful prior. The message names the cause."""
+
+
 class TorchDGWarning(UserWarning):
     """The run goes on, but may be slower or less accurate than expected."""
 

@@ -1,6 +1,8 @@
 """The solver that users hold."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -8,7 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction
+from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction, by_name
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError
 from torchdg.limits import check_bytes, check_number
@@ -16,12 +18,14 @@ from torchdg.priors.network import Prior
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import with_steady_state
+from torchdg.problems.computed import asks_for_steady_state
+from torchdg.problems.definition import has_own, is_fixed_by_boundaries
 from torchdg.problems.parameters import ensemble
 from torchdg.solution import Solution
 from torchdg.status import Status
 from torchdg.stepping.batching import chunk_size, ranges, within_memory
 from torchdg.stepping.eager import EagerRunner
-from torchdg.stepping.engine import Run, part_of
+from torchdg.stepping.engine import Engine, Run, part_of
 from torchdg.stepping.settings import Settings, build_engine
 
 
@@ -74,7 +78,7 @@ class Solver:
             flux=flux, boundaries=boundaries, limiters=limiters, shock_threshold=shock_threshold,
             integrator=integrator, cfl=cfl, dtype=dtype, device=device, compile=compile, memory=memory,
         )  # fmt: skip
-        self._engine = engine = build_engine(problem, settings)
+        self._settings, self._engine = settings, (engine := build_engine(problem, settings))
         self.problem, self.degree, self.basis = problem, engine.operator.element.degree, basis
         self._chunk = chunk_size(engine.sample_bytes, memory, engine.device)
 
@@ -105,12 +109,16 @@ class Solver:
 
         The solution is differentiable in `mu`, the initial data and the prior's weights.
         """
-        engine, problem = self._engine, self.problem
+        problem, needs_steady_state = self.problem, self.needs_steady_state(initial)
+        engine = self._near_steady_state if needs_steady_state else self._engine
         mu = problem.parameters.validate(mu).to(engine.device)
         output_times = _output_times(problem, final_time, times)
         shape = (len(output_times), len(engine.operator.spaces) * engine.operator.element.modes, *engine.mesh.shape)
         check_bytes("the solution", 8.0 * torch.Size(shape).numel() * len(mu), "solve fewer samples at a time")
-        start = _initial_state(problem) if initial is None else initial
+        default = (
+            problem.initial_state if has_own(problem, "initial_state") else engine.stand_in or problem.steady_state
+        )
+        start = default if initial is None else initial
         nodal = None if callable(start) else self._nodal_values(start, len(mu))
         if engine.prior is not None:
             engine.prior.warn_outside_box(mu)
@@ -124,8 +132,8 @@ class Solver:
             nonlocal runner
             rows = torch.arange(part.start, part.stop, device=engine.device)
             at: Point | None = ensemble(problem.parameters, mu[rows])
-            if self.needs_steady_state(initial):
-                at, valid = with_steady_state(problem, mu[rows])
+            if needs_steady_state:
+                at, valid = with_steady_state(problem, mu[rows], engine.stand_in)
                 rows = rows[valid]
             if at is None:
                 return
@@ -144,12 +152,23 @@ class Solver:
 
     def needs_steady_state(self, initial: object = None) -> bool:
         """Whether a solve from `initial` uses the steady state: to start from, on a boundary, or in its prior."""
-        prior, sides = self._engine.prior, self._engine.operator.boundaries.values()
+        problem, prior, sides = self.problem, self._engine.prior, self._engine.operator.boundaries.values()
+        start = problem.initial_state if initial is None else initial
         return (
-            (initial is None and _initial_state(self.problem) == self.problem.steady_state)
+            (initial is None and not has_own(problem, "initial_state"))
             or any(isinstance(side, Dirichlet) and side.value is None for side in sides)
             or (prior is not None and (prior.is_exact or isinstance(prior.function, Prior)))
+            or (is_fixed_by_boundaries(problem) and callable(start) and asks_for_steady_state(problem, start))
         )
+
+    @cached_property
+    def _near_steady_state(self) -> Engine:
+        """A steady state that the boundaries fix is steady only under the conditions that fixed it."""
+        engine = self._engine
+        if not is_fixed_by_boundaries(self.problem):
+            return engine
+        sides = {name: side.well_posed() for name, side in by_name(engine.operator.boundaries).items()}
+        return build_engine(self.problem, replace(self._settings, prior=engine.prior, boundaries=sides))
 
     def _nodal_values(self, values: Any, samples: int) -> Float[Tensor, "variable node *cell sample"]:
         engine = self._engine
@@ -165,11 +184,6 @@ class Solver:
                 f"solver.nodes, not {list(tensor.shape)}"
             )
         return tensor.expand(wanted).unflatten(2, (*engine.mesh.shape, nodes)).movedim((0, -1), (-1, 1))
-
-
-def _initial_state(problem: Problem) -> StateFunction:
-    is_default = getattr(problem.initial_state, "__func__", None) is Problem.initial_state
-    return problem.steady_state if is_default else problem.initial_state
 
 
 def _output_times(problem: Problem, final_time: float | None, times: Any) -> list[float]:

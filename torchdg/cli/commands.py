@@ -9,13 +9,22 @@ import torch
 
 from torchdg.builtin import BUILT_IN
 from torchdg.catalog import get_problem
-from torchdg.cli.output import note, print_records, print_text, progress_bar, report_failures, report_paths
+from torchdg.cli.output import (
+    note,
+    print_records,
+    print_text,
+    progress_bar,
+    report_failures,
+    report_notes,
+    report_paths,
+)
 from torchdg.errors import InputError
 from torchdg.files import cache_folder
 from torchdg.limits import MAX_SNAPSHOTS, check_integer, check_number
 from torchdg.priors.storage import shipped_path
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import require_steady_state
+from torchdg.problems.definition import is_fixed_by_boundaries
 from torchdg.problems.parameters import Samples
 from torchdg.readers.inputs import read_initial_state, read_parameters
 from torchdg.solver import Solver
@@ -60,11 +69,11 @@ def run_gains(options: Namespace) -> int:
             statistics.save(options.out)
     finally:
         print_records(statistics, options.format)
+    report_notes(statistics.notes)
     report_paths(statistics.paths)
-    failed = torch.stack([row.isnan() for row in statistics.gains.values()]).any(dim=0)
-    if options.plot and not failed.all():
+    if options.plot and any(row.isfinite().any() for row in statistics.gains.values()):
         statistics.plot(options.plot)
-    return report_failures(statistics.failures, int(failed.sum()))
+    return report_failures(statistics.failures, int(statistics.failed.sum()))
 
 
 def run_convergence(options: Namespace) -> int:
@@ -74,6 +83,7 @@ def run_convergence(options: Namespace) -> int:
     with progress_bar("convergence") as progress:
         result = convergence(problem, mu, progress=progress, **_study_options(options))
     print_records(result, options.format)
+    report_notes(result.notes)
     report_paths(result.paths)
     return report_failures(result.failures, len(result.failures))
 
@@ -97,7 +107,9 @@ def run_solve(options: Namespace) -> int:
         mu = problem.parameters.sample(options.samples, options.seed)
     else:
         mu = _one_sample(problem, options.mu)
-        if solver.needs_steady_state(initial):
+        # A trained prior stands in for a steady state that would have to be computed.
+        is_spared = is_fixed_by_boundaries(problem) and options.basis != "polynomial" and _is_trained(problem, options)
+        if solver.needs_steady_state(initial) and not is_spared:
             require_steady_state(problem, mu)
     _note_default_prior(problem, options, [options.basis])
 
@@ -157,5 +169,9 @@ def _check_gauge(problem: Problem, options: Namespace) -> None:
 
 
 def _note_default_prior(problem: Problem, options: Namespace, bases: Sequence[str] | None) -> None:
-    if options.prior is None and shipped_path(problem) is None and bases != ["polynomial"]:
-        note("no trained prior was given, so the prior is the integrated reference steady state (--prior exact)")
+    if options.prior is None and not _is_trained(problem, options) and bases != ["polynomial"]:
+        note("no trained prior was given, so the prior is the reference steady state (--prior exact)")
+
+
+def _is_trained(problem: Problem, options: Namespace) -> bool:
+    return shipped_path(problem) is not None if options.prior is None else options.prior != "exact"

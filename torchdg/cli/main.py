@@ -20,9 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _own_process() if arguments is None else nullcontext():
             from torchdg.cli import commands  # torch takes seconds to import, and --help needs none of it
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", TorchDGWarning)
-            warnings.showwarning = _show_warning
+        with plain_warnings("torchdg"):
             return int(getattr(commands, f"run_{options.command}")(options))
     except InputError as error:
         print(f"torchdg: error: {error}", file=sys.stderr)
@@ -36,12 +34,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
 
 
+def calm_idle_threads() -> None:
+    """Before torch is imported. They would spin for milliseconds, and on a busy machine keep others from the cores."""
+    os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+    os.environ.setdefault("KMP_BLOCKTIME", "0")
+
+
 @contextmanager
 def _own_process() -> Iterator[None]:
     """Around the import of torch: settings that a command may make, and a library must not."""
-    # Torch's idle threads would spin for milliseconds, and on a busy machine keep the others from the cores.
-    os.environ.setdefault("GOMP_SPINCOUNT", "2000")
-    os.environ.setdefault("KMP_BLOCKTIME", "0")
+    calm_idle_threads()
     # Searching torch's modules for garbage, again and again and once more at exit, would take a second.
     gc.disable()
     yield
@@ -49,6 +51,15 @@ def _own_process() -> Iterator[None]:
     gc.enable()
 
 
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    if os.environ.get("RANK", "0") == "0":
-        print(f"torchdg: warning: {message}", file=sys.stderr)
+@contextmanager
+def plain_warnings(program: str) -> Iterator[None]:
+    """One line each, from the first rank."""
+
+    def show(message: Any, *details: Any, **more: Any) -> None:
+        if os.environ.get("RANK", "0") == "0":
+            print(f"{program}: warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", TorchDGWarning)
+        warnings.showwarning = show
+        yield

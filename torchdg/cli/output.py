@@ -38,6 +38,11 @@ def print_text(text: str) -> None:
     print(text.encode(encoding, errors="replace").decode(encoding))
 
 
+def report_notes(lines: Sequence[str]) -> None:
+    for line in lines:
+        note(line)
+
+
 def report_paths(paths: Sequence[str]) -> None:
     if paths:
         ways = ("eagerly" if path == "eager" else f"on generated {path} kernels" for path in paths)

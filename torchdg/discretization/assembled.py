@@ -44,6 +44,7 @@ class Assembled(NamedTuple):
     priors: tuple[SampledPrior | None, ...]
     boundary_values: dict[Face, State]
     """Of the sides whose data do not depend on time."""
+    boundary_fields: dict[Face, Fields]
     balance: Coefficients | None = None
     """A rate that is known to be quadrature error, and is taken out."""
 
@@ -61,7 +62,8 @@ class Assembled(NamedTuple):
 
     def at_side(self, face: Face) -> Point:
         """On one side of the domain."""
-        return Point(self.parameters | {name: end_of(value, face) for name, value in self.faces[face[0]].items()})
+        fields = {name: end_of(value, face) for name, value in self.faces[face[0]].items()}
+        return Point(self.parameters | fields | self.boundary_fields[face])
 
     def prior(self, variable: int, face: Face | None) -> Dense | None:
         """At the same points as `at_each_cell`. None for a variable that has no prior."""

@@ -1,14 +1,13 @@
 """Everything that is computed once per batch: fields, priors, mass matrices, boundary data, initial modes."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import torch
 
 from torchdg.discretization.assembled import Assembled, Coefficients, Fields, Radius, SampledPrior
 from torchdg.discretization.bases import Load, Multiplicative
-from torchdg.discretization.boundaries import StateFunction, ZeroGradient, prescribed_values
+from torchdg.discretization.boundaries import StateFunction, ZeroGradient, prescribed_values, steady_values
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.operator import Operator
 from torchdg.discretization.quadrature import Rule
@@ -28,7 +27,7 @@ class Assembler:
         axes = range(self.mesh.dimension)
         nodes, faces = self._fields(at, None), tuple(self._fields(at, axis) for axis in axes)
         inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
-        x = nodes["x"]
+        x, (boundary_values, boundary_fields) = nodes["x"], self._sides(at, faces)
         return Assembled(
             parameters=dict(values_of(at)),
             nodes=nodes,
@@ -36,7 +35,8 @@ class Assembler:
             inverse_widths=inverse_widths,
             radius=Radius(1 / torch.where(x == 0, torch.inf, x), (x[:1] == 0).to(x)) if len(axes) == 1 else None,
             priors=tuple(self._prior(index, at, inverse_widths) for index in range(len(self.operator.spaces))),
-            boundary_values=self._steady_boundary_values(at, faces),
+            boundary_values=boundary_values,
+            boundary_fields=boundary_fields,
         )
 
     def sample(
@@ -66,16 +66,17 @@ class Assembler:
 
         return memoized(at, (self.equation, self.mesh, self.element.rule, face_axis), compute)
 
-    def _steady_boundary_values(self, at: Point, faces: Sequence[Fields]) -> dict[Face, State]:
-        values = {}
+    def _sides(self, at: Point, faces: Sequence[Fields]) -> tuple[dict[Face, State], dict[Face, Fields]]:
+        """The data of the sides that do not depend on time, and the fields of all."""
+        values, fields, steady_state = {}, {}, self.operator.steady_state
         for face, boundary in self.operator.boundaries.items():
             side = at.replace(**{name: end_of(value, face) for name, value in faces[face[0]].items()})
-            with suppress(AttributeError, KeyError):  # it asked for at.t; any other mistake is raised again below
-                values[face] = prescribed_values(boundary, self.equation, side, self.operator.steady_state)
-            if face not in values:
-                start = side.replace(t=torch.zeros_like(like(at)))
-                prescribed_values(boundary, self.equation, start, self.operator.steady_state)
-        return values
+            if (data := steady_values(boundary, self.equation, side, steady_state)) is not None:
+                values[face] = data
+            else:
+                data = prescribed_values(boundary, self.equation, side.replace(t=0 * like(at)), steady_state)
+            fields[face] = boundary.fields(self.equation, data, side, face)
+        return values, fields
 
     def _prior(self, index: int, at: Point, inverse_widths: Sequence[Dense]) -> SampledPrior | None:
         space, axes = self.operator.spaces[index], range(self.mesh.dimension)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from torchdg.discretization.characteristics import incoming_projector
 from torchdg.equations.base import Equation
 from torchdg.equations.point import Field, Point, State, as_field, as_state, expand
 from torchdg.errors import InputError, unknown_name
@@ -24,8 +25,16 @@ class Boundary:
         """The prescribed values. If this reads `at.t`, it is called at every Runge–Kutta stage."""
         return ()
 
+    def fields(self, equation: Equation, data: State, at: Point, face: Face) -> dict[str, Field]:
+        """Computed once, from the data at time zero. `outside` finds them in `at`."""
+        return {}
+
     def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
         raise NotImplementedError
+
+    def well_posed(self) -> "Boundary":
+        """The form that sets each wave that enters and none that leaves, as a smooth steady state needs."""
+        return self
 
 
 class Dirichlet(Boundary):
@@ -39,6 +48,23 @@ class Dirichlet(Boundary):
 
     def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
         return data
+
+    def well_posed(self) -> Boundary:
+        return self if self.value is None else IncomingPart(self.value)
+
+
+class IncomingPart(Dirichlet):
+    """Only the waves that enter come from the value. Else those that leave would make a boundary layer."""
+
+    def fields(self, equation: Equation, data: State, at: Point, face: Face) -> dict[str, Field]:
+        projector = incoming_projector(equation, data, at, face)
+        return {f"incoming_{i}_{j}": projector[..., i, j] for i in range(len(data)) for j in range(len(data))}
+
+    def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
+        jumps = [value - u for value, u in zip(data, inside, strict=True)]
+        return tuple(
+            u + sum(at[f"incoming_{i}_{j}"] * jump for j, jump in enumerate(jumps)) for i, u in enumerate(inside)
+        )
 
 
 class ZeroGradient(Boundary):
@@ -70,6 +96,18 @@ def prescribed_values(boundary: Boundary, equation: Equation, at: Point, steady_
     if isinstance(boundary, Dirichlet):
         values = as_state(values, at, equation.variables, "a Dirichlet value")
     return expand([as_field(value, at) for value in values], at)
+
+
+def steady_values(boundary: Boundary, equation: Equation, at: Point, steady_state: StateFunction) -> State | None:
+    """`prescribed_values` at a point with no time, or None if the condition asks for one."""
+    try:
+        return prescribed_values(boundary, equation, at, steady_state)
+    except (AttributeError, KeyError):  # any other mistake is raised again when there is a time
+        return None
+
+
+def by_name(sides: Mapping[Face, Boundary]) -> dict[str, Boundary]:
+    return {name: sides[face] for name, face in SIDES.items() if face in sides}
 
 
 def by_face(

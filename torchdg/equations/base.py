@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torchdg.equations.point import Field, Point, State
+from torchdg.equations.point import Field, Point, State, as_field, is_zero
+from torchdg.errors import InputError
 
 
 class Equation:
@@ -58,3 +59,15 @@ class Equation:
 
 def with_fields(equation: Equation, at: Point) -> Point:
     return at.replace(**equation.fields(at))
+
+
+def steady_source(equation: Equation, u: State, at: Point) -> State:
+    """The whole source at time zero. It must be local."""
+    at = with_fields(equation, at).replace(t=as_field(0.0, at))
+    if equation.integrands(u, at):
+        raise InputError(
+            f"{type(equation).__name__} has a non-local source, so its steady equation cannot be derived: "
+            "give the problem a steady_state and a residual method"
+        )
+    terms = zip(equation.source(u, at), equation.geometric_source(u, at), strict=True)
+    return tuple(as_field(s if is_zero(g) else s + g / at.x, at) for s, g in terms)

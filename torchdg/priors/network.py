@@ -5,28 +5,29 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
 from torchdg.equations.point import Point, State, as_state
 from torchdg.errors import InputError
 from torchdg.limits import MAX_SEED, check_integer
 from torchdg.problems.base import Problem
-from torchdg.problems.definition import on_grid
-from torchdg.problems.parameters import ParameterBox, ensemble, survey
-from torchdg.problems.scales import measure_scales
+from torchdg.problems.definition import at_anchor, boundary_fields, distance_from_anchor, has_own, is_anchored, on_grid
+from torchdg.problems.parameters import ParameterBox
+from torchdg.problems.scales import survey_points, typical_state
 
 MAX_WEIGHTS = 10_000_000
 _POINTS_PER_PASS = 8192  # keeps a layer's activations in a CPU's cache
 
 
 class Network(nn.Module):
-    """A float64 tanh perceptron between two fixed affine scalings."""
+    """A float64 tanh perceptron between two fixed affine scalings. Some outputs may be a variable's logarithm."""
 
     input_centre: Float[Tensor, " input"]
     input_radius: Float[Tensor, " input"]
     output_centre: Float[Tensor, " output"]
     output_radius: Float[Tensor, " output"]
+    is_logarithm: Bool[Tensor, " output"]
 
     def __init__(self, widths: Sequence[int], seed: int) -> None:
         super().__init__()
@@ -41,6 +42,8 @@ class Network(nn.Module):
         for side, width in (("input", widths[0]), ("output", widths[-1])):
             self.register_buffer(f"{side}_centre", torch.zeros(width, dtype=torch.float64))
             self.register_buffer(f"{side}_radius", torch.ones(width, dtype=torch.float64))
+        self.register_buffer("is_logarithm", torch.zeros(widths[-1], dtype=torch.bool))
+        self.register_load_state_dict_pre_hook(_from_format_1)
 
     def bytes_per_point(self, device: torch.device) -> int:
         """A layer's input, its activation and its output. A CPU holds these for few points at a time."""
@@ -53,6 +56,11 @@ class Network(nn.Module):
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             hidden = torch.addmm(bias.to(inputs)[:, None], weight.to(inputs), hidden.tanh() if layer else hidden)
         return torch.addcmul(self.output_centre.to(inputs)[:, None], self.output_radius.to(inputs)[:, None], hidden)
+
+
+def _from_format_1(network: Network, state: dict[str, Tensor], prefix: str, *details: object) -> None:
+    """It had no logarithms."""
+    state.setdefault(f"{prefix}is_logarithm", torch.zeros_like(network.is_logarithm))
 
 
 class Prior(nn.Module):
@@ -70,9 +78,8 @@ class Prior(nn.Module):
         self.hidden = tuple(check_integer("a hidden layer's width", width, 1, 4096) for width in hidden)
         self.hard_constraint = hard_constraint
         self.box: ParameterBox = problem.parameters
-        self.scales = measure_scales(problem)
 
-        at = on_grid(problem, ensemble(self.box, survey(self.box)), 65 if problem.dimension == 1 else 17)
+        at = survey_points(problem)
         inputs = torch.stack(torch.broadcast_tensors(*problem.network_inputs(at))).flatten(1)
         outputs = problem.network_outputs if hard_constraint else len(problem.equation.variables)
         widths = [len(inputs), *self.hidden, outputs]
@@ -83,14 +90,38 @@ class Prior(nn.Module):
         low, high = inputs.nan_to_num(math.inf).amin(dim=1), inputs.nan_to_num(-math.inf).amax(dim=1)
         self.network.input_centre = (high + low) / 2
         self.network.input_radius = torch.where(high > low, (high - low) / 2, 1.0)
-        if not hard_constraint or type(problem).ansatz is Problem.ansatz:
-            self.network.output_radius = inputs.new_tensor(self.scales.size)
-            if not hard_constraint or problem.dimension == 2:
-                self.network.output_centre = inputs.new_tensor(self.scales.mean)
+        if self.gives_variables:
+            # A rough first scaling, which needs no reference. Training refines it.
+            at = at_anchor(problem, at) if is_anchored(problem) else on_grid(problem, at, 9)
+            u = boundary_fields(problem, at) if is_anchored(problem) else typical_state(problem, at)
+            self.network.output_radius = inputs.new_tensor([float(v.nan_to_num(0, 0, 0).abs().max()) or 1 for v in u])
+            if not self.is_anchored:
+                self.network.output_centre = inputs.new_tensor([float(value.nanmean()) for value in u])
+
+    @property
+    def gives_variables(self) -> bool:
+        """Whether each output stands for one variable, as it does unless the problem has its own ansatz."""
+        return not (self.hard_constraint and has_own(self.problem, "ansatz"))
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether the default ansatz builds in a boundary value."""
+        return self.hard_constraint and self.gives_variables and is_anchored(self.problem)
 
     def forward(self, at: Point) -> State:
         inputs = torch.stack(torch.broadcast_tensors(*self.problem.network_inputs(at)))
-        outputs = tuple(self.network(inputs.reshape(len(inputs), -1)).reshape(-1, *inputs.shape[1:]))
-        if not self.hard_constraint:
-            return outputs
-        return as_state(self.problem.ansatz(outputs, at), at, self.problem.equation.variables, "the ansatz")
+        outputs = self.network(inputs.reshape(len(inputs), -1)).reshape(-1, *inputs.shape[1:])
+        return self.from_outputs(tuple(outputs), at)
+
+    def from_outputs(self, outputs: State, at: Point) -> State:
+        problem = self.problem
+        if not self.gives_variables:
+            return as_state(problem.ansatz(outputs, at), at, problem.equation.variables, "the ansatz")
+        pairs = list(zip(outputs, self.network.is_logarithm.tolist(), strict=True))
+        if not self.is_anchored:
+            return tuple(output.exp() if is_logarithm else output for output, is_logarithm in pairs)
+        distance = distance_from_anchor(problem, at)
+        return tuple(
+            value * (distance * output).exp() if is_logarithm else value + distance * output
+            for value, (output, is_logarithm) in zip(boundary_fields(problem, at), pairs, strict=True)
+        )

@@ -12,6 +12,7 @@ from torchdg.discretization.boundaries import StateFunction
 from torchdg.equations.point import Field, Point, as_state, expand
 from torchdg.errors import InputError, TorchDGWarning, unknown_name
 from torchdg.priors.network import Prior
+from torchdg.priors.physics import fingerprint, warn_if_changed
 from torchdg.priors.storage import load_prior, shipped_path
 from torchdg.problems.base import Problem
 from torchdg.problems.definition import on_grid
@@ -75,6 +76,8 @@ def choose_prior(problem: Problem, choice: PriorChoice, device: torch.device) ->
         raise InputError(f"prior must be 'shipped', 'exact', a file, a function or a dict of them, not {choice!r:.60}")
     if isinstance(function, Prior) and function.problem.name != problem.name:
         raise InputError(f"this is a prior for {function.problem.name}, not {problem.name}")
+    if isinstance(function, Prior) and type(function.problem) is not type(problem):
+        warn_if_changed("the prior", fingerprint(function.problem, function.box), problem, function.box)
     variables = tuple(problem.equation.variables)
     return ChosenPrior(function, choice == "exact", _shapes(problem, function, device), variables)
 

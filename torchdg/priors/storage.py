@@ -12,11 +12,12 @@ from torchdg.errors import FileFormatError, InputError
 from torchdg.files import PathLike, atomic_path, check_readable
 from torchdg.limits import MAX_WEIGHT_FILE_BYTES
 from torchdg.priors.network import Prior
+from torchdg.priors.physics import Fingerprint, fingerprint, warn_if_changed, warn_if_far
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import ParameterBox
 
 FORMAT = "torchdg-prior"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def save_prior(prior: Prior, path: PathLike, training: dict[str, Any] | None = None) -> None:
@@ -30,6 +31,7 @@ def save_prior(prior: Prior, path: PathLike, training: dict[str, Any] | None = N
         "architecture": json.dumps(
             {"hidden": prior.hidden, "activation": "tanh", "hard_constraint": prior.hard_constraint}
         ),
+        "physics": json.dumps(fingerprint(prior.problem, prior.box)),
         "training": json.dumps(training or {}),
     }
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in prior.network.state_dict().items()}
@@ -39,6 +41,7 @@ def save_prior(prior: Prior, path: PathLike, training: dict[str, Any] | None = N
 
 def load_prior(problem: Problem, path: PathLike | None = None) -> Prior:
     """The prior in the file `path`, or the one shipped for the problem. Its weights are frozen."""
+    is_as_shipped = path is None and type(problem) in BUILT_IN.values()
     if path is None:
         path = shipped_path(problem)
         if path is None:
@@ -59,12 +62,17 @@ def load_prior(problem: Problem, path: PathLike | None = None) -> Prior:
         if box.names != problem.parameters.names or architecture["activation"] != "tanh":
             raise ValueError(f"it is a {architecture['activation']} network of {', '.join(box.names)}")
         prior.network.load_state_dict(tensors)
+        physics = _fingerprint_in(metadata)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
         raise FileFormatError(f"{path} does not fit {problem.name} as it is defined now: {cause}") from None
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise FileFormatError(f"{path} holds weights that are not finite. Train the prior again")
     prior.box = box
+    if physics is not None and not is_as_shipped:
+        warn_if_changed(str(path), physics, problem, box)
+    elif not is_as_shipped:
+        warn_if_far(str(path), prior)
     return prior.requires_grad_(False)
 
 
@@ -73,6 +81,13 @@ def shipped_path(problem: Problem) -> Path | None:
     if built_in is None or not isinstance(problem, built_in):
         return None
     return Path(__file__).parent / "shipped" / f"{problem.name}.safetensors"
+
+
+def _fingerprint_in(metadata: dict[str, str]) -> Fingerprint | None:
+    if "physics" not in metadata:
+        return None
+    parts = dict(json.loads(metadata["physics"]))
+    return {name: [[float(total), float(size)] for total, size in sums] for name, sums in parts.items()}
 
 
 def _check_identity(metadata: dict[str, str], problem: Problem, path: Path) -> None:

@@ -6,44 +6,52 @@ from functools import cached_property
 from jaxtyping import Bool
 from torch import Tensor
 
-from torchdg.discretization.boundaries import Boundary, Dirichlet
+from torchdg.discretization.boundaries import Boundary
 from torchdg.equations.point import AXES, Field, Point, State
-from torchdg.problems.definition import Definition, boundary_fields, ends_from_anchor
+from torchdg.problems.computed import computed_steady_state
+from torchdg.problems.definition import (
+    Definition,
+    boundary_fields,
+    default,
+    distance_from_anchor,
+    has_own,
+    is_anchored,
+    is_fixed_by_boundaries,
+    lengths_of,
+)
 from torchdg.problems.derived import steady_residual, steady_slope
 from torchdg.problems.scales import Scales, measure_scales
 from torchdg.problems.steady import is_sound_on_a_grid, steady_trajectory, why_it_failed
+from torchdg.reference.search import NOT_FOUND
 
 
 class Problem(Definition):
     """An equation on a domain, with a box of parameters and one steady state for each μ.
 
-    A subclass sets `equation`, `domain` and `parameters`. In 1D it then needs only `boundary_value`: the
-    steady state, the residual and the ansatz are derived. In 2D it needs `steady_state`.
+    A subclass sets `equation`, `domain` and `parameters`. Its steady state is `steady_state`; or in 1D is integrated
+    from `boundary_value`; or, with neither, is computed from `boundaries`. The residual and the ansatz are derived.
     """
-
-    boundaries: Boundary | Mapping[str, Boundary] = Dirichlet()
-    """One condition for all sides, or some of `left`, `right`, `bottom` and `top`; the rest are Dirichlet."""
 
     study_boundaries: Boundary | Mapping[str, Boundary] | None = None
     """What gain and convergence studies use instead."""
 
     # The defaults of the solver and the studies.
     final_time: float = 0.1
-    cells: int = 20
+    cells: int | tuple[int, int] = 20
     degrees: tuple[int, ...] = (0, 1, 2)
-    convergence_cells: tuple[int, ...] = (10, 20, 40, 80, 160)
+    convergence_cells: tuple[int | tuple[int, int], ...] = (10, 20, 40, 80, 160)
     default_mu: Mapping[str, float] = {}
     enriched_nodes: int = 8
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.name or cls.__name__
 
+    @default
     def steady_state(self, at: Point) -> Sequence[Field | float]:
         """The reference steady state, and NaN for a μ that has none."""
+        if is_fixed_by_boundaries(self):
+            return computed_steady_state(self, at)
         return steady_trajectory(self, self._steady_slope, at)(at.x)
-
-    def initial_state(self, at: Point) -> Sequence[Field | float]:
-        return self.steady_state(at)
 
     def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
         """Per μ of `at`, whether there is a steady state. By default it is tried on a grid."""
@@ -51,7 +59,9 @@ class Problem(Definition):
 
     def why_no_steady_state(self, at: Point) -> str:
         """The reason for one μ."""
-        if type(self).steady_state is not Problem.steady_state:
+        if is_fixed_by_boundaries(self):
+            return NOT_FOUND
+        if has_own(self, "steady_state"):
             return "it is not finite and admissible over the whole domain"
         return why_it_failed(self, steady_trajectory(self, self._steady_slope, at), at)
 
@@ -63,19 +73,19 @@ class Problem(Definition):
     def network_outputs(self) -> int:
         return len(self.equation.variables)
 
+    @default
     def ansatz(self, outputs: State, at: Point) -> Sequence[Field | float]:
-        """The prior, given the network's outputs. By default in 1D it meets the boundary value exactly."""
-        if self.dimension == 2:
+        """The prior, given the network's outputs. By default it meets the boundary value exactly, if there is one."""
+        if not is_anchored(self):
             return outputs
-        start, stop = ends_from_anchor(self)
-        distance = (at.x - start) / (stop - start)
+        distance = distance_from_anchor(self, at)
         return [value + distance * out for value, out in zip(boundary_fields(self, at), outputs, strict=True)]
 
+    @default
     def residual(self, state: Callable[[Point], State], at: Point) -> State:
         """The steady equation's residual for u = `state(at)`: by default ∇·F − S, made dimensionless."""
-        length = max(high - low for low, high in self.intervals)
-        residuals = steady_residual(self.equation, state, at, self.dimension)
-        return tuple(value * (length / size) for value, size in zip(residuals, self._scales.flux, strict=True))
+        residuals = steady_residual(self.equation, state, at, lengths_of(self))
+        return tuple(value / rate for value, rate in zip(residuals, self._scales.rate, strict=True))
 
     @property
     def signature(self) -> str:

@@ -6,13 +6,16 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
+from torchdg.discretization.boundaries import StateFunction
 from torchdg.equations.base import Equation, with_fields
 from torchdg.equations.point import Point, as_field, as_state
 from torchdg.errors import InputError, NoSteadyStateError
 from torchdg.limits import check_choice
 from torchdg.problems.base import Problem
-from torchdg.problems.definition import at_anchor, boundary_fields, on_grid, steady_fields
+from torchdg.problems.computed import standing_in
+from torchdg.problems.definition import at_anchor, boundary_fields, is_anchored, on_grid
 from torchdg.problems.parameters import ParameterBox, Samples, ensemble
+from torchdg.problems.scales import typical_state
 
 
 def check_definition(problem: Problem) -> None:
@@ -38,11 +41,11 @@ def check_problem(problem: Problem) -> None:
     """Also call the physics once, so that a mistake in it shows before any long work."""
     check_definition(problem)
     equation, at = problem.equation, ensemble(problem.parameters, problem.parameters.centre().repeat(2, 1))
-    if problem.dimension == 1:
+    if is_anchored(problem):
         u, at = boundary_fields(problem, at), at_anchor(problem, at)
     else:
         at = on_grid(problem, at, 2)
-        u = steady_fields(problem, at)
+        u = typical_state(problem, at)
     *u_fields, _ = torch.broadcast_tensors(*u, at[problem.parameters.names[0]])
     u, at = tuple(u_fields), with_fields(equation, at).replace(t=as_field(0.0, at))
     for axis in range(problem.dimension):
@@ -61,10 +64,17 @@ def require_steady_state(problem: Problem, mu: Samples) -> None:
             raise NoSteadyStateError(f"{problem.name} has no steady state at {described}: {reason}")
 
 
-def with_steady_state(problem: Problem, mu: Samples) -> tuple[Point | None, Bool[Tensor, " sample"]]:
+def with_steady_state(
+    problem: Problem, mu: Samples, stand_in: StateFunction | None = None
+) -> tuple[Point | None, Bool[Tensor, " sample"]]:
     """The ensemble of those μ that have a steady state, if any do, and which they are."""
-    at = ensemble(problem.parameters, mu)
+
+    def ensemble_of(mu: Samples) -> Point:
+        at = ensemble(problem.parameters, mu)
+        return at if stand_in is None else standing_in(problem, at, stand_in)
+
+    at = ensemble_of(mu)
     valid = problem.has_steady_state(at)
     if valid.all():
         return at, valid
-    return ensemble(problem.parameters, mu[valid]) if valid.any() else None, valid
+    return ensemble_of(mu[valid]) if valid.any() else None, valid

@@ -1,15 +1,31 @@
 """What a problem must say, and the points of its domain at which it is asked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import torch
 
+from torchdg.discretization.boundaries import Boundary, Dirichlet
 from torchdg.equations.base import Equation
 from torchdg.equations.point import AXES, Field, Point, State, as_field, as_state, expand, like
 from torchdg.errors import InputError
 from torchdg.problems.parameters import ParameterBox
+from torchdg.stencil import Face
 
 Interval = tuple[float, float]
+Hook = TypeVar("Hook", bound=Callable[..., object])
+
+_DEFAULT_HOOKS: set[object] = set()
+
+
+def default(hook: Hook) -> Hook:
+    """Marks a method that a user may replace, for `has_own`."""
+    _DEFAULT_HOOKS.add(hook)
+    return hook
+
+
+def has_own(problem: "Definition", hook: str) -> bool:
+    return getattr(getattr(problem, hook), "__func__", None) not in _DEFAULT_HOOKS
 
 
 class Definition:
@@ -28,12 +44,23 @@ class Definition:
     breakpoints: Sequence[float] = ()
     """1D: where the source has kinks."""
 
+    boundaries: Boundary | Mapping[str, Boundary] = Dirichlet()
+    """One condition for all sides, or some of `left`, `right`, `bottom` and `top`; the rest are Dirichlet."""
+
+    reference_cells: int | Sequence[int] | None = None
+    """The mesh on which a steady state is computed from the boundaries. By default torchdg chooses one."""
+
+    @default
     def boundary_value(self, at: Point) -> Sequence[Field | float]:
         """The steady state at the `anchor`."""
         raise InputError(f"{self.name} needs a method boundary_value(self, at) or steady_state(self, at)")
 
     def steady_state(self, at: Point) -> Sequence[Field | float]:
         raise NotImplementedError
+
+    @default
+    def initial_state(self, at: Point) -> Sequence[Field | float]:
+        return self.steady_state(at)
 
     @property
     def intervals(self) -> tuple[Interval, ...]:
@@ -43,6 +70,20 @@ class Definition:
     @property
     def dimension(self) -> int:
         return len(self.intervals)
+
+
+def lengths_of(problem: Definition) -> list[float]:
+    return [high - low for low, high in problem.intervals]
+
+
+def is_fixed_by_boundaries(problem: Definition) -> bool:
+    """Whether the problem gives neither its steady state nor, in 1D, a value from which to integrate it."""
+    return not has_own(problem, "steady_state") and (problem.dimension == 2 or not has_own(problem, "boundary_value"))
+
+
+def is_anchored(problem: Definition) -> bool:
+    """Whether the steady state is known at one end of a 1D domain."""
+    return problem.dimension == 1 and not is_fixed_by_boundaries(problem)
 
 
 def ends_from_anchor(problem: Definition) -> Interval:
@@ -55,6 +96,12 @@ def at_anchor(problem: Definition, at: Point) -> Point:
     return at.replace(x=as_field(ends_from_anchor(problem)[0], at))
 
 
+def distance_from_anchor(problem: Definition, at: Point) -> Field:
+    """1D: as a share of the domain."""
+    start, stop = ends_from_anchor(problem)
+    return (at.x - start) / (stop - start)
+
+
 def on_grid(problem: Definition, at: Point, count: int) -> Point:
     """`at` on a regular grid with `count` points per axis, flattened to [point, 1]."""
     lines = [torch.linspace(low, high, count, dtype=torch.float64) for low, high in problem.intervals]
@@ -62,8 +109,15 @@ def on_grid(problem: Definition, at: Point, count: int) -> Point:
     return at.replace(**{name: line.reshape(-1, 1).to(like(at)) for name, line in zip(AXES, grid, strict=False)})
 
 
+def on_side(problem: Definition, at: Point, face: Face, count: int) -> Point:
+    """`at` on `count` points along one side, [point, 1]."""
+    lines = [torch.linspace(low, high, count, dtype=torch.float64) for low, high in problem.intervals]
+    lines[face[0]].fill_(problem.intervals[face[0]][face[1]])
+    return at.replace(**{name: line[:, None].to(like(at)) for name, line in zip(AXES, lines, strict=False)})
+
+
 def boundary_fields(problem: Definition, at: Point) -> State:
-    given = type(problem).boundary_value is not Definition.boundary_value
+    given = has_own(problem, "boundary_value")
     values = (problem.boundary_value if given else problem.steady_state)(at_anchor(problem, at))
     return as_state(values, at, problem.equation.variables, "the boundary value")
 

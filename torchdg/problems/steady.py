@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdg.equations.base import with_fields
 from torchdg.equations.point import Point, State, as_state, memoized
-from torchdg.errors import InputError
 from torchdg.problems.definition import Definition, at_anchor, boundary_fields, ends_from_anchor, on_grid, steady_fields
+from torchdg.problems.derived import flux_jacobian
 from torchdg.problems.ode import Trajectory, integrate
 
 SteadySlope = Callable[[State, Point], State]
@@ -20,8 +20,6 @@ def steady_trajectory(problem: Definition, steady_slope: SteadySlope, at: Point)
     """Integrated once for the batch of μ that `at` belongs to."""
 
     def compute() -> Trajectory:
-        if problem.dimension == 2:
-            raise InputError(f"{problem.name} is two-dimensional, so it needs a method steady_state(self, at)")
         names = problem.parameters.names
         values = problem.boundary_value(at_anchor(problem, at))
         values = as_state(values, at, problem.equation.variables, "the boundary value")
@@ -56,5 +54,12 @@ def why_it_failed(problem: Definition, path: Trajectory, at: Point) -> str:
         return (
             f"the flow reaches a sonic point near {where}, where a wave speed vanishes and the steady "
             "equation is singular. Choose parameters that keep it on one side of the sound speed"
+        )
+    u = tuple(value.expand(1) for value in boundary_fields(problem, at))
+    jacobian = flux_jacobian(equation, u, at_anchor(problem, at))[..., :-1]
+    if jacobian.isfinite().all() and torch.linalg.eigvals(jacobian).abs().min() <= 1e-7 * max(speeds):
+        return (
+            "one of its waves stands still, as in a fluid at rest, so it has many steady states with this boundary "
+            "value. Say which one, such as which profile of temperature, in a method steady_state(self, at)"
         )
     return f"the steady equation has no finite solution past {where}"

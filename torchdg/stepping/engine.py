@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -18,7 +18,7 @@ from torchdg.limits import MAX_STEPS
 from torchdg.priors.network import Prior
 from torchdg.priors.selection import ChosenPrior
 from torchdg.problems.base import Problem
-from torchdg.problems.definition import on_grid
+from torchdg.problems.definition import is_fixed_by_boundaries, on_grid
 from torchdg.stencil import Dense, PerSample
 from torchdg.stepping.batching import sample_bytes, select
 from torchdg.stepping.choice import Ledger
@@ -57,7 +57,7 @@ class Engine:
     dtype: torch.dtype
     device: torch.device
     compile: str
-    findings: Findings = field(default_factory=Findings)
+    findings: Findings
 
     def __post_init__(self) -> None:
         self.mesh, self.operator = self.assembler.mesh, self.assembler.operator
@@ -66,6 +66,12 @@ class Engine:
         variables = len(self.operator.spaces)
         self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, variables, element.modes, activations)
         self._ledger = Ledger(self.stepper, self.mesh)
+
+    @property
+    def stand_in(self) -> Prior | None:
+        """A trained prior, if it takes the place of a steady state that would have to be computed."""
+        function = self.assembler.prior
+        return function if isinstance(function, Prior) and is_fixed_by_boundaries(self.problem) else None
 
     def runner(self, samples: int, steps: float) -> EagerRunner:
         """For one solve or study, with so many samples in all, and at least so many steps."""

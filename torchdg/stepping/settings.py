@@ -23,6 +23,7 @@ from torchdg.problems.checks import check_definition
 from torchdg.stepping.batching import resolve_device, sample_bytes
 from torchdg.stepping.choice import MODES
 from torchdg.stepping.engine import Engine
+from torchdg.stepping.generated import Findings
 from torchdg.stepping.runge_kutta import METHODS, default_cfl, default_method
 from torchdg.stepping.step import Stepper
 
@@ -50,7 +51,7 @@ class Settings:
     memory: float | None = None
 
 
-def build_engine(problem: Problem, settings: Settings) -> Engine:
+def build_engine(problem: Problem, settings: Settings, findings: Findings | None = None) -> Engine:
     check_definition(problem)
     equation, degree = problem.equation, check_integer("degree", settings.degree, 0, MAX_DEGREE)
     basis = check_choice("basis", settings.basis, BASES)
@@ -77,7 +78,7 @@ def build_engine(problem: Problem, settings: Settings) -> Engine:
     operator = Operator(equation, element, spaces, flux, sides, problem.steady_state)
     assembler = Assembler(operator, mesh, prior.function if prior else None)
     stepper = Stepper(operator, kinds, threshold, method, cfl)
-    return Engine(problem, prior, assembler, stepper, settings.dtype, device, mode)
+    return Engine(problem, prior, assembler, stepper, settings.dtype, device, mode, findings or Findings())
 
 
 def _mesh(problem: Problem, settings: Settings) -> Mesh:

@@ -1,43 +1,31 @@
 """The errors of several bases on one batch of μ: what the gain and convergence studies share."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
 import torch
-from jaxtyping import Float, Int
-from torch import Tensor
 
 from torchdg.discretization.bases import BASES
+from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction, by_face, by_name, steady_values
 from torchdg.discretization.norms import NORMS, errors, norm_rule
+from torchdg.equations.base import with_fields
 from torchdg.equations.point import Point
 from torchdg.errors import InputError
 from torchdg.limits import MAX_DEGREE, check_choice, check_integer, check_number
 from torchdg.priors.selection import PriorChoice, choose_prior
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import check_definition
+from torchdg.problems.computed import reference_of
+from torchdg.problems.definition import is_fixed_by_boundaries, on_side
+from torchdg.problems.parameters import ensemble
 from torchdg.status import Status
 from torchdg.stepping.batching import resolve_device
 from torchdg.stepping.eager import EagerRunner
 from torchdg.stepping.engine import Engine
 from torchdg.stepping.generated import Findings, GeneratedRunner
 from torchdg.stepping.settings import Settings, build_engine
-
-
-@dataclass
-class Measurement:
-    """One basis at one degree. `floor` is the round-off of each variable, below which errors mean nothing."""
-
-    error: Float[Tensor, "variable sample"]
-    floor: Float[Tensor, "variable sample"]
-    status: Int[Tensor, " sample"]
-    time: Float[Tensor, " sample"]
-    seconds: float
-
-    def gain_over(self, baseline: "Measurement") -> Float[Tensor, "variable sample"]:
-        """NaN where either run failed."""
-        return baseline.error.maximum(self.floor) / self.error.maximum(self.floor)
+from torchdg.studies.measurement import Measurement
 
 
 class Comparison:
@@ -55,7 +43,8 @@ class Comparison:
     ) -> None:
         check_definition(problem)
         self.problem = problem
-        self.options: dict[str, Any] = {"boundaries": problem.study_boundaries} | options
+        self.options: dict[str, Any] = dict(options)
+        self.options["boundaries"] = _steady_sides(problem, options.get("boundaries", problem.study_boundaries))
         self.degrees = distinct("degrees", problem.degrees if degrees is None else degrees)
         for degree in self.degrees:
             check_integer("degree", degree, 0, MAX_DEGREE)
@@ -80,13 +69,17 @@ class Comparison:
                 if basis == "polynomial" and self.enriched:  # the baseline keeps the paper's quadrature
                     options.pop("nodes", None), options.pop("quadrature", None)
                 settings = Settings(cells=cells, degree=degree, basis=basis, prior=self.prior, **options)
-                engines[basis, degree] = replace(build_engine(self.problem, settings), findings=self._findings)
+                engines[basis, degree] = build_engine(self.problem, settings, self._findings)
         return engines
 
     @property
     def paths(self) -> list[str]:
         """Those that have run: generated `C` or `Triton` kernels, or `eager` torch."""
         return sorted({runner.path for runner in self._runners.values()})
+
+    def start(self, engine: Engine) -> StateFunction:
+        """A run starts as a user's would: from the steady state, or from the prior that stands in for it."""
+        return engine.stand_in or self.problem.steady_state
 
     @torch.no_grad()
     def get_ready(self, engines: Iterable[Engine], at: Point, samples: int) -> None:
@@ -96,18 +89,38 @@ class Comparison:
             if engine not in self._runners:
                 runner = self._runners[engine] = engine.runner(samples, steps)
                 if isinstance(runner, GeneratedRunner) and not runner.is_waiting:
-                    runner.prepare(*engine.prepare(at, steady_state, self.final_time))
+                    runner.prepare(*engine.prepare(at, self.start(engine), self.final_time))
 
     @torch.no_grad()
     def measure(self, engine: Engine, at: Point, report: Callable[[float], None]) -> Measurement:
-        steady_state, start = self.problem.steady_state, perf_counter()
-        run = engine.run(self._runners[engine], at, [self.final_time], steady_state, report)
+        problem, start = self.problem, perf_counter()
+        run = engine.run(self._runners[engine], at, [self.final_time], self.start(engine), report)
         seconds = perf_counter() - start
-        rule = norm_rule(self.norm, engine.operator.element.rule, self.problem.enriched_nodes, max(self.degrees))
-        error, size = errors(engine.assembler, at, run.coefficients[-1], steady_state, self.norm, rule)
-        size = torch.where(size > 0, size, size.amax(dim=0))
-        floor = (torch.finfo(engine.dtype).eps * size).clamp(min=1e-300)
-        return Measurement(torch.where(run.status == Status.OK, error, torch.nan), floor, run.status, run.time, seconds)
+        rule = norm_rule(self.norm, engine.operator.element.rule, problem.enriched_nodes, max(self.degrees))
+        error, size = errors(engine.assembler, at, run.coefficients[-1], problem.steady_state, self.norm, rule)
+        uncertainty = torch.zeros_like(error)
+        if is_fixed_by_boundaries(problem):
+            terms = len(rule.nodes) ** problem.dimension if self.norm == "nodal" else 1
+            uncertainty = terms**0.5 * reference_of(problem, at).error.to(error)
+        is_zero = size <= uncertainty
+        floor = (torch.finfo(engine.dtype).eps * torch.where(is_zero, size.amax(dim=0), size)).clamp(min=1e-300)
+        error = torch.where(run.status == Status.OK, error, torch.nan)
+        return Measurement(error, floor, uncertainty, is_zero, run.status, run.time, seconds)
+
+
+def _steady_sides(problem: Problem, given: Boundary | Mapping[str, Boundary] | None) -> dict[str, Boundary]:
+    """A side whose data change in time holds the steady state instead: else its waves would count as error."""
+    equation, centre = problem.equation, ensemble(problem.parameters, problem.parameters.centre())
+    sides = by_face(equation, problem.dimension, problem.boundaries, given)
+    for face, side in sides.items():
+        if isinstance(side, Dirichlet) and side.value is None:
+            continue
+        at = with_fields(equation, on_side(problem, centre, face, 2))
+        if steady_values(side, equation, at, problem.steady_state) is None:
+            sides[face] = Dirichlet()
+        elif is_fixed_by_boundaries(problem):
+            sides[face] = side.well_posed()
+    return by_name(sides)
 
 
 def distinct(name: str, values: Any) -> list[Any]:

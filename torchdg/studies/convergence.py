@@ -11,6 +11,7 @@ from torchdg.problems.checks import require_steady_state
 from torchdg.problems.parameters import ensemble
 from torchdg.solution import failure_line
 from torchdg.studies.comparison import Comparison, distinct
+from torchdg.studies.measurement import NOTES, Kind
 from torchdg.studies.records import Record, Records, cells_value, number, show_gain
 
 
@@ -26,6 +27,9 @@ class Convergence(Records):
         "order": "{:.2f}".format,
         "gain": show_gain,
     }
+
+    def _is_bound(self, record: Record, name: str) -> bool:
+        return name == "gain" and record["lower_bounds"] > 0
 
 
 def convergence(
@@ -68,7 +72,7 @@ def convergence(
         for degree in study.degrees
         for variable in problem.equation.variables
     }
-    failures, sizes = [], []
+    failures, sizes, kinds = [], [], set()
     for engines in meshes:
         at, measured = ensemble(problem.parameters, mu), {}
         study.get_ready(engines.values(), at, 1)
@@ -84,13 +88,20 @@ def convergence(
         for (basis, degree, variable), records in series.items():
             result, index = measured[basis, degree], problem.equation.variables.index(variable)
             error, order = number(result.error[index, 0]), None
-            if records and error and records[-1]["error"] and sizes[-1] != sizes[-2]:
+            is_resolved = not result.is_unresolved[index, 0]
+            if records and error and records[-1]["error"] and sizes[-1] != sizes[-2] and is_resolved:
                 order = math.log(records[-1]["error"] / error) / math.log(sizes[-1] / sizes[-2])
-            gain = result.gain_over(measured["polynomial", degree])[index, 0]
+            gain, kind = math.nan, Kind.RATIO
+            if basis != "polynomial":
+                gains, found = result.gain_over(measured["polynomial", degree])
+                gain, kind = float(gains[index, 0]), Kind(int(found[index, 0]))
+            kinds.add(kind)
             records.append({
                 "problem": problem.name, "basis": basis, "degree": degree, "cells": cells_value(engine.mesh.shape),
                 "variable": variable, "error": error, "order": order,
-                "gain": None if basis == "polynomial" else number(gain), "seconds": result.seconds,
+                "gain": number(gain), "seconds": result.seconds, "lower_bounds": int(kind == Kind.LOWER_BOUND),
+                "reference_error": float(result.uncertainty[index, 0]) or None,
             })  # fmt: skip
     title = f"{problem.name} at {problem.parameters.describe(mu[0])}, t={study.final_time:g}, {norm} norm"
-    return Convergence(title, [record for records in series.values() for record in records], failures, study.paths)
+    flat = [record for records in series.values() for record in records]
+    return Convergence(title, flat, failures, study.paths, [note for kind, note in NOTES.items() if kind in kinds])

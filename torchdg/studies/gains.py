@@ -1,27 +1,30 @@
 """Gain statistics over many samples of μ."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool
 from torch import Tensor
 
+from torchdg.equations.point import Point
 from torchdg.errors import InputError
 from torchdg.files import PathLike
 from torchdg.limits import MAX_SAMPLES, check_bytes, check_integer
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import with_steady_state
-from torchdg.problems.parameters import Samples, columns
+from torchdg.problems.definition import is_fixed_by_boundaries
+from torchdg.problems.parameters import Samples, columns, ensemble
 from torchdg.solution import failure_line
 from torchdg.status import Status
 from torchdg.stepping.batching import chunk_size, ranges, within_memory
 from torchdg.stepping.engine import Engine, Report, part_of
 from torchdg.studies.comparison import Comparison
+from torchdg.studies.measurement import NOTES, Kind
 from torchdg.studies.outcome import Outcome
 from torchdg.studies.records import Record, Records, cells_value, number, show_gain
 from torchdg.studies.resuming import ChunkStore
@@ -29,6 +32,7 @@ from torchdg.studies.sharding import joined_ranks
 from torchdg.writers.data import SampledGains
 from torchdg.writers.results import save_gains
 
+_STATISTICS = ("min", "p05", "median", "mean", "max")
 _LOW_PERCENTILE = 5
 _MAX_FAILURE_LINES = 1000
 
@@ -41,14 +45,16 @@ class GainStatistics(Records):
 
     Attributes:
         mu: [sample, parameter].
-        gains: By (basis, degree, variable), each sample's gain; NaN where the sample failed.
+        gains: By (basis, degree, variable), each sample's gain; NaN where the sample failed or there is none to show.
+        is_lower_bound: By the same keys, whether each gain is one.
+        failed: Whether any run of each sample failed.
     """
 
     _COLUMNS = {  # noqa: RUF012
         "basis": str,
         "degree": str,
         "variable": str,
-        **dict.fromkeys(("min", "p05", "median", "mean", "max"), show_gain),
+        **dict.fromkeys(_STATISTICS, show_gain),
         "failed": str,
         "seconds": "{:.2f}s".format,
         "polynomial_seconds": "{:.2f}s".format,
@@ -63,10 +69,14 @@ class GainStatistics(Records):
         paths: list[str],
         problem: Problem,
         mu: Samples,
-        gains: dict[Key, Float[Tensor, " sample"]],
+        keys: Sequence[Key],
+        outcome: Outcome,
     ) -> None:
-        super().__init__(title, records, failures, paths)
-        self.problem, self.mu, self.gains = problem, mu, gains
+        notes = [note for kind, note in NOTES.items() if (outcome.kinds == kind).any()]
+        super().__init__(title, records, failures, paths, notes)
+        self.problem, self.mu, self.failed = problem, mu, outcome.status != Status.OK
+        self.gains = dict(zip(keys, outcome.gains, strict=True))
+        self.is_lower_bound = dict(zip(keys, outcome.kinds == Kind.LOWER_BOUND, strict=True))
         self._headings = {
             "degree": "q",
             "variable": "of",
@@ -86,9 +96,14 @@ class GainStatistics(Records):
 
         save_figure(gains_figure(self._as_arrays()), path)
 
+    def _is_bound(self, record: Record, name: str) -> bool:
+        return name in _STATISTICS and record["lower_bounds"] > 0
+
     def _as_arrays(self) -> SampledGains:
         gains = {key: row.numpy() for key, row in self.gains.items()}
-        return SampledGains(self.problem.name, columns(self.problem.parameters, self.mu), gains)
+        bounds = self.is_lower_bound if is_fixed_by_boundaries(self.problem) else {}
+        flags = {key: row.numpy() for key, row in bounds.items()}
+        return SampledGains(self.problem.name, columns(self.problem.parameters, self.mu), gains, flags)
 
 
 def gain_statistics(
@@ -136,14 +151,17 @@ def gain_statistics(
         store = None
         if checkpoint is not None and len(parts) > ranks.count:
             store = ChunkStore(checkpoint, mu, (keys, study.norm, study.final_time), engines.values())
-        totals = Outcome.empty(len(keys), len(engines), count)
+        totals = _empty_outcome(problem, keys, engines, count)
 
+        @torch.no_grad()
         def measure(report: Report, part: range) -> None:
-            outcome = store.load(part) if store else None
+            at, valid = with_steady_state(problem, mu[part.start : part.stop].to(study.device))
+            name = store.name(part, at, valid) if store else ""
+            outcome = store.load(name) if store else None
             if outcome is None:
-                outcome = _measure_chunk(study, engines, keys, mu[part.start : part.stop], count, report)
+                outcome = _measure_chunk(study, engines, keys, valid.cpu(), at, count, report)
                 if store:
-                    store.save(part, outcome)
+                    store.save(name, outcome)
             totals.take(part, outcome)
 
         own = parts[ranks.rank :: ranks.count]
@@ -155,23 +173,26 @@ def gain_statistics(
             ranks.add_up(tensor)
     if store:
         store.clear()
-    return _summarise(study, engines, dict(zip(keys, totals.gains, strict=True)), mu, totals)
+    return _summarise(study, engines, keys, mu, totals)
 
 
-@torch.no_grad()
+def _empty_outcome(problem: Problem, keys: Sequence[Key], engines: Sized, samples: int) -> Outcome:
+    references = len(problem.equation.variables) if is_fixed_by_boundaries(problem) else 0
+    return Outcome.empty(len(keys), references, len(engines), samples)
+
+
 def _measure_chunk(
     study: Comparison,
     engines: dict[tuple[str, int], Engine],
     keys: Sequence[Key],
-    mu: Samples,
+    valid: Bool[Tensor, " sample"],
+    at: Point | None,
     total_samples: int,
     report: Report,
 ) -> Outcome:
-    outcome = Outcome.empty(len(keys), len(engines), len(mu))
-    at, valid = with_steady_state(study.problem, mu.to(study.device))
-    rows = valid.nonzero()[:, 0].cpu()
+    outcome, rows = _empty_outcome(study.problem, keys, engines, len(valid)), valid.nonzero()[:, 0]
     outcome.gains.fill_(math.nan)
-    outcome.status[~valid.cpu()] = Status.NO_STEADY_STATE
+    outcome.status[~valid] = Status.NO_STEADY_STATE
     if at is None:
         return outcome
     study.get_ready(engines.values(), at, total_samples)
@@ -184,24 +205,23 @@ def _measure_chunk(
         outcome.time[rows[first]] = measured.time.cpu()[first]
         if basis == "polynomial":
             baseline = measured
+            outcome.reference_errors[:, rows] = measured.uncertainty[: len(outcome.reference_errors)].cpu()
             continue
-        for variable, gains in zip(study.problem.equation.variables, measured.gain_over(baseline), strict=True):
-            outcome.gains[keys.index((basis, degree, variable)), rows] = gains.cpu()
+        for variable, gains, kinds in zip(study.problem.equation.variables, *measured.gain_over(baseline), strict=True):
+            row = keys.index((basis, degree, variable))
+            outcome.gains[row, rows], outcome.kinds[row, rows] = gains.cpu(), kinds.to(outcome.kinds)
     return outcome
 
 
 def _summarise(
-    study: Comparison,
-    engines: dict[tuple[str, int], Engine],
-    gains: dict[Key, Float[Tensor, " sample"]],
-    mu: Samples,
-    totals: Outcome,
+    study: Comparison, engines: dict[tuple[str, int], Engine], keys: Sequence[Key], mu: Samples, totals: Outcome
 ) -> GainStatistics:
     problem, runs = study.problem, list(engines)
     cells = cells_value(engines[runs[0]].mesh.shape)
     seconds = dict(zip(runs, totals.seconds.tolist(), strict=True))
     records = []
-    for (basis, degree, variable), row in gains.items():
+    reference_errors = dict(zip(problem.equation.variables, totals.reference_errors.amax(dim=1).tolist(), strict=False))
+    for (basis, degree, variable), row, kinds in zip(keys, totals.gains, totals.kinds, strict=True):
         finite = row[row.isfinite()].numpy()
         values = finite if len(finite) else np.array([math.nan])
         low, median = np.percentile(values, [_LOW_PERCENTILE, 50])
@@ -209,15 +229,20 @@ def _summarise(
         worst = problem.parameters.describe(mu[row.nan_to_num(math.inf).argmin()]) if len(finite) else None
         records.append({
             "problem": problem.name, "basis": basis, "degree": degree, "cells": cells, "variable": variable,
-            "samples": len(mu), "failed": len(mu) - len(finite),
+            "samples": len(mu), "failed": len(mu) - len(finite) - int((kinds == Kind.NOTHING_TO_GAIN).sum()),
             **{name: number(value) for name, value in statistics.items()},
             "worst_mu": worst, "nodes": len(engines[basis, degree].operator.element.rule.nodes),
             "seconds": seconds[basis, degree], "polynomial_seconds": seconds["polynomial", degree],
+            "lower_bounds": int((kinds == Kind.LOWER_BOUND).sum()), "reference_error": reference_errors.get(variable),
         })  # fmt: skip
-    failures = []
+    failures: list[str] = []
     for row_index in totals.status.nonzero()[:_MAX_FAILURE_LINES, 0].tolist():
         status, (basis, degree) = int(totals.status[row_index]), runs[int(totals.culprit[row_index])]
         line = failure_line(problem, row_index, mu[row_index], status, float(totals.time[row_index]))
-        failures.append(line if status == Status.NO_STEADY_STATE else f"{basis}, degree {degree}: {line}")
+        if status != Status.NO_STEADY_STATE:
+            line = f"{basis}, degree {degree}: {line}"
+        elif not failures:
+            line += f": {problem.why_no_steady_state(ensemble(problem.parameters, mu[row_index][None]))}"
+        failures.append(line)
     title = f"Gains on {problem.name}: {len(mu):,} samples, {cells} cells, t={study.final_time:g}, {study.norm} norm"
-    return GainStatistics(title, records, failures, study.paths, problem, mu, gains)
+    return GainStatistics(title, records, failures, study.paths, problem, mu, keys, totals)

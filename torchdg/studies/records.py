@@ -15,12 +15,15 @@ class Records:
     """`records` is a list of flat dicts, with None where a value is undefined. `failures` describes failed runs.
 
     `paths` names what took the steps in this process: generated `C` or `Triton` kernels, or `eager` torch.
+    `notes` explain the table's marks.
     """
 
     _COLUMNS: ClassVar[Mapping[str, Callable[[Any], str]]]
 
-    def __init__(self, title: str, records: list[Record], failures: list[str], paths: list[str]) -> None:
-        self._title, self.records, self.failures, self.paths = title, records, failures, paths
+    def __init__(
+        self, title: str, records: list[Record], failures: list[str], paths: list[str], notes: list[str]
+    ) -> None:
+        self._title, self.records, self.failures, self.paths, self.notes = title, records, failures, paths, notes
         self._headings: dict[str, str] = {}
 
     def __iter__(self) -> Iterator[Record]:
@@ -42,10 +45,16 @@ class Records:
             justify: Any = "left" if name in ("basis", "variable", "worst_mu") else "right"
             table.add_column(self._headings.get(name, name), justify=justify, no_wrap=True)
         for record in self.records:
-            table.add_row(
-                *("–" if record[name] is None else show(record[name]) for name, show in self._COLUMNS.items())
-            )
+            table.add_row(*(self._cell(record, name) for name in self._COLUMNS))
         return table
+
+    def _cell(self, record: Record, name: str) -> str:
+        if record[name] is None:
+            return "–"
+        return ("≥" if self._is_bound(record, name) else "") + self._COLUMNS[name](record[name])
+
+    def _is_bound(self, record: Record, name: str) -> bool:
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         from rich.console import Console

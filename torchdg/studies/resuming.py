@@ -3,16 +3,19 @@
 import hashlib
 import shutil
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
 import torch
+from jaxtyping import Bool
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchdg.discretization.quadrature import quadrature_rule
+from torchdg.equations.point import Point
 from torchdg.errors import InputError, TorchDGWarning
 from torchdg.files import PathLike, atomic_path
 from torchdg.priors.network import Prior
@@ -26,9 +29,10 @@ from torchdg.version import __version__
 
 
 class ChunkStore:
-    """Lives in a subfolder named after everything that the results depend on, so they are never stale."""
+    """Its subfolder is named after the study's code, and each file after its chunk's data. So none is ever stale."""
 
-    def __init__(self, folder: PathLike, mu: Samples, settings: object, engines: Iterable[Engine]) -> None:
+    def __init__(self, folder: PathLike, mu: Samples, settings: object, engines: Collection[Engine]) -> None:
+        self._engines = engines
         digest = hashlib.sha256(repr((__version__, settings)).encode())
         digest.update(mu.contiguous().numpy().data)
         for engine in engines:
@@ -37,18 +41,33 @@ class ChunkStore:
         self.folder = Path(folder) / f"gains-{digest.hexdigest()[:24]}"
         self._writable = True
 
-    def load(self, part: range) -> Outcome | None:
+    def name(self, part: range, at: Point | None, valid: Bool[Tensor, " sample"]) -> str:
+        """An edit may touch only some samples, so each one's data count: the finest baseline's, and its prior."""
+        tensors = [valid]
+        if at is not None:
+            baselines = (engine for engine in self._engines if engine.prior is None)
+            engine = max(baselines, key=lambda engine: engine.operator.element.degree)
+            inputs, first = engine.prepare(at, engine.problem.steady_state, 1.0)
+            tensors += [*tensors_of((inputs, first)), engine.operator.rates(first.c, inputs.data, first.time)]
+            prior = next(engine.prior for engine in self._engines if engine.prior is not None)
+            tensors += engine.assembler.sample(prior.function, "the prior", at, quadrature_rule("legendre", 1))
+        digest = hashlib.sha256()
+        for tensor in tensors:
+            digest.update(tensor.cpu().numpy().tobytes())
+        return f"{part.start}-{part.stop}-{digest.hexdigest()[:24]}.safetensors"
+
+    def load(self, name: str) -> Outcome | None:
         try:
-            return Outcome(**safetensors.torch.load_file(self._path(part)))
-        except (OSError, safetensors.SafetensorError):
+            return Outcome(**safetensors.torch.load_file(self.folder / name))
+        except (OSError, TypeError, safetensors.SafetensorError):
             return None
 
-    def save(self, part: range, outcome: Outcome) -> None:
+    def save(self, name: str, outcome: Outcome) -> None:
         if not self._writable:
             return
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            with atomic_path(self._path(part)) as draft:
+            with atomic_path(self.folder / name) as draft:
                 draft.write_bytes(safetensors.torch.save(outcome._asdict()))
         except (OSError, InputError) as error:
             self._writable = False
@@ -56,9 +75,6 @@ class ChunkStore:
 
     def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
-
-    def _path(self, part: range) -> Path:
-        return self.folder / f"{part.start}-{part.stop}.safetensors"
 
 
 @torch.no_grad()

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 Line = Float[np.ndarray, " point"]
 PerSample = Float[np.ndarray, " sample"]
@@ -20,8 +20,9 @@ class GriddedSolution(NamedTuple):
 
 
 class SampledGains(NamedTuple):
-    """`gains` is by basis, degree and variable."""
+    """`gains` is by basis, degree and variable. So is `is_lower_bound`, if the reference was computed."""
 
     problem: str
     parameters: dict[str, PerSample]
     gains: dict[tuple[str, int, str], PerSample]
+    is_lower_bound: dict[tuple[str, int, str], Bool[np.ndarray, " sample"]]

@@ -47,6 +47,8 @@ def save_gains(study: SampledGains, path: PathLike) -> None:
         f"{basis}_q{degree}_{variable}": (("sample",), values)
         for (basis, degree, variable), values in study.gains.items()
     }
+    for (basis, degree, variable), flags in study.is_lower_bound.items():
+        gains[f"{basis}_q{degree}_{variable}_is_lower_bound"] = (("sample",), flags.astype(np.int8))
     if path.suffix.lower() != ".csv":
         _save_arrays(path, gains, samples, {"problem": study.problem})
         return

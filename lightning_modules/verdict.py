@@ -1,0 +1,120 @@
+"""The callback that stops a run which is going nowhere, and says at the end what the prior is worth."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities import rank_zero_info
+
+from lightning_modules.diagnosis import why_not_finite
+from lightning_modules.monitoring import Monitor
+from torchdg.errors import TorchDGWarning, TrainingError
+from torchdg.studies.records import show_gain
+
+_NOT_FINITE_VALIDATIONS = 3
+# A stall is so many steps, by optimiser, in which the best validation loss does not fall by this factor.
+_PATIENCE, _PROGRESS = {"levenberg-marquardt": 150, "adam": 5000}, 0.98
+_NO_BETTER, _USEFUL = 2.0, 10.0  # gains
+
+
+class Verdict(Callback):
+    def __init__(self) -> None:
+        self.mark = {"loss": math.inf, "step": 0.0}
+
+    def state_dict(self) -> dict[str, float]:
+        return self.mark
+
+    def load_state_dict(self, state_dict: dict[str, float]) -> None:
+        self.mark = dict(state_dict)
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.failure: str | None = None
+        self.has_stalled, self.not_finite, self.first_loss = False, 0, math.nan
+        self.is_resumed = trainer.global_step > 0
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *details: Any) -> None:
+        if math.isnan(self.first_loss):
+            self.first_loss = best = float(pl_module.best_loss)
+            is_same_loss = _PROGRESS * self.mark["loss"] <= best <= self.mark["loss"]
+            if not is_same_loss or self._is_out_of_patience(trainer, pl_module):
+                self.mark = {"loss": best, "step": float(trainer.global_step)}
+
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.state.fn != "fit" or trainer.sanity_checking:
+            return
+        self.not_finite = 0 if trainer.callback_metrics["validation/loss"].isfinite() else self.not_finite + 1
+        if pl_module.best_loss < _PROGRESS * self.mark["loss"]:
+            self.mark = {"loss": float(pl_module.best_loss), "step": float(trainer.global_step)}
+        self.has_stalled = self._is_out_of_patience(trainer, pl_module)
+        trainer.should_stop |= self.has_stalled or self.not_finite >= _NOT_FINITE_VALIDATIONS
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        batch = pl_module.validation_batch()
+        if self.not_finite >= _NOT_FINITE_VALIDATIONS or not pl_module.best_loss.isfinite():
+            raise TrainingError(f"stopped at step {trainer.global_step}: {why_not_finite(pl_module.loss, batch)}")
+        if not trainer.is_global_zero:
+            return
+        gains, has_observations = _report(trainer, pl_module, batch), _has_observations(trainer)
+        worst, remedies = (
+            min(gains.values(), default=math.inf),
+            _remedies(pl_module, has_observations, self.has_stalled),
+        )
+        if self.has_stalled:
+            stall = f"the loss has stayed at {pl_module.best_loss:.1e} since step {self.mark['step']:.0f}"
+            has_learnt = self.is_resumed or pl_module.best_loss < 0.01 * self.first_loss
+            # Observations are not the reference, on which the gain is measured.
+            if worst < _USEFUL if gains and not has_observations else not has_learnt:
+                raise TrainingError(f"stalled: {stall}, and the prior is of little use. {remedies}")
+            rank_zero_info(f"Training ended at step {trainer.global_step}, since {stall}.")
+        if worst < _NO_BETTER:
+            names = " and ".join(name for name, gain in gains.items() if gain < _NO_BETTER)
+            warnings.warn(f"this prior is no better than none for {names}. {remedies}", TorchDGWarning, stacklevel=1)
+
+    def _is_out_of_patience(self, trainer: Trainer, pl_module: Any) -> bool:
+        return bool(trainer.global_step - self.mark["step"] >= _PATIENCE[pl_module.hparams["optimizer"]])
+
+
+@torch.no_grad()
+def _report(trainer: Trainer, pl_module: Any, batch: Any) -> dict[str, float]:
+    """Prints the best prior's error and gains. Gives the median gain of each variable that has one."""
+    prior = pl_module.best_prior
+    error = pl_module.loss.misfits({"reference": batch["reference"]}, prior)["reference"].abs()
+    rank_zero_info(
+        f"Its relative error on samples that it was not trained on is {error.square().mean().sqrt():.1e}, "
+        f"and at most {error.max():.1e}."
+    )
+    monitor = next((c for c in trainer.callbacks if isinstance(c, Monitor)), Monitor())  # type: ignore[attr-defined]
+    if (statistics := monitor.report(trainer, prior)) is None:
+        return {}
+    rank_zero_info(f"Its gain at degree {monitor.degree} over {monitor.samples} samples, as min / mean / max:")
+    gains = {}
+    for record in statistics.records:
+        name, failed = record["variable"], f" ({record['failed']} samples failed)" if record["failed"] else ""
+        if record["mean"] is None:
+            rank_zero_info(f"  {name}: none{failed or ' to show, since it is zero everywhere'}")
+        else:
+            sign = "≥ " if record["lower_bounds"] else ""
+            rank_zero_info(
+                f"  {name}: {sign}{' / '.join(show_gain(record[key]) for key in ('min', 'mean', 'max'))}{failed}"
+            )
+        if record["mean"] is not None or record["failed"]:
+            gains[name] = record["median"] or 0.0
+    return gains
+
+
+def _has_observations(trainer: Trainer) -> bool:
+    return getattr(trainer.datamodule, "observations", None) is not None  # type: ignore[attr-defined]
+
+
+def _remedies(pl_module: Any, has_observations: bool, has_stalled: bool) -> str:
+    if has_observations:
+        return "The gain is measured on the problem's own steady state: do the observations agree with it?"
+    if "data" not in pl_module.loss.weights:
+        return "A residual alone often has many solutions: add --model.data_weight 1"
+    longer = "" if has_stalled else "more steps (--trainer.max_steps), "
+    return (
+        f"Try {longer}wider layers (--model.hidden), a smaller box of parameters, or an ansatz. If the residual "
+        "stays large, check that the steady state solves the equation"
+    )

@@ -1,0 +1,29 @@
+"""The waves of a state at a side of the domain, for any equation."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.equations.base import Equation
+from torchdg.equations.point import Point, State, as_field, pointwise_jacobian
+from torchdg.stencil import Face
+
+STANDING = 1e-8  # of the fastest wave: a slower one does not enter
+_SIGN_ITERATIONS = 36  # each halves an eigenvalue's distance from ±1, and the last few square it
+
+
+def incoming_projector(
+    equation: Equation, u: State, at: Point, face: Face
+) -> Float[Tensor, "*point variable variable"]:
+    """It keeps the part of a change to u that enters the domain through a side.
+
+    The matrix sign function needs no eigenvectors, which equal wave speeds would leave undefined.
+    """
+    axis, side = face
+    inward = (1 - 2 * side) * pointwise_jacobian(lambda u: equation.flux(u, at, axis), u, at)
+    fastest = as_field(equation.fastest_wave(u, at, axis), at).detach()
+    identity = torch.eye(len(u)).to(inward)
+    sign = inward / torch.where(fastest > 0, fastest, 1.0)[..., None, None] - STANDING * identity
+    for _ in range(_SIGN_ITERATIONS):
+        sign = (sign + torch.linalg.inv_ex(sign)[0]) / 2
+    return (identity + sign) / 2

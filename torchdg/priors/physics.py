@@ -1,0 +1,117 @@
+"""Whether a prior still fits its problem: a few numbers that change with any edit to the physics."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+
+from torchdg.discretization.boundaries import prescribed_values
+from torchdg.equations.base import with_fields
+from torchdg.equations.point import AXES, Field, Point, State, as_field, expand
+from torchdg.equations.sizes import natural_sizes
+from torchdg.errors import TorchDGWarning
+from torchdg.priors.network import Prior
+from torchdg.problems.base import Problem
+from torchdg.problems.computed import conditions, standing_in, uniform_state
+from torchdg.problems.definition import boundary_fields, has_own, is_anchored, lengths_of, on_side, steady_fields
+from torchdg.problems.parameters import ParameterBox, ensemble
+from torchdg.problems.scales import measure_scales, survey_points
+
+Fingerprint = dict[str, list[list[float]]]
+"""By part of the problem, a weighted sum of each of its fields, and the sum of their sizes."""
+
+_SAMPLES, _POINTS = 32, 128
+_FAR_FROM_STEADY_STATE = 0.01
+
+
+@torch.no_grad()
+def fingerprint(problem: Problem, box: ParameterBox) -> Fingerprint:
+    """At fixed points all over the domain and a box."""
+    equation, at = problem.equation, ensemble(box, box.from_unit(_spread(_SAMPLES, len(box))))
+    lines = zip(AXES, problem.intervals, _spread(_POINTS, problem.dimension).T, strict=False)
+    at = at.replace(**{name: low + (high - low) * line[:, None] for name, (low, high), line in lines})
+    parts: dict[str, Sequence[Field | float]] = {"domain": [end for ends in problem.intervals for end in ends]}
+    if has_own(problem, "steady_state"):
+        parts["steady state"] = u = steady_fields(problem, at)
+    elif is_anchored(problem):
+        parts["boundary value"] = u = expand(boundary_fields(problem, at), at)
+        u = _stirred(problem, u, at)
+    else:
+        uniform = uniform_state(problem, at)
+        at, u = standing_in(problem, at, lambda _: uniform), _stirred(problem, expand(uniform, at), at)
+        parts["boundaries"] = _outside_states(problem, u, at)
+    parts["network inputs"] = problem.network_inputs(at)
+    if has_own(problem, "ansatz"):
+        outputs = tuple(_noise(u[0], index) for index in range(problem.network_outputs))
+        parts["ansatz"] = problem.ansatz(outputs, at)
+    at = with_fields(equation, at).replace(t=as_field(0.0, at))
+    parts["flux"] = [value for axis in range(problem.dimension) for value in equation.flux(u, at, axis)]
+    source = equation.source(u, at.replace(**equation.integrands(u, at)))
+    parts["source"] = [*source, *equation.geometric_source(u, at)]
+    return {name: [_sums(field, at) for field in _listed(fields)] for name, fields in parts.items()}
+
+
+def warn_if_changed(what: str, stored: Fingerprint, problem: Problem, box: ParameterBox) -> None:
+    present = fingerprint(problem, box)
+    changed = [name for name in present if name not in stored or not _agree(stored[name], present[name])]
+    if changed:
+        _warn(f"{what} was trained on other physics: {problem.name} now has another {', '.join(changed)}")
+
+
+@torch.no_grad()
+def warn_if_far(what: str, prior: Prior) -> None:
+    """For a file with no fingerprint."""
+    at = survey_points(prior.problem)
+    pairs = zip(prior(at), steady_fields(prior.problem, at), measure_scales(prior.problem).size, strict=True)
+    error = max(float((u - exact).nan_to_num(0).abs().max()) / size for u, exact, size in pairs)
+    if error > _FAR_FROM_STEADY_STATE:
+        _warn(
+            f"{what} is up to {error:.0%} from the steady state of {prior.problem.name}, whose physics may have changed"
+        )
+
+
+def _warn(finding: str) -> None:
+    warnings.warn(f"{finding}. Its gains may be small: train it again", TorchDGWarning, stacklevel=1)
+
+
+def _outside_states(problem: Problem, u: State, at: Point) -> list[Field]:
+    equation, found = problem.equation, list[Field]()
+    for face, boundary in conditions(problem).items():
+        side = with_fields(equation, on_side(problem, at, face, _POINTS)).replace(t=as_field(0.0, at))
+        data = prescribed_values(boundary, equation, side, problem.steady_state)
+        side = side.replace(**boundary.fields(equation, data, side, face))
+        found += boundary.outside(equation, u, data, side, face[0])
+    return found
+
+
+def _stirred(problem: Problem, u: State, at: Point) -> State:
+    """So that no term of the physics is zero."""
+    sizes = natural_sizes(problem.equation, u, at, lengths_of(problem)).variables
+    return tuple(value + 1e-3 * sizes[index] * _noise(value, index) for index, value in enumerate(u))
+
+
+def _spread(count: int, dimension: int) -> Field:
+    """Points that fill the unit cube evenly."""
+    steps = (torch.arange(dimension, dtype=torch.float64) + math.pi).sqrt()
+    return (torch.arange(1, count + 1)[:, None] * steps).frac()
+
+
+def _noise(like: Field, seed: int) -> Field:
+    return (torch.arange(like.numel(), dtype=torch.float64) * (seed + 2)).sin().view(like.shape)
+
+
+def _listed(fields: Sequence[Field | float] | Field) -> Sequence[Field | float]:
+    return fields if isinstance(fields, Sequence) else [fields]
+
+
+def _sums(field: Field | float, at: Point) -> list[float]:
+    values = as_field(field, at).nan_to_num(0, 0, 0).expand(_POINTS, _SAMPLES)
+    return [float((values * (1 + _noise(values, 100))).sum()), float(values.abs().sum())]
+
+
+def _agree(stored: list[list[float]], present: list[list[float]]) -> bool:
+    # A field that cancels to round-off is judged beside the others.
+    noise = 1e-14 * max((size for _, size in present), default=0.0)
+    pairs = zip(stored, present, strict=False)
+    return len(stored) == len(present) and all(abs(a - b) <= 1e-9 * size + noise for (a, _), (b, size) in pairs)
