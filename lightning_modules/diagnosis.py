@@ -13,7 +13,7 @@ from torchdg.equations.base import with_fields
 from torchdg.errors import InputError, TorchDGWarning
 from torchdg.priors.network import Prior
 
-_WAY_ROUND = "Write it in torch, or train on the reference alone: --model.residual_weight 0 --model.data_weight 1"
+_WAY_ROUND = "Write it in torch, or train on the reference alone: --model.residual_weight 0 --model.data_weight 30"
 _CHECKED_POINTS, _STEP = 200, 1e-6
 
 
@@ -91,5 +91,5 @@ def _describe(prior: Prior, point: Points) -> str:
     state = " ".join(f"{name}={float(value):.4g}" for name, value in zip(equation.variables, u, strict=True))
     advice = "Check the flux, the source and the ansatz there, and name in `positive` what must stay above zero"
     if any(value <= 0 for value in equation.positive(u, with_fields(equation, at))):
-        advice = "That state is not admissible: use the reference, with --model.data_weight 1, or an ansatz"
+        advice = "That state is not admissible: use the reference, with --model.data_weight 30, or an ansatz"
     return f"such as {where}, where the prior is {state}. {advice}"

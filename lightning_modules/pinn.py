@@ -38,6 +38,7 @@ from torchdg.problems.scales import measure_scales
 
 MAX_LEVENBERG_MARQUARDT_WEIGHTS = 20_000
 DEFAULT_HIDDEN = {1: (16, 16, 16), 2: (24, 24, 24)}
+DEFAULT_DATA_WEIGHT = 30.0  # a residual holds slopes, which are several times the misfit that they come from
 
 
 class PINN(LightningModule):
@@ -49,7 +50,7 @@ class PINN(LightningModule):
         hard_constraint: Whether the outputs pass through the problem's ansatz, which may build in a boundary value.
         residual_weight: The weight of the steady equation's residual.
         boundary_weight: The weight of the misfit on the boundary. By default 1 if the ansatz does not see to it.
-        data_weight: The weight of the misfit to the reference steady state, or to observations. By default 1.
+        data_weight: The weight of the misfit to the reference steady state, or to observations. By default 30.
         optimizer: Levenberg–Marquardt is far more accurate; Adam suits networks past a few thousand weights.
         damping: Levenberg–Marquardt's first damping.
         learning_rate: Adam's first learning rate.
@@ -89,7 +90,7 @@ class PINN(LightningModule):
             )
         is_loose = is_fixed_by_boundaries(found) or not hard_constraint
         boundary_weight = float(is_loose) if boundary_weight is None else boundary_weight
-        data_weight = 1.0 if data_weight is None else data_weight
+        data_weight = DEFAULT_DATA_WEIGHT if data_weight is None else data_weight
         if is_loose and not (boundary_weight or data_weight):
             raise InputError("nothing would fix the state on the boundary: set boundary_weight or data_weight")
         # A checkpoint says what was done, in plain values, whatever the defaults are later.

@@ -24,6 +24,7 @@ _CONFIG_DEFAULTS: Options = {
     "data.points": 2000,
     "data.boundary_points": 200,
     "data.data_points": 500,
+    "trainer.max_steps": 1000,
 }
 
 
@@ -53,7 +54,7 @@ def with_stored_defaults(arguments: list[str]) -> list[str]:
         defaults = _CONFIG_DEFAULTS
         if "model.data_weight" not in given:
             rank_zero_info(
-                "The config sets no model.data_weight, so the reference is not used. To use it, set that to 1."
+                "The config sets no model.data_weight, so the reference is not used. To use it, set that to 30."
             )
     options = [f"--{name}={value if isinstance(value, str) else json.dumps(value)}" for name, value in defaults.items()]
     return [arguments[0], *options, *arguments[1:], *last]
@@ -73,7 +74,7 @@ def _options_in(config: str | None) -> Options:
 
 def _options_of_checkpoint(path: str, *, is_fit: bool) -> Options:
     checkpoint = read_checkpoint(path)
-    limits = checkpoint.get("limits", {}) if is_fit else {}
+    limits = checkpoint.get("limits", {"max_steps": _CONFIG_DEFAULTS["trainer.max_steps"]}) if is_fit else {}
     sections = {
         "model": stored_arguments(checkpoint, PINN.CHECKPOINT_HYPER_PARAMS_KEY, PINN),
         "data": stored_arguments(checkpoint, Collocation.CHECKPOINT_HYPER_PARAMS_KEY, Collocation),

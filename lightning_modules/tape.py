@@ -8,7 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.discretization.boundaries import StateFunction
-from torchdg.equations.point import AXES, Point, State, as_field, derivative_by_any_means, expand
+from torchdg.equations.calculus import derivative_by_any_means
+from torchdg.equations.point import AXES, Point, State, as_field, expand
 from torchdg.priors.network import Prior
 from torchdg.problems.definition import lengths_of
 

@@ -112,7 +112,7 @@ def _remedies(pl_module: Any, has_observations: bool, has_stalled: bool) -> str:
     if has_observations:
         return "The gain is measured on the problem's own steady state: do the observations agree with it?"
     if "data" not in pl_module.loss.weights:
-        return "A residual alone often has many solutions: add --model.data_weight 1"
+        return "A residual alone often has many solutions: add --model.data_weight 30"
     longer = "" if has_stalled else "more steps (--trainer.max_steps), "
     return (
         f"Try {longer}wider layers (--model.hidden), a smaller box of parameters, or an ansatz. If the residual "

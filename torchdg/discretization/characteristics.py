@@ -5,7 +5,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.equations.base import Equation
-from torchdg.equations.point import Point, State, as_field, pointwise_jacobian
+from torchdg.equations.calculus import pointwise_jacobian
+from torchdg.equations.point import Point, State, as_field
 from torchdg.stencil import Face
 
 STANDING = 1e-8  # of the fastest wave: a slower one does not enter

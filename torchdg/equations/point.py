@@ -1,7 +1,6 @@
 """The `at` argument of every physics function."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from torch import Tensor
 from torchdg.errors import InputError, unknown_name
 
 AXES = ("x", "y")
-_DIFFERENCE_STEP = 1e-4  # of the domain
 
 Field = Float[Tensor, "*#point #sample"]
 State = tuple[Field, ...]
@@ -102,43 +100,3 @@ def expand(fields: Sequence[Field], at: Point) -> State:
     except RuntimeError:
         shapes = ", ".join(str(list(field.shape)) for field in fields)
         raise InputError(f"values of shape {shapes} do not fit points of shape {list(shape)}") from None
-
-
-def derivative(function: Callable[[Point], State], at: Point, axis: int = 0) -> tuple[State, State]:
-    """A pointwise function's values, and its derivatives along an axis, by forward-mode autodiff."""
-
-    def along_axis(coordinate: Field) -> State:
-        moved = at.replace(**{AXES[axis]: coordinate})
-        return tuple(as_field(value, at) for value in function(moved))
-
-    coordinate = at[AXES[axis]].contiguous()
-    values, slopes, *_ = torch.func.jvp(along_axis, (coordinate,), (torch.ones_like(coordinate),))
-    return values, slopes
-
-
-def derivative_by_any_means(
-    function: Callable[[Point], State], at: Point, axis: int, length: float
-) -> tuple[State, State]:
-    """By autodiff; or by differences of fourth order, if the function hands its coordinates to NumPy or SciPy."""
-    with suppress(RuntimeError):  # any other mistake is raised again below
-        return derivative(function, at, axis)
-    name, step = AXES[axis], _DIFFERENCE_STEP * length
-    states = (function(at.replace(**{name: at[name] + count * step})) for count in (-2, -1, 1, 2))
-    slopes = (as_field(8 * (c - b) - (d - a), at) / (12 * step) for a, b, c, d in zip(*states, strict=True))
-    return tuple(as_field(value, at) for value in function(at)), tuple(slopes)
-
-
-def pointwise_jacobian(
-    function: Callable[[State], Sequence[Field | float]], arguments: State, at: Point, results: int | None = None
-) -> Float[Tensor, "*point result argument"]:
-    """Of a pointwise function with so many results: by default, as many as arguments."""
-    tracked, count = torch.is_grad_enabled(), results or len(arguments)
-    # One copy of the arguments for each result, so that one backward pass gives every row.
-    copies = [value.expand(count, *value.shape) for value in torch.broadcast_tensors(*arguments)]
-    with torch.enable_grad():
-        copies = [value if tracked and value.requires_grad else value.detach().requires_grad_() for value in copies]
-        values = function(tuple(copies))
-        rows = [as_field(value, at).expand_as(copies[0])[index].sum() for index, value in enumerate(values)]
-        total = torch.stack(rows).sum() + 0 * copies[0].sum()  # even constants then have a graph
-        columns = torch.autograd.grad(total, copies, create_graph=tracked, allow_unused=True, materialize_grads=True)
-    return torch.stack(columns, dim=-1).movedim(0, -2)

@@ -5,7 +5,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import Point, State, as_field, expand, pointwise_jacobian
+from torchdg.equations.calculus import pointwise_jacobian
+from torchdg.equations.point import Point, State, as_field, expand
 from torchdg.priors.network import Prior
 from torchdg.problems.definition import boundary_fields, distance_from_anchor, steady_fields
 from torchdg.problems.scales import Scales, survey_points

@@ -7,7 +7,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.equations.base import Equation, steady_source, with_fields
-from torchdg.equations.point import Field, Point, State, as_field, derivative_by_any_means, pointwise_jacobian
+from torchdg.equations.calculus import derivative_by_any_means, pointwise_jacobian
+from torchdg.equations.point import Field, Point, State, as_field
 
 
 def steady_residual(equation: Equation, state: Callable[[Point], State], at: Point, lengths: Sequence[float]) -> State:

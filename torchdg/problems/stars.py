@@ -6,8 +6,9 @@ from collections.abc import Callable
 import torch
 
 from torchdg.discretization.boundaries import Dirichlet, Wall
+from torchdg.equations.calculus import derivative
 from torchdg.equations.euler_poisson import EulerPoisson
-from torchdg.equations.point import Field, Point, State, derivative, memoized
+from torchdg.equations.point import Field, Point, State, memoized
 from torchdg.problems.base import Problem
 from torchdg.problems.ode import Trajectory, integrate
 from torchdg.problems.parameters import ParameterBox

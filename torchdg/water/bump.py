@@ -7,7 +7,8 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from torchdg.equations.point import Field, Point, State, derivative
+from torchdg.equations.calculus import derivative
+from torchdg.equations.point import Field, Point, State
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import ParameterBox
 from torchdg.water.equation import ShallowWater

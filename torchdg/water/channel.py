@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchdg.discretization.boundaries import Dirichlet, ZeroGradient
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import Field, Point, State, derivative
+from torchdg.equations.calculus import derivative
+from torchdg.equations.point import Field, Point, State
 from torchdg.problems.base import Problem
 from torchdg.problems.definition import at_anchor
 from torchdg.problems.parameters import ParameterBox

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import torch
 
-from torchdg.equations.point import Field, Point, State, derivative
+from torchdg.equations.calculus import derivative
+from torchdg.equations.point import Field, Point, State
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import ParameterBox
 from torchdg.water.equation import ShallowWater

@@ -1,0 +1,11 @@
+model:
+  problem: atmosphere
+  hidden: [12, 12]
+  data_weight: 30.0
+data:
+  points: 300
+  data_points: 600
+monitor:
+  samples: 16
+trainer:
+  max_steps: 400

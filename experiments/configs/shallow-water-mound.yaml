@@ -1,0 +1,14 @@
+model:
+  problem: shallow-water-mound
+  hidden: [24, 24, 24]
+  boundary_weight: 1.0
+  data_weight: 100.0
+data:
+  points: 500
+  boundary_points: 200
+  data_points: 1000
+  reference_samples: 96
+monitor:
+  every: 200
+trainer:
+  max_steps: 800
