@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -21,6 +21,8 @@ from torchdg.limits import MAX_SEED, check_choice, check_integer
 from torchdg.priors.network import Prior
 from torchdg.priors.scaling import free_constant_outputs
 from torchdg.problems.definition import at_anchor, boundary_fields, is_fixed_by_boundaries, steady_fields
+
+Density = Literal["chebyshev", "uniform"]
 
 MAX_POINTS = 1_000_000
 _TRAINING, _VALIDATION, _REFERENCE, _HELD_OUT = range(4)
@@ -43,6 +45,7 @@ class Collocation(LightningDataModule):
         sampling: The density of μ. Chebyshev's favours the corners of the box, where errors are largest.
         seed: Seeds the points.
         reference_samples: The μ whose reference steady states are the data: 512, or 64 if each takes a 2D solve.
+        spacing: The density of positions. Chebyshev's favours the sides of the domain, where errors are largest.
     """
 
     def __init__(
@@ -52,9 +55,10 @@ class Collocation(LightningDataModule):
         data_points: int | None = None,
         validation_points: int = 4000,
         observations: str | None = None,
-        sampling: Literal["chebyshev", "uniform"] = "chebyshev",
+        sampling: Density = "chebyshev",
         seed: int = 0,
         reference_samples: int | None = None,
+        spacing: Density = "uniform",
     ) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)
@@ -67,7 +71,8 @@ class Collocation(LightningDataModule):
         }
         self.validation_points = check_integer("validation_points", validation_points, 1, MAX_POINTS)
         self.observations = observations
-        self.sampling = check_choice("sampling", sampling, ("chebyshev", "uniform"))
+        self.sampling = check_choice("sampling", sampling, get_args(Density))
+        self.spacing = check_choice("spacing", spacing, get_args(Density))
         self.seed = check_integer("seed", seed, 0, MAX_SEED)
         self.reference_samples = reference_samples
         if reference_samples is not None:
@@ -141,14 +146,14 @@ class Collocation(LightningDataModule):
 
     def _parameters(self, generator: np.random.Generator, count: int) -> Points:
         box = self.problem.parameters
-        fractions = torch.from_numpy(generator.random((count, len(box))))
-        if self.sampling == "chebyshev":
-            fractions = (1 - torch.cos(math.pi * fractions)) / 2
+        fractions = _fractions(generator, (count, len(box)), self.sampling)
         return dict(zip(box.names, box.from_unit(fractions).T.contiguous(), strict=True))
 
     def _coordinates(self, generator: np.random.Generator, shape: tuple[int, ...]) -> Points:
         intervals = zip(AXES, self.problem.intervals, strict=False)
-        return {name: torch.from_numpy(generator.uniform(low, high, shape)) for name, (low, high) in intervals}
+        return {
+            name: low + (high - low) * _fractions(generator, shape, self.spacing) for name, (low, high) in intervals
+        }
 
     def _on_boundary(self, points: Points, generator: np.random.Generator) -> Points:
         if self.problem.dimension == 1:
@@ -186,12 +191,16 @@ class Collocation(LightningDataModule):
         return points | targets
 
 
+def _fractions(generator: np.random.Generator, shape: tuple[int, ...], density: str) -> Float[Tensor, "*shape"]:
+    uniform = torch.from_numpy(generator.random(shape))
+    return (1 - torch.cos(math.pi * uniform)) / 2 if density == "chebyshev" else uniform
+
+
 def _default_count(term: str, prior: Prior) -> int:
-    """Each point gives a row for every output that has something to learn."""
-    weights, outputs = sum(weight.numel() for weight in prior.parameters()), prior.network.output_radius.count_nonzero()
-    return min(
-        max(math.ceil(_ROWS_PER_WEIGHT[term] * weights / max(int(outputs), 1)), _FEWEST_POINTS), _MOST_DEFAULT_POINTS
-    )
+    """A point gives a row for each output that has something to learn, and in a residual one for each axis at least."""
+    rows = max(int(prior.network.output_radius.count_nonzero()), prior.problem.dimension if term == "residual" else 1)
+    count = math.ceil(_ROWS_PER_WEIGHT[term] * sum(weight.numel() for weight in prior.parameters()) / rows)
+    return min(max(count, _FEWEST_POINTS), _MOST_DEFAULT_POINTS)
 
 
 class _OneItem(Dataset[Batch]):

@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 import torchdg
+from experiments import studies
 from torchdg import builtin
 from torchdg.discretization import bases
 
@@ -14,6 +15,8 @@ ROOT = Path(__file__).parents[1]
 NOZZLE = f"{ROOT / 'examples' / 'nozzle.py'}:Nozzle"
 RIVER = ROOT / "examples" / "river" / "case.yaml"
 BUILT_IN = list(builtin.BUILT_IN)
+PAPER = list(studies.PROBLEMS)
+STRANGERS = ROOT / "tests" / "strangers.py"
 BASES = list(bases.BASES)
 
 

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdg
-from tests.helpers import BASES, BUILT_IN, Basin, close, rippled
+from tests.helpers import BASES, PAPER, Basin, close, rippled
 
 seeds, degrees, cells = st.integers(0, 2**32), st.integers(0, 3), st.integers(1, 9)
-problems = st.sampled_from(BUILT_IN).map(torchdg.get_problem)
+problems = st.sampled_from(PAPER).map(torchdg.get_problem)
 
 
 @given(problem=problems, basis=st.sampled_from(BASES[:2] + BASES[3:]), degree=degrees, seed=seeds, data=st.data())
@@ -49,7 +49,7 @@ def test_mass_is_conserved(dimension, sides, **options):
 
 
 @given(
-    name=st.sampled_from([name for name in BUILT_IN[:-1] if "compact" not in name]),
+    name=st.sampled_from([name for name in PAPER[:-1] if "compact" not in name]),
     basis=st.sampled_from(BASES[1:]),
     quadrature=st.sampled_from(["lobatto", "legendre"]),
     degree=degrees,

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchdg
-from tests.helpers import BUILT_IN, Transport, close
+from tests.helpers import PAPER, Transport, close
 
 ADVECTION = torchdg.get_problem("advection")
 MU = ADVECTION.parameters.sample(3)
@@ -76,7 +76,7 @@ def test_bad_points_are_refused(x, message):
         torchdg.Solver(ADVECTION).solve(MU, 0).evaluate(x)
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", PAPER)
 def test_one_cell_one_sample_and_a_final_time_of_zero_work(name):
     problem = torchdg.get_problem(name)
     solver = torchdg.Solver(problem, cells=1, nodes=32)

@@ -1,7 +1,11 @@
 model:
   problem: advection
-  hidden: [16, 16, 16]
+  hidden: [20, 20, 20]
+  data_weight: 0.0
 data:
   points: 3000
+  spacing: chebyshev
+monitor:
+  degree: 3
 trainer:
   max_steps: 1000

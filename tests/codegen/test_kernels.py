@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import torchdg
 from tests.codegen.schemes import SCHEMES, assert_same_as_eager, solve
-from tests.helpers import BUILT_IN, Basin, Transport, admitted, close, f64, rippled
+from tests.helpers import PAPER, Basin, Transport, admitted, close, f64, rippled
 from tests.stepping.test_failures import Explosive
 from torchdg.codegen.cpu import compiler, loop, planning
 from torchdg.codegen.loops import GeneratedLoops
@@ -53,7 +53,7 @@ def test_a_mesh_of_one_or_two_cells_is_eagers(cells):
     assert_same_as_eager("2D, forced", samples=2, cells=cells, gradient=cells == (2, 2))
 
 
-@pytest.mark.parametrize(("name", "basis"), [(name, basis) for name in BUILT_IN for basis in admitted(name)])
+@pytest.mark.parametrize(("name", "basis"), [(name, basis) for name in PAPER for basis in admitted(name)])
 def test_every_problem_and_basis_is_eagers(name, basis):
     problem = torchdg.get_problem(name)
     mu, solvers = problem.parameters.sample(3), [torchdg.Solver(problem, basis=basis, compile=m) for m in ("on", "off")]

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchdg
-from tests.helpers import BASES, BUILT_IN, Basin, Transport, admitted, close, f64, order
+from tests.helpers import BASES, PAPER, Basin, Transport, admitted, close, f64, order
 
 
 def wavy(at):
@@ -37,7 +37,7 @@ def test_the_order_holds_on_a_non_uniform_mesh(basis, quadrature, flux):
     assert order(*errors) == pytest.approx(3, abs=0.2)
 
 
-@pytest.mark.parametrize(("name", "basis"), [(name, basis) for name in BUILT_IN for basis in admitted(name)[1:]])
+@pytest.mark.parametrize(("name", "basis"), [(name, basis) for name in PAPER for basis in admitted(name)[1:]])
 def test_the_exact_prior_is_kept_to_round_off(name, basis, device):
     problem = torchdg.get_problem(name)
     # The compact bump is not analytic, so its quadrature error falls slowly.

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import safetensors.torch
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 TINY = "--model.problem advection --model.hidden [6] --data.points 64 --data.validation_points 64 --monitor.samples 0"
 TINY += " --trainer.accelerator cpu"
@@ -13,6 +14,10 @@ def folder(version=0):
 
 def checkpoint(version=0):
     return folder(version) / "checkpoints" / "last.ckpt"
+
+
+def logged(version=0):
+    return EventAccumulator(str(folder(version))).Reload()
 
 
 def weights(version=0):

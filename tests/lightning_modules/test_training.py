@@ -3,18 +3,13 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdg
 from experiments import paper
 from lightning_modules import PINN
 from lightning_modules.levenberg_marquardt import LeastSquares, LevenbergMarquardt
-from tests.helpers import BUILT_IN, RIVER, ROOT, close, f64, point, torchrun
-from tests.lightning_modules.runs import TINY, checkpoint, folder, weights
-
-
-def logged(version=0):
-    return EventAccumulator(str(folder(version))).Reload()
+from tests.helpers import PAPER, RIVER, ROOT, close, f64, point, torchrun
+from tests.lightning_modules.runs import TINY, checkpoint, folder, logged, weights
 
 
 def test_levenberg_marquardt_solves_rosenbrock():
@@ -51,7 +46,7 @@ def test_a_short_default_run_beats_the_paper_tenfold_and_fills_tensorboard(train
     [
         *(
             ["--config", ROOT / "experiments" / "configs" / f"{name}.yaml"]
-            for name in [*BUILT_IN[1:], "advection-adam"]
+            for name in [*PAPER[1:], "warm-bubble", "advection-adam"]
         ),
         ["--model.problem", RIVER],
         ["--model.problem=advection", "--model.hard_constraint=false", "--model.boundary_weight=1"],
@@ -85,6 +80,33 @@ def test_print_config_gives_a_config_that_trains_the_same_prior(train):
     assert torch.equal(weights(0), weights(1)) and not torch.equal(weights(0), weights(2))
 
 
+@pytest.mark.parametrize(
+    ("line", "weights"), [("", {"residual": 1}), (", data_weight: null", {"residual": 1, "data": 30})]
+)
+def test_a_config_uses_the_reference_only_if_it_says_so(train, line, weights):
+    Path("mine.yaml").write_text(f"model: {{problem: shallow-water-2d{line}}}")
+    status, text = train("fit --config mine.yaml --monitor.samples 0 --trainer.max_steps 1")
+    module = PINN.load_from_checkpoint(checkpoint())
+    assert status == 0 and ("reference is not used" in text) == (not line)
+    assert module.loss.weights == weights and module.prior.hidden == (16, 16, 16)
+
+
+def test_a_users_model_checkpoint_keeps_checkpoints_that_resume(train):
+    callback = "--trainer.callbacks+ ModelCheckpoint --trainer.callbacks.monitor validation/loss"
+    callback += " --trainer.callbacks.dirpath mine"
+    assert train(f"fit {TINY} --trainer.max_steps 10 {callback}")[0] == 0
+    (path,) = Path("mine").iterdir()
+    assert train("fit --monitor.samples 0 --trainer.max_steps 12 --ckpt_path", path)[0] == 0
+
+
+def test_adam_clips_its_gradient(train):
+    for clipping in ("", "--trainer.gradient_clip_val 1e-14"):
+        assert train(f"fit {TINY} --model.optimizer adam --trainer.max_steps 3 {clipping}")[0] == 0
+    first = PINN("advection", [6]).prior.network.weights[-1]
+    free, clipped = (PINN.load_from_checkpoint(checkpoint(run)).prior.network.weights[-1] - first for run in (0, 1))
+    assert clipped.abs().max() < 1e-4 * free.abs().max()
+
+
 def test_validate_reports_the_loss_that_training_saw(train):
     train(f"fit {TINY} --trainer.max_steps 10")
     assert train("validate --trainer.inference_mode true --ckpt_path", checkpoint())[0] == 0
@@ -110,12 +132,19 @@ def test_two_ranks_train_as_one_process_does(train, optimizer):
         (f"fit {TINY} --model.hidden [200,200]", "use smaller layers, or adam"),
         (f"fit {TINY} --model.optimizer sgd", "levenberg-marquardt"),
         (f"fit {TINY} --model.damping -1", "damping must be"),
-        (f"fit {TINY} --model.hard_constraint false", "set boundary_weight"),
+        (
+            f"fit {TINY} --model.hard_constraint false --model.boundary_weight 0 --model.data_weight 0",
+            "set boundary_weight",
+        ),
         (f"fit {TINY} --data.points 0", "points must be"),
         (f"fit {TINY} --data.observations none.csv --model.data_weight 1", "does not exist"),
         (f"fit {TINY} --monitor.samples 4 --monitor.degree 99", "degree must be"),
         (f"fit {TINY} --trainer.precision 32", "float64"),
         (f"fit {TINY} --trainer.max_steps -5", "max_steps"),
+        (f"fit {TINY} --trainer.gradient_clip_val 1", "needs --model.optimizer adam"),
+        (f"fit {TINY} --trainer.accumulate_grad_batches 2", "raise --data.points"),
+        (f"fit {TINY} --trainer.limit_train_batches 0", "each step draws its own points"),
+        (f"fit {TINY} --ckpt_path last", "no run under"),
         (f"fit {TINY} --ckpt_path none.ckpt", "does not exist"),
         ("fit --config none.yaml", "none.yaml"),
     ],

@@ -32,7 +32,7 @@ def test_a_prior_survives_saving_and_loading():
     torchdg.save_prior(prior, "p.safetensors")
     assert torch.equal(torchdg.load_prior(ADVECTION, "p.safetensors")(AT)[0], prior(AT)[0])
     metadata = metadata_of("p.safetensors")
-    assert (metadata["format_version"], metadata["problem"]) == ("1", "advection")
+    assert (metadata["format_version"], metadata["problem"]) == ("2", "advection")
     assert json.loads(metadata["box"])["u0"] == [0.1, 0.2]
     assert json.loads(metadata["architecture"])["hidden"] == [5, 3]
 
@@ -55,10 +55,11 @@ def test_a_shipped_prior_is_the_network_of_its_config(name):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": "2"}, "Upgrade torchdg"),
+        ({"format_version": "3"}, "Upgrade torchdg"),
         ({"format": "other"}, "not a torchdg prior"),
         ({"problem": "shallow-water-2d"}, "is a prior for shallow-water-2d, not advection"),
         ({"signature": "abc"}, "trained on other data"),
+        ({"physics": "[1]"}, "does not fit"),
         ({"architecture": "{"}, "does not fit"),
         ({"architecture": '{"hidden": [3], "activation": "tanh", "hard_constraint": true}'}, "does not fit"),
         ({"architecture": '{"hidden": [4096, 4096], "activation": "tanh", "hard_constraint": true}'}, "weights"),

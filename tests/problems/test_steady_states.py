@@ -6,8 +6,8 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchdg
-from tests.helpers import BUILT_IN, NOZZLE, close, f64, point
-from torchdg.problems.definition import on_grid, steady_fields
+from tests.helpers import NOZZLE, PAPER, close, f64, point
+from torchdg.problems.definition import lengths_of, on_grid, steady_fields
 from torchdg.problems.derived import steady_residual
 from torchdg.problems.parameters import ensemble
 
@@ -18,15 +18,15 @@ def on_samples(problem, count=20):
     return ensemble(problem.parameters, problem.parameters.sample(count))
 
 
-@pytest.mark.parametrize("name", [name for name in BUILT_IN if "poisson" not in name])
+@pytest.mark.parametrize("name", [name for name in (*PAPER, "atmosphere") if "poisson" not in name])
 def test_the_reference_solves_the_equation_that_the_solver_advances(name):
     problem = torchdg.get_problem(name)
     at = on_grid(problem, on_samples(problem), 30)
-    for residual in steady_residual(problem.equation, problem.steady_state, at, problem.dimension):
+    for residual in steady_residual(problem.equation, problem.steady_state, at, lengths_of(problem)):
         close(residual, 0.0, 1e-11)
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", PAPER)
 def test_the_reference_zeroes_the_residual_that_the_pinn_is_trained_on(name):
     problem = torchdg.get_problem(name)
     at = on_samples(problem).replace(x=0.013 + 0.97 * X, y=0.4 * X)

@@ -9,7 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdg
-from tests.helpers import BUILT_IN, RIVER, admitted, close, rippled
+from tests.helpers import PAPER, RIVER, admitted, close, rippled
 from torchdg.problems.parameters import ensemble
 from torchdg.problems.piecewise import Piecewise
 from torchdg.stepping.engine import Engine
@@ -41,7 +41,7 @@ class Watch(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     ("name", "basis"),
-    [*((name, basis) for name in BUILT_IN for basis in admitted(name)), (RIVER, "shifted")],
+    [*((name, basis) for name in PAPER for basis in admitted(name)), (RIVER, "shifted")],
     ids=lambda value: Path(value).name,
 )
 def test_a_step_never_reads_a_value_on_the_host_nor_copies_one_from_it(name, basis):
@@ -62,7 +62,7 @@ def test_a_table_is_copied_to_a_device_once():
     assert watch.copies == 2  # its knots and its coefficients
 
 
-@pytest.mark.parametrize(("name", "hidden"), [("advection", (16, 16)), ("advection", (200,)), (BUILT_IN[-1], (64, 64))])
+@pytest.mark.parametrize(("name", "hidden"), [("advection", (16, 16)), ("advection", (200,)), (PAPER[-1], (64, 64))])
 def test_the_memory_budget_covers_the_priors_activations(name, hidden):
     problem = torchdg.get_problem(name)
     prior = torchdg.Prior(problem, hidden)

@@ -1,15 +1,23 @@
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import torchdg
-from tests.helpers import close
+from tests.helpers import RIVER, close
 from torchdg.studies import gains
 
 ADVECTION = torchdg.get_problem("advection")
 SMALL = {"samples": 40, "degrees": [0], "bases": ["shifted"]}
+RESUMABLE = SMALL | {"memory": 1e-4, "checkpoint": "chunks"}
 ROW = ("shifted", 0, "u")
+
+
+def interrupt(share):
+    if share > 0.6:
+        raise KeyboardInterrupt
 
 
 def test_a_gain_is_the_ratio_of_two_errors_and_the_statistics_are_its_own():
@@ -47,11 +55,7 @@ def test_an_interrupted_study_resumes_without_redoing_its_finished_chunks(monkey
     measured, measure = [], gains._measure_chunk
     monkeypatch.setattr(gains, "_measure_chunk", lambda *a: (measure(*a), measured.append(len(a[3])))[0])
 
-    def interrupt(share):
-        if share > 0.6:
-            raise KeyboardInterrupt
-
-    options = SMALL | {"memory": 1e-4, "checkpoint": "chunks"}
+    options = RESUMABLE
     with pytest.raises(KeyboardInterrupt):
         torchdg.gain_statistics(ADVECTION, progress=interrupt, **options)
     assert 0 < sum(measured) < 40
@@ -62,3 +66,49 @@ def test_an_interrupted_study_resumes_without_redoing_its_finished_chunks(monkey
     resumed = torchdg.gain_statistics(ADVECTION, **options)
     assert sum(measured) == 40 and not list(Path("chunks").iterdir())
     assert torch.equal(resumed.gains[ROW], torchdg.gain_statistics(ADVECTION, **options).gains[ROW])
+
+
+@pytest.mark.parametrize("part", ["boundary value", "source in NumPy"])
+def test_a_study_does_not_resume_from_chunks_that_an_edit_to_part_of_the_box_has_changed(part):
+    class Decay(torchdg.Advection):
+        def source(self, u, at):
+            return (-u[0] * torch.as_tensor(np.where(at.rate.numpy() > 1.9, edits["source in NumPy"], 1.0)),)
+
+    class Edited(torchdg.Problem):
+        equation, domain, parameters = Decay(), (0.0, 1.0), torchdg.ParameterBox(rate=(1.0, 2.0))
+
+        def steady_state(self, at):
+            return (torch.where(at.rate > 1.9, edits["boundary value"], 1.0) * (-at.x).exp(),)
+
+    edits = {"boundary value": 1.0, "source in NumPy": 1.0}
+    options = RESUMABLE | {"prior": lambda at: (-at.x).exp() + 1e-4 * at.x**2, "compile": "off"}
+    with pytest.raises(KeyboardInterrupt):
+        torchdg.gain_statistics(Edited(), progress=interrupt, **options)
+    before = torchdg.gain_statistics(Edited(), **options | {"checkpoint": None})
+    edits[part] = 1.5
+    resumed, fresh = (torchdg.gain_statistics(Edited(), **options | {"checkpoint": name}) for name in ("chunks", None))
+    assert not torch.equal(fresh.gains[ROW][:20], before.gains[ROW][:20])
+    assert torch.equal(resumed.gains[ROW], fresh.gains[ROW])
+
+
+def test_a_hydrograph_plays_no_part_in_a_study():
+    shutil.copytree(RIVER.parent, "river")
+    options = {"samples": 3, "degrees": [1], "bases": ["shifted"], "final_time": 300}
+    first = torchdg.gain_statistics(torchdg.get_problem("river/case.yaml"), **options)
+    assert all(record["min"] > 1e6 for record in first)
+    Path("river/flood.csv").write_text("time,discharge\n0,3\n900,5\n")
+    second = torchdg.gain_statistics(torchdg.get_problem("river/case.yaml"), **options)
+    assert all(torch.equal(row, second.gains[key]) for key, row in first.gains.items())
+
+
+def test_a_variable_that_stays_zero_shows_no_gain_and_is_no_failure(cli):
+    atmosphere = torchdg.get_problem("atmosphere")
+
+    def prior(at):
+        rho, _, _, energy = atmosphere.steady_state(at)
+        return rho, 1e-9 * at.x.sin(), 0.0, energy
+
+    across, upwards = torchdg.gain_statistics(atmosphere, 2, degrees=[1], bases=["shifted"], prior=prior).records[1:3]
+    assert (across["mean"], across["failed"]) == (None, 0) and upwards["mean"] > 100
+    status, out, err = cli("gains atmosphere --samples 2 --degrees 0 --bases shifted --plot gains.png")
+    assert status == 0 and "–" in out and "zero everywhere" in err and Path("gains.png").exists()

@@ -6,7 +6,7 @@ import pytest
 
 import torchdg
 from experiments import paper
-from tests.helpers import BUILT_IN
+from tests.helpers import PAPER
 
 
 def tolerance(name, variable):
@@ -29,7 +29,7 @@ KNOWN_MISSES = {
 }
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", PAPER)
 def test_the_polynomial_errors_are_the_papers_on_every_mesh(name):
     meshes = sorted({cells for _, cells, _ in paper.errors(name, "polynomial")})
     misses = {key for key, ratio in ratios(name, meshes).items() if abs(ratio - 1) > tolerance(name, key[2])}
@@ -43,7 +43,7 @@ def test_the_coarse_temperature_rows_are_met_by_ending_on_a_whole_step(cells):
         assert ratio == pytest.approx(1, abs=tolerance(name, key[2]))
 
 
-@pytest.mark.parametrize("name", [name for name in BUILT_IN if "compact" not in name])
+@pytest.mark.parametrize("name", [name for name in PAPER if "compact" not in name])
 def test_the_gains_beat_the_papers(name):
     """As the README says: over 1000 samples, on the path that `torchdg gains` takes."""
     statistics = torchdg.gain_statistics(torchdg.get_problem(name), 1000)
@@ -52,4 +52,4 @@ def test_the_gains_beat_the_papers(name):
     for record in statistics:
         key = (record["degree"], record["variable"])
         mean = expected.get((record["basis"], *key), expected["additive", *key])["mean"]
-        assert record["failed"] == 0 and record["mean"] >= 250 * mean and record["min"] >= mean, record
+        assert record["failed"] == 0 and record["mean"] >= 1000 * mean and record["min"] >= mean, record

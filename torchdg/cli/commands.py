@@ -51,6 +51,8 @@ def run_gains(options: Namespace) -> int:
         if is_first:
             _check_outputs(options, options.mu_file)
             _note_default_prior(problem, options, options.bases)
+            if is_fixed_by_boundaries(problem):
+                note("each sample's reference steady state is computed from the boundaries, and kept in the cache")
         with progress_bar("gains", visible=is_first) as progress:
             statistics = gain_statistics(
                 problem,

@@ -10,6 +10,7 @@ from torchdg.equations.base import with_fields
 from torchdg.equations.point import Point, State, as_state, memoized
 from torchdg.problems.definition import Definition, at_anchor, boundary_fields, ends_from_anchor, on_grid, steady_fields
 from torchdg.problems.derived import flux_jacobian
+from torchdg.problems.differentiability import check_flux_derivatives
 from torchdg.problems.ode import Trajectory, integrate
 
 SteadySlope = Callable[[State, Point], State]
@@ -23,6 +24,7 @@ def steady_trajectory(problem: Definition, steady_slope: SteadySlope, at: Point)
         names = problem.parameters.names
         values = problem.boundary_value(at_anchor(problem, at))
         values = as_state(values, at, problem.equation.variables, "the boundary value")
+        check_flux_derivatives(problem)
         initial = torch.stack([value.expand_as(at[names[0]]) for value in values])
         with torch.set_grad_enabled(torch.is_grad_enabled() and any(at[name].requires_grad for name in names)):
             return integrate(slope, initial, *ends_from_anchor(problem), problem.breakpoints)

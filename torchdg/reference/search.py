@@ -12,7 +12,7 @@ from torchdg.discretization.assembled import Coefficients
 from torchdg.discretization.mesh import Mesh
 from torchdg.errors import NoSteadyStateError
 from torchdg.reference import cache
-from torchdg.reference.diagnosis import free_quantity, open_inlet
+from torchdg.reference.diagnosis import free_quantity, free_wave, loose_sides
 from torchdg.reference.iteration import accelerate, settle
 from torchdg.reference.linear import Factors, Jacobian
 from torchdg.reference.system import TOLERANCE, BoundaryProblem, Rows, System, element_of, raised
@@ -23,8 +23,8 @@ _FIRST_STEPS, _LATER_STEPS = 100, 8  # at degree 0, and from the solution at a l
 _VALUES_PER_GROUP = 300_000
 
 NOT_FOUND = (
-    "no smooth steady state was found from its boundaries. The flow may have a jump, be choked or never settle; "
-    "or it needs a first guess, which is its initial_state"
+    "no smooth steady state was found from its boundaries. The flow may have a jump, be choked, never settle, or be "
+    "in a regime that its conditions do not suit; or it needs a first guess, which is its initial_state"
 )
 
 
@@ -103,8 +103,8 @@ class Search:
         system = System(self.problem, self.mesh, 0, mu)
         c = settle(system, system.guess(), _FIRST_STEPS, is_close=False)
         if c is None:
-            raise NoSteadyStateError(open_inlet(system, system.guess()) or NOT_FOUND)
-        if reason := open_inlet(system, c) or free_quantity(system, c):
+            raise NoSteadyStateError(free_wave(system, system.guess()) or NOT_FOUND)
+        if reason := free_wave(system, c) or free_quantity(system, c):
             raise NoSteadyStateError(reason)
         found = [c]
         for degree in (*_FIRST_DEGREES, *DEGREES):
@@ -112,6 +112,8 @@ class Search:
             if (c := settle(system, raised(found[-1], lower, system.element), _LATER_STEPS, is_close=True)) is None:
                 raise NoSteadyStateError(NOT_FOUND)
             found.append(c)
+        if reason := free_wave(system, c):
+            raise NoSteadyStateError(reason)
         return Solved(*found[-2:])
 
     def _from_guide(self, mu: Rows) -> Solved:
@@ -123,6 +125,8 @@ class Search:
         lower, higher = (System(self.problem, self.mesh, degree, mu) for degree in DEGREES)
         start = guide.coarse.expand(*guide.coarse.shape[:-1], len(mu))
         coarse, converged = accelerate(lower, start, self._factors[0])
+        for is_loose in loose_sides(lower, coarse).values():
+            converged &= ~is_loose
         start = raised(torch.where(converged, coarse, torch.nan), *self.elements)
         fine, converged = accelerate(higher, start, self._factors[1])
         self._store(mu, solved := Solved(coarse, torch.where(converged, fine, torch.nan)))

@@ -61,6 +61,8 @@ def solution_figure(solution: GriddedSolution, *, in_time: bool) -> Figure:
 def gains_figure(study: SampledGains) -> Figure:
     """Above, each variable's gains by basis and degree. Below, each sample's smallest gain over pairs of μ."""
     gains = study.gains
+    has_gain = {key[2] for key, row in gains.items() if np.isfinite(row).any()}
+    gains = {key: row for key, row in gains.items() if key[2] in has_gain} or gains
     bases, degrees, variables = (list(dict.fromkeys(names)) for names in zip(*gains, strict=True))
     smallest = np.min(list(gains.values()), axis=0)
     shown = np.flatnonzero(np.isfinite(smallest))[:_MAX_DOTS]
@@ -93,7 +95,8 @@ def gains_figure(study: SampledGains) -> Figure:
         panel.set(yscale="log", xlabel="degree", ylabel=f"gain on {variable}")
         panel.set_xticks(range(len(degrees)), degrees)
     panels[0].legend(fontsize="small")
-    top.suptitle(f"{study.problem}: minimum, quartiles and maximum over {len(smallest):,} samples")
+    remark = "; some are lower bounds" if any(flags.any() for flags in study.is_lower_bound.values()) else ""
+    top.suptitle(f"{study.problem}: minimum, quartiles and maximum over {len(smallest):,} samples{remark}")
 
     panels = bottom.subplots(rows, columns, squeeze=False).ravel()
     label = "smallest gain over bases, degrees and variables"
