@@ -68,16 +68,16 @@ def check_gradient(loss: Loss, batch: Batch) -> None:
 
 
 @torch.no_grad()
-def why_not_finite(loss: Loss, batch: Batch) -> str:
+def why_not_finite(loss: Loss, prior: Prior, batch: Batch) -> str:
     """Of a loss that is not finite on this batch."""
-    if not all(weight.isfinite().all() for weight in loss.prior.parameters()):
+    if not all(weight.isfinite().all() for weight in prior.parameters()):
         return (
             "the weights are not finite. Lower --model.learning_rate, or check that the physics has a finite gradient"
         )
-    for group, misfit in loss.misfits(batch).items():
+    for group, misfit in loss.misfits(batch, prior).items():
         is_bad = ~misfit.isfinite().all(dim=0)
         if term_of(group) in loss.weights and is_bad.any():
-            example = _describe(loss.prior, {name: values[is_bad][:1] for name, values in batch[group].items()})
+            example = _describe(prior, {name: values[is_bad][:1] for name, values in batch[group].items()})
             return (
                 f"the {term_of(group)} loss is NaN or infinite at {is_bad.double().mean():.1%} of its points, {example}"
             )

@@ -1,5 +1,6 @@
-"""Levenberg–Marquardt with geodesic acceleration, as a torch optimiser."""
+"""Levenberg–Marquardt with corrected steps, as a torch optimiser."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,8 @@ Residuals = Float[Tensor, " residual"]
 _DAMPING_FACTOR = 3.0
 _DAMPING_RANGE = (1e-20, 1e10)
 _MAX_TRIALS = 12
-_PROBE = 0.1  # the share of the step over which the residuals' curvature is measured
+_MAX_CORRECTIONS = 12
+_WORTH_CORRECTING = 0.9  # while each correction lowers the loss by this factor
 
 
 @dataclass
@@ -30,6 +32,9 @@ class LeastSquares:
 
 class LevenbergMarquardt(torch.optim.Optimizer):
     """Each step solves (JᵀJ + λI)·δ = −Jᵀr, and raises λ until the loss falls.
+
+    The loss has long, curved valleys, which a straight step soon leaves. So δ is corrected again and again with the
+    residuals where it ends. That reuses the factors, which are the dear part.
 
     The closure returns a `LeastSquares`. Under torch.distributed the ranks' residuals form one problem.
     """
@@ -45,28 +50,35 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> Any:
         problem: LeastSquares = closure()
         group = self.param_groups[0]
-        weights, jacobian = parameters_to_vector(group["params"]), problem.jacobian
-        normal = _over_ranks(_gram(jacobian))
-        gradient = _over_ranks(problem.residuals @ jacobian)
-        loss = _over_ranks(problem.residuals.square().sum())
-        diagonal = normal.diagonal().clone()
+        weights, normal = parameters_to_vector(group["params"]), _over_ranks(_gram(problem.jacobian))
+        loss, diagonal = _over_ranks(problem.residuals.square().sum()), normal.diagonal().clone()
         for _ in range(_MAX_TRIALS):
             normal.diagonal().copy_(diagonal + self.damping)
             factor, failed = torch.linalg.cholesky_ex(normal)
-            if not failed:
-                velocity = -_solve(factor, gradient)
-                change = problem.residuals_at(weights + _PROBE * velocity) - problem.residuals
-                curvature = 2 / _PROBE * (change / _PROBE - jacobian @ velocity)
-                acceleration = -_solve(factor, _over_ranks(curvature @ jacobian))
-                trial = weights + velocity + acceleration / 2
-                if _over_ranks(problem.residuals_at(trial).square().sum()) < loss:
-                    sizes = [parameter.numel() for parameter in group["params"]]
-                    for parameter, values in zip(group["params"], trial.split(sizes), strict=True):
-                        parameter.copy_(values.view_as(parameter))
-                    group["damping"] = max(self.damping / _DAMPING_FACTOR, _DAMPING_RANGE[0])
-                    break
+            if not failed and (change := self._best_change(problem, weights, factor, loss)) is not None:
+                sizes = [parameter.numel() for parameter in group["params"]]
+                for parameter, values in zip(group["params"], change.split(sizes), strict=True):
+                    parameter.add_(values.view_as(parameter))
+                group["damping"] = max(self.damping / _DAMPING_FACTOR, _DAMPING_RANGE[0])
+                break
             group["damping"] = min(self.damping * _DAMPING_FACTOR, _DAMPING_RANGE[1])
         return loss
+
+    def _best_change(
+        self, problem: LeastSquares, weights: Weights, factor: Float[Tensor, "weight weight"], loss: Float[Tensor, ""]
+    ) -> Weights | None:
+        """None if it cannot lower the loss."""
+        change, residuals, best, last_loss = torch.zeros_like(weights), problem.residuals, None, math.inf
+        for _ in range(_MAX_CORRECTIONS):
+            change = change - _solve(factor, _over_ranks(residuals @ problem.jacobian) + self.damping * change)
+            residuals = problem.residuals_at(weights + change)
+            new_loss = _over_ranks(residuals.square().sum())
+            if new_loss < loss:
+                best, loss = change, new_loss
+            if not new_loss < _WORTH_CORRECTING * last_loss:
+                break
+            last_loss = float(new_loss)
+        return best
 
 
 def _gram(jacobian: Float[Tensor, "residual weight"]) -> Float[Tensor, "weight weight"]:

@@ -53,7 +53,11 @@ class Verdict(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         batch = pl_module.validation_batch()
         if self.not_finite >= _NOT_FINITE_VALIDATIONS or not pl_module.best_loss.isfinite():
-            raise TrainingError(f"stopped at step {trainer.global_step}: {why_not_finite(pl_module.loss, batch)}")
+            # If the loss never was finite, the first weights show why.
+            prior = pl_module.prior if pl_module.best_loss.isfinite() else pl_module.best_prior
+            raise TrainingError(
+                f"stopped at step {trainer.global_step}: {why_not_finite(pl_module.loss, prior, batch)}"
+            )
         if not trainer.is_global_zero:
             return
         gains, has_observations = _report(trainer, pl_module, batch), _has_observations(trainer)

@@ -8,4 +8,4 @@ data:
 monitor:
   degree: 3
 trainer:
-  max_steps: 1000
+  max_steps: 500

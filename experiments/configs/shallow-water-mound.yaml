@@ -4,11 +4,11 @@ model:
   boundary_weight: 1.0
   data_weight: 100.0
 data:
-  points: 500
+  points: 600
   boundary_points: 200
-  data_points: 1000
+  data_points: 1200
   reference_samples: 96
 monitor:
-  every: 200
+  every: 100
 trainer:
-  max_steps: 800
+  max_steps: 400

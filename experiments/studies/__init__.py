@@ -12,6 +12,7 @@ STUDIES = (
     "perturbed_flow",
     "blast_wave",
     "perturbed_vortex",
+    "mound_wave",
     "analytic",
 )
 

@@ -6,8 +6,10 @@ import warnings
 from time import perf_counter
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 
+import torchdg
 from experiments.context import Context, Row, panels
 from lightning_modules import PINN, Collocation
 
@@ -23,17 +25,22 @@ class Stopwatch(Callback):
         self.history: list[tuple[float, float]] = []
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        # The loss is scaled, and the paper's is not. With no source, u = x has the residual 1.
+        at = torchdg.Point(dict.fromkeys(("x", "alpha", "beta", "u0"), torch.zeros(1, dtype=torch.float64)))
+        self.unit = float(pl_module.prior.problem.residual(lambda at: (at.x,), at)[0]) ** 2
         self.start = perf_counter()
 
     def on_train_batch_end(self, trainer: Trainer, *details: Any) -> None:
-        self.history.append((perf_counter() - self.start, float(trainer.callback_metrics["loss/total"])))
+        self.history.append((perf_counter() - self.start, float(trainer.callback_metrics["loss/total"]) / self.unit))
         trainer.should_stop |= self.history[-1][1] < LEVELS[-1]
 
 
 def train(hidden: tuple[int, ...], optimizer: Any, seconds: float) -> list[tuple[float, float]]:
     stopwatch = Stopwatch()
-    model = PINN("advection", hidden, optimizer=optimizer, learning_rate=3e-3, learning_rate_decay=0.9999)
-    data = Collocation(5000, sampling="uniform") if optimizer == "adam" else Collocation()
+    model = PINN(
+        "advection", hidden, data_weight=0, optimizer=optimizer, learning_rate=3e-3, learning_rate_decay=0.9999
+    )
+    data = Collocation(5000, sampling="uniform") if optimizer == "adam" else Collocation(2000)
     quiet: dict[str, Any] = dict.fromkeys(
         ("logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"), False
     )

@@ -4,11 +4,12 @@ from lightning_modules.__main__ import main
 
 
 @pytest.fixture
-def train(run_command):
+def train(run_command, caplog):
     """Runs `torchdg-train` in this process. Gives its exit status and all that it printed."""
 
     def run(line, *more):
+        caplog.clear()
         status, out, err = run_command(main, line, *more)
-        return status, out + err
+        return status, "\n".join([out, err, *caplog.messages])
 
     return run
