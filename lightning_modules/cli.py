@@ -41,7 +41,7 @@ class TrainingCLI(LightningCLI):
                 "accelerator": "cuda" if torch.cuda.is_available() else "cpu",  # Apple's MPS has no float64
                 "devices": 1,
                 "precision": "64-true",
-                "max_steps": 400,
+                "max_steps": 200,
                 "max_epochs": -1,
                 "check_val_every_n_epoch": 10,
                 "log_every_n_steps": 1,

@@ -65,7 +65,7 @@ class Loss:
         means: dict[str, list[Tensor]] = {term: [] for term in self.weights}
         for group, misfit in misfits.items():
             means.get(term_of(group), []).append(misfit.square().sum(dim=0).mean())
-        return {term: torch.stack(values).mean() for term, values in means.items()}
+        return {term: torch.stack(values).mean() for term, values in means.items() if values}
 
     def total(self, terms: Terms) -> Float[Tensor, ""]:
         return torch.stack([weight * terms[term] for term, weight in self.weights.items()]).sum()

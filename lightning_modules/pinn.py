@@ -116,16 +116,15 @@ class PINN(LightningModule):
         return self.prior(at)
 
     def configure_callbacks(self) -> list[Callback]:
+        # This is the one hook before Lightning's own check, whose advice is for those who write a module.
+        if self.trainer.state.fn == "fit":
+            refuse_unsuited_options(self.trainer, is_adam=self.automatic_optimization)
         return [SaveProgress(), Verdict()]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.automatic_optimization:
             return torch.optim.Adam(self.prior.parameters(), lr=self.hparams["learning_rate"])
         return LevenbergMarquardt(self.prior.parameters(), self.hparams["damping"])
-
-    def setup(self, stage: str) -> None:
-        if stage == "fit":
-            refuse_unsuited_options(self.trainer, is_adam=self.automatic_optimization)
 
     def on_train_start(self) -> None:
         batch = self.validation_batch()

@@ -8,4 +8,4 @@ data:
 monitor:
   samples: 0
 trainer:
-  max_steps: 400
+  max_steps: 150

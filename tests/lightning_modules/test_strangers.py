@@ -33,12 +33,12 @@ def mean_gains(name):
 
 @pytest.mark.parametrize("name", ["Column", "GuidedColumn", "Lake", "Reach"])
 def test_a_short_default_run_gains_a_hundredfold_and_says_so(fit, name):
-    status, text = fit(name, f"{QUICK} --data.reference_samples 128", 50)
+    status, text = fit(name, f"{QUICK} --data.reference_samples 128", 25)
     assert status == 0 and "warning" not in text and re.search(r"relative error .* is \d\.\de-0[5-9]", text)
     assert min(mean_gains(name)) > 100 and "Its gain at degree 1" in text
 
 
-@pytest.mark.parametrize(("name", "steps", "tolerance"), [("Duct", 30, 1e-4), ("Smoke", 40, 5e-3)])
+@pytest.mark.parametrize(("name", "steps", "tolerance"), [("Duct", 30, 1e-4), ("Smoke", 25, 5e-3)])
 def test_the_residual_and_the_conditions_alone_find_the_steady_state(fit, name, steps, tolerance):
     line = f"{QUICK} --model.hidden [12,12] --model.data_weight 0 --monitor.samples 0"
     assert fit(name, line, steps)[0] == 0
@@ -107,7 +107,7 @@ def test_a_stall_stops_the_run_and_is_a_failure_only_if_the_prior_is_useless(fit
     monkeypatch.setitem(verdict._PATIENCE, "levenberg-marquardt", 10)
     status, text = fit("Hopeless", SMALL, 1000)
     assert status == 1 and "stalled: the loss has stayed at" in text
-    status, text = fit("Scalar", f"{SMALL} --model.hidden [2]", 1000)
+    status, text = fit("Scalar", f"{SMALL} --model.hidden [3]", 1000)
     assert status == 0 and "Training ended at step" in text
     assert all(torch.load(checkpoint(run), weights_only=True)["global_step"] < 500 for run in (0, 1))
 

@@ -24,7 +24,7 @@ def test_levenberg_marquardt_solves_rosenbrock():
 
 
 def test_a_short_default_run_beats_the_paper_tenfold_and_fills_tensorboard(train):
-    assert train("fit --model.problem advection --trainer.max_steps 80")[0] == 0
+    assert train("fit --model.problem advection --trainer.max_steps 30")[0] == 0
     problem, expected = torchdg.get_problem("advection"), paper.gains("advection")
     bases = ["additive", "multiplicative"]
     for record in torchdg.gain_statistics(problem, 200, prior=folder() / "prior.safetensors", bases=bases):

@@ -12,9 +12,21 @@ import xarray
 import lightning_modules.__main__ as training
 import torchdg
 from tests.release import program
+from torchdg.priors import storage
 
 FILES = Path(__file__).parent / "files"
 COMMANDS = (FILES / "commands.txt").read_text().splitlines()
+
+
+@pytest.fixture(autouse=True)
+def priors_of_the_release(monkeypatch):
+    """A shipped prior may be trained again. The release's numbers are those of its own."""
+    present = storage.shipped_path
+
+    def shipped_path(problem):
+        return FILES / "advection.safetensors" if problem.name == "advection" else present(problem)
+
+    monkeypatch.setattr(storage, "shipped_path", shipped_path)
 
 
 def assert_holds(found, released, path="found"):
