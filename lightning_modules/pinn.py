@@ -37,7 +37,7 @@ from torchdg.problems.parameters import ParameterBox
 from torchdg.problems.scales import measure_scales
 
 MAX_LEVENBERG_MARQUARDT_WEIGHTS = 20_000
-DEFAULT_HIDDEN = {1: (16, 16, 16), 2: (24, 24, 24)}
+DEFAULT_HIDDEN = {1: (16, 16, 16), 2: (28, 28, 28)}
 DEFAULT_DATA_WEIGHT = 30.0  # a residual holds slopes, which are several times the misfit that they come from
 
 
@@ -46,7 +46,7 @@ class PINN(LightningModule):
 
     Args:
         problem: A built-in name, file.py:Name, or a YAML case.
-        hidden: The widths of the hidden layers. By default three of 16 in 1D, and three of 24 in 2D.
+        hidden: The widths of the hidden layers. By default three of 16 in 1D, and three of 28 in 2D.
         hard_constraint: Whether the outputs pass through the problem's ansatz, which may build in a boundary value.
         residual_weight: The weight of the steady equation's residual.
         boundary_weight: The weight of the misfit on the boundary. By default 1 if the ansatz does not see to it.

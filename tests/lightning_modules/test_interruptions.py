@@ -91,7 +91,7 @@ def test_a_resume_goes_on_to_its_runs_own_limit_or_says_that_nothing_is_left(tra
 
 def test_fine_tuning_with_another_loss_saves_the_new_weights(train):
     train(f"fit {TINY} --trainer.max_steps 20")
-    rows = [f"{x / 10},0.7,0.7,0.15,{0.15 + 0.05 * x + 0.001 * (-1) ** x}" for x in range(11)]
+    rows = [f"{x / 10},0.7,0.7,0.15,{0.15 + 0.05 * x + 0.02 * (-1) ** x}" for x in range(11)]
     Path("seen.csv").write_text("\n".join(["x,alpha,beta,u0,u", *rows]))
     line = "fit --monitor.samples 0 --ckpt_path last --trainer.max_steps 40 --data.observations seen.csv"
     assert train(f"{line} --model.residual_weight 0")[0] == 0

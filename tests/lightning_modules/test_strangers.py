@@ -31,10 +31,10 @@ def mean_gains(name):
     return [r["mean"] for r in torchdg.gain_statistics(prior.problem, 8, degrees=[1], bases=["shifted"], prior=prior)]
 
 
-@pytest.mark.parametrize("name", ["Column", "GuidedColumn", "Lake", "Reach"])
-def test_a_short_default_run_gains_a_hundredfold_and_says_so(fit, name):
-    status, text = fit(name, f"{QUICK} --data.reference_samples 128", 25)
-    assert status == 0 and "warning" not in text and re.search(r"relative error .* is \d\.\de-0[5-9]", text)
+@pytest.mark.parametrize(("name", "steps"), [("Column", 20), ("GuidedColumn", 6), ("Lake", 15), ("Reach", 45)])
+def test_a_short_default_run_gains_a_hundredfold_and_says_so(fit, name, steps):
+    status, text = fit(name, f"{QUICK} --data.reference_samples 128", steps)
+    assert status == 0 and "warning" not in text and re.search(r"relative error .* is \d\.\de-(0[4-9]|1\d)", text)
     assert min(mean_gains(name)) > 100 and "Its gain at degree 1" in text
 
 

@@ -132,8 +132,18 @@ def test_boundaries_that_fix_no_one_steady_state_are_refused_with_the_cause(boun
         torchdg.Solver(variant(Reach, boundaries=boundaries))
 
 
-def test_a_sample_whose_supercritical_inflow_lacks_a_depth_fails_alone():
-    solution = torchdg.Solver(Reach(), degree=1).solve([[1.0, 0.03], [30.0, 0.002], [2.0, 0.03]], 1.0)
+def test_a_sample_whose_wave_enters_through_an_open_side_fails_alone():
+    class Wind(torchdg.Advection):
+        def flux(self, u, at, axis):
+            return (at.speed * u[0],)
+
+        def wave_speeds(self, u, at, axis):
+            return at.speed, at.speed
+
+    sides = {"left": torchdg.Dirichlet(lambda at: 1.0), "right": torchdg.ZeroGradient()}
+    box = torchdg.ParameterBox(speed=(-1.0, 3.0), alpha=0.0, beta=0.0)
+    problem = variant(Duct, equation=Wind(), boundaries=sides, parameters=box)
+    solution = torchdg.Solver(problem, degree=1).solve([[speed, 0, 0] for speed in (1.0, -1.0, 2.0)], 0.1)
     assert solution.status.tolist() == [torchdg.Status.OK, torchdg.Status.NO_STEADY_STATE, torchdg.Status.OK]
 
 

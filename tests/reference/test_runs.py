@@ -42,7 +42,7 @@ def test_the_mound_meets_its_gains_and_its_reference_keeps_the_discharge():
     close(through_sections / at.discharge, 1.0, 1e-5)
 
 
-@pytest.mark.parametrize("flaw", [1e-3, 1e-9])
+@pytest.mark.parametrize("flaw", [0.1, 1e-9])
 def test_a_gain_that_the_reference_cannot_resolve_is_a_lower_bound(flaw):
     def prior(at):
         return Smoke().truth(at)[0] + flaw * at.x**2

@@ -62,8 +62,8 @@ def with_fields(equation: Equation, at: Point) -> Point:
 
 
 def steady_source(equation: Equation, u: State, at: Point) -> State:
-    """The whole source at time zero. It must be local."""
-    at = with_fields(equation, at).replace(t=as_field(0.0, at))
+    """The whole source at time zero, at a point that has the fields. It must be local."""
+    at = at.replace(t=as_field(0.0, at))
     if equation.integrands(u, at):
         raise InputError(
             f"{type(equation).__name__} has a non-local source, so its steady equation cannot be derived: "

@@ -112,7 +112,9 @@ def _refuse(at: Point) -> State:
 def _boundary_problem(problem: Definition) -> BoundaryProblem:
     box = problem.parameters
     at = on_grid(problem, ensemble(box, box.centre()), 2)
-    steady_source(problem.equation, first_guess(problem, at), at)  # refuses one that is not local
+    steady_source(
+        problem.equation, first_guess(problem, at), with_fields(problem.equation, at)
+    )  # refuses one that is not local
     return BoundaryProblem(
         name=problem.name,
         equation=problem.equation,

@@ -6,31 +6,46 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchdg.discretization.assembled import Fields
 from torchdg.equations.base import Equation, steady_source, with_fields
 from torchdg.equations.calculus import derivative_by_any_means, pointwise_jacobian
-from torchdg.equations.point import Field, Point, State, as_field
+from torchdg.equations.point import AXES, Field, Point, State, as_field, memoized
 
 
 def steady_residual(equation: Equation, state: Callable[[Point], State], at: Point, lengths: Sequence[float]) -> State:
     """∇·F(u) − S(u), for u = `state(at)`. `lengths` are the domain's."""
-    count = len(equation.variables)
+    count, coordinates = len(equation.variables), [at[name] for name in AXES[: len(lengths)]]
+    # Training asks many times at the same points.
+    fields, field_slopes = memoized(at, (equation, *coordinates), lambda: _fields_and_slopes(equation, at, lengths))
     divergence = [as_field(0.0, at)] * count
     for axis, length in enumerate(lengths):
 
-        def state_and_flux(at: Point, axis: int = axis) -> State:
-            u = state(at)
-            return *u, *(as_field(value, at) for value in equation.flux(u, with_fields(equation, at), axis))
+        def state_and_flux(moved: Point, axis: int = axis) -> State:
+            u, distance = state(moved), moved[AXES[axis]] - coordinates[axis]
+            near = {name: fields[name] + slope * distance for name, slope in field_slopes[axis].items()}
+            return *u, *(as_field(value, at) for value in equation.flux(u, moved.replace(**near), axis))
 
         values, slopes = derivative_by_any_means(state_and_flux, at, axis, length)
         divergence = [total + slope for total, slope in zip(divergence, slopes[count:], strict=True)]
-    source = steady_source(equation, values[:count], at)
+    source = steady_source(equation, values[:count], at.replace(**fields))
     return tuple(total - value for total, value in zip(divergence, source, strict=True))
+
+
+def _fields_and_slopes(equation: Equation, at: Point, lengths: Sequence[float]) -> tuple[Fields, list[Fields]]:
+    def values(at: Point) -> State:
+        return tuple(equation.fields(at).values())
+
+    fields = {name: as_field(value, at) for name, value in equation.fields(at).items()}
+    slopes = (derivative_by_any_means(values, at, *along)[1] if fields else () for along in enumerate(lengths))
+    return fields, [dict(zip(fields, along_axis, strict=True)) for along_axis in slopes]
 
 
 def steady_slope(equation: Equation, u: State, at: Point) -> State:
     """u′ = (∂F/∂u)⁻¹ (S − ∂F/∂x), in 1D."""
     jacobian = flux_jacobian(equation, u, at)
-    source = torch.stack([value.expand(jacobian.shape[:-2]) for value in steady_source(equation, u, at)], dim=-1)
+    source = torch.stack(
+        [value.expand(jacobian.shape[:-2]) for value in steady_source(equation, u, with_fields(equation, at))], dim=-1
+    )
     slope = torch.linalg.solve_ex(jacobian[..., :-1], (source - jacobian[..., -1])[..., None])[0]
     return slope[..., 0].unbind(dim=-1)
 
