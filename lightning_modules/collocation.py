@@ -19,7 +19,6 @@ from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError, NoSteadyStateError
 from torchdg.limits import MAX_SEED, check_choice, check_integer
 from torchdg.priors.network import Prior
-from torchdg.priors.scaling import free_constant_outputs
 from torchdg.problems.definition import at_anchor, boundary_fields, is_fixed_by_boundaries, steady_fields
 
 Density = Literal["chebyshev", "uniform"]
@@ -82,10 +81,8 @@ class Collocation(LightningDataModule):
         assert self.trainer is not None
         loss: Loss = self.trainer.lightning_module.loss  # type: ignore[assignment]
         self.problem, self.terms = loss.prior.problem, list(loss.weights)
-        if self.observations is not None:
-            if "data" not in self.terms:
-                raise InputError("the observations would not be used: set --model.data_weight above zero")
-            free_constant_outputs(loss.prior, loss.scales)
+        if self.observations is not None and "data" not in self.terms:
+            raise InputError("the observations would not be used: set --model.data_weight above zero")
         self.counts = {term: _default_count(term, loss.prior) for term in self.terms} | self.chosen_counts
         if min(self.counts[term] for term in self.terms) < self.trainer.world_size:
             raise InputError(f"each loss needs at least one point for each of the {self.trainer.world_size} ranks")

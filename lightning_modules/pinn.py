@@ -100,8 +100,7 @@ class PINN(LightningModule):
         scales = measure_scales(found)
         self.loss = Loss(self.prior, scales, residual=residual_weight, boundary=boundary_weight, data=data_weight)
         scale_outputs(self.prior, scales)
-        if not data_weight:
-            free_constant_outputs(self.prior, scales)
+        self._is_varying = self.prior.network.output_radius > 0
         # The loss is noisy, so the weights that did best on the validation set are kept apart.
         self.best_prior = copy.deepcopy(self.prior, {id(self.prior.problem): self.prior.problem})
         self.best_prior.requires_grad_(False)
@@ -111,6 +110,14 @@ class PINN(LightningModule):
     @property
     def weight_count(self) -> int:
         return sum(weight.numel() for weight in self.prior.parameters())
+
+    @property
+    def has_observations(self) -> bool:
+        return getattr(self.trainer.datamodule, "observations", None) is not None  # type: ignore[attr-defined]
+
+    @property
+    def uses_reference(self) -> bool:
+        return "data" in self.loss.weights and not self.has_observations
 
     def forward(self, at: Point) -> State:
         return self.prior(at)
@@ -127,6 +134,10 @@ class PINN(LightningModule):
         return LevenbergMarquardt(self.prior.parameters(), self.hparams["damping"])
 
     def on_train_start(self) -> None:
+        # Only the reference can say that a variable is constant; and the one of a checkpoint may have been another.
+        must_learn = self._is_varying | (not self.uses_reference)
+        for prior in (self.prior, self.best_prior):
+            free_constant_outputs(prior, self.loss.scales, must_learn)
         batch = self.validation_batch()
         check_gradient(self.loss, batch)
         if self.best_loss.isfinite():

@@ -50,7 +50,7 @@ def with_stored_defaults(arguments: list[str]) -> list[str]:
                 "the checkpoint's problem is in a Python file, and a checkpoint never chooses code to run: "
                 "add --model.problem file.py:Name"
             )
-    elif "model.problem" in configured:
+    elif any(name.startswith("model.") for name in configured):
         defaults = _CONFIG_DEFAULTS
         if "model.data_weight" not in given:
             rank_zero_info(

@@ -9,14 +9,15 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_modules.diagnosis import why_not_finite
+from lightning_modules.losses import Batch
 from lightning_modules.monitoring import Monitor
 from torchdg.errors import TorchDGWarning, TrainingError
 from torchdg.studies.records import show_gain
 
 _NOT_FINITE_VALIDATIONS = 3
 # A stall is so many steps, by optimiser, in which the best validation loss does not fall by this factor.
-_PATIENCE, _PROGRESS = {"levenberg-marquardt": 150, "adam": 5000}, 0.98
-_NO_BETTER, _USEFUL = 2.0, 10.0  # gains
+_PATIENCE, _PROGRESS = {"levenberg-marquardt": 100, "adam": 5000}, 0.98
+_NO_BETTER, _USEFUL_GAIN, _USEFUL_ERROR = 2.0, 10.0, 1e-3
 
 
 class Verdict(Callback):
@@ -60,20 +61,19 @@ class Verdict(Callback):
             )
         if not trainer.is_global_zero:
             return
-        gains, has_observations = _report(trainer, pl_module, batch), _has_observations(trainer)
-        worst, remedies = (
-            min(gains.values(), default=math.inf),
-            _remedies(pl_module, has_observations, self.has_stalled),
-        )
+        error, gains = _report(trainer, pl_module, batch)
+        worst, remedies = min(gains.values(), default=math.inf), _remedies(pl_module, self.has_stalled)
         if self.has_stalled:
             stall = f"the loss has stayed at {pl_module.best_loss:.1e} since step {self.mark['step']:.0f}"
-            has_learnt = self.is_resumed or pl_module.best_loss < 0.01 * self.first_loss
-            # Observations are not the reference, on which the gain is measured.
-            if worst < _USEFUL if gains and not has_observations else not has_learnt:
+            if pl_module.has_observations:  # they need not agree with the reference, and their noise is a floor
+                is_useful = self.is_resumed or pl_module.best_loss < self.first_loss / 2
+            else:
+                is_useful = worst >= _USEFUL_GAIN if gains else error <= _USEFUL_ERROR
+            if not is_useful:
                 raise TrainingError(f"stalled: {stall}, and the prior is of little use. {remedies}")
             rank_zero_info(f"Training ended at step {trainer.global_step}, since {stall}.")
         if worst < _NO_BETTER:
-            names = " and ".join(name for name, gain in gains.items() if gain < _NO_BETTER)
+            names = ", ".join(name for name, gain in gains.items() if gain < _NO_BETTER)
             warnings.warn(f"this prior is no better than none for {names}. {remedies}", TorchDGWarning, stacklevel=1)
 
     def _is_out_of_patience(self, trainer: Trainer, pl_module: Any) -> bool:
@@ -81,17 +81,17 @@ class Verdict(Callback):
 
 
 @torch.no_grad()
-def _report(trainer: Trainer, pl_module: Any, batch: Any) -> dict[str, float]:
-    """Prints the best prior's error and gains. Gives the median gain of each variable that has one."""
+def _report(trainer: Trainer, pl_module: Any, batch: Batch) -> tuple[float, dict[str, float]]:
+    """Prints the best prior's error and gains. Gives that error, and the median gain of each variable that has one."""
     prior = pl_module.best_prior
-    error = pl_module.loss.misfits({"reference": batch["reference"]}, prior)["reference"].abs()
+    errors = pl_module.loss.misfits({"reference": batch["reference"]}, prior)["reference"].abs()
+    error = float(errors.square().mean().sqrt())
     rank_zero_info(
-        f"Its relative error on samples that it was not trained on is {error.square().mean().sqrt():.1e}, "
-        f"and at most {error.max():.1e}."
+        f"Its relative error on samples that it was not trained on is {error:.1e}, and at most {errors.max():.1e}."
     )
     monitor = next((c for c in trainer.callbacks if isinstance(c, Monitor)), Monitor())  # type: ignore[attr-defined]
     if (statistics := monitor.report(trainer, prior)) is None:
-        return {}
+        return error, {}
     rank_zero_info(f"Its gain at degree {monitor.degree} over {monitor.samples} samples, as min / mean / max:")
     gains = {}
     for record in statistics.records:
@@ -105,15 +105,11 @@ def _report(trainer: Trainer, pl_module: Any, batch: Any) -> dict[str, float]:
             )
         if record["mean"] is not None or record["failed"]:
             gains[name] = record["median"] or 0.0
-    return gains
+    return error, gains
 
 
-def _has_observations(trainer: Trainer) -> bool:
-    return getattr(trainer.datamodule, "observations", None) is not None  # type: ignore[attr-defined]
-
-
-def _remedies(pl_module: Any, has_observations: bool, has_stalled: bool) -> str:
-    if has_observations:
+def _remedies(pl_module: Any, has_stalled: bool) -> str:
+    if pl_module.has_observations:
         return "The gain is measured on the problem's own steady state: do the observations agree with it?"
     if "data" not in pl_module.loss.weights:
         return "A residual alone often has many solutions: add --model.data_weight 30"

@@ -9,6 +9,7 @@ BENCHMARKS = (
     "start_up",
     "memory",
     "gradient",
+    "training",
     "busy",
     "rivals",
 )

@@ -6,6 +6,7 @@ model:
   optimizer: adam
   learning_rate: 0.003
   learning_rate_decay: 0.9999
+  data_weight: 0.0
 data:
   points: 5000
   sampling: uniform

@@ -27,7 +27,7 @@ def run(context: Context) -> None:
         for record in records:
             key = (record["degree"], record["cells"], record["variable"])
             record["paper_nodal_error"] = paper.errors(name, record["basis"]).get(key)
-            del record["seconds"]
+            del record["seconds"], record["lower_bounds"], record["reference_error"]
         rows += records
 
         variable = problem.equation.variables[0]

@@ -14,7 +14,7 @@ from lightning.pytorch import Trainer
 import torchdg
 from lightning_modules import PINN, Collocation
 from lightning_modules.monitoring import Monitor
-from tests.helpers import NOZZLE, RIVER, ROOT
+from tests.helpers import NOZZLE, RIVER, ROOT, STRANGERS, close, point
 from tests.lightning_modules.runs import TINY, checkpoint, folder, logged, weights
 from tests.priors.test_storage import Payload, metadata_of
 
@@ -150,3 +150,17 @@ def test_a_bad_checkpoint_is_refused_and_runs_no_code(train, change, message):
 def test_a_checkpoint_for_another_problem_is_refused(train):
     status, text = train("fit --model.problem shallow-water-subcritical --ckpt_path", FIXTURE)
     assert status == 2 and "for another problem" in text
+
+
+def test_fine_tuning_can_move_a_variable_that_the_reference_had_constant(train):
+    line = f"fit --model.problem {STRANGERS}:Column --model.hidden [4] --data.validation_points 50 --monitor.samples 0"
+    train(f"{line} --trainer.max_steps 2")
+    Path("seen.csv").write_text("x,temperature,Q\n1000,280,0.5")
+    assert (
+        train(f"{line} --ckpt_path last --trainer.max_steps 8 --data.observations seen.csv --model.residual_weight 0")[
+            0
+        ]
+        == 0
+    )
+    prior = torchdg.load_prior(torchdg.get_problem(f"{STRANGERS}:Column"), folder(1) / "prior.safetensors")
+    close(prior(point(x=1000, temperature=280))[1], 0.5, 1e-3)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import torchdg
-from tests.helpers import close, f64, order
+from tests.helpers import ROOT, close, f64, order
 from tests.strangers import Duct, Reach, Smoke, in_scipy
 from torchdg.problems.computed import reference_of
 from torchdg.problems.definition import on_grid
@@ -77,6 +77,16 @@ def test_in_2d_the_estimate_bounds_the_error_along_characteristics(cells):
     estimate = reference_of(problem, at).error[0]
     assert (error < estimate).all() and (estimate < 300 * error).all()
     assert error.max() < 1e-7 or cells != (4, 7)
+
+
+@pytest.mark.parametrize("bank", [torchdg.ZeroGradient(), torchdg.Dirichlet(lambda at: 7.0)])
+def test_nothing_enters_through_a_side_along_which_the_flow_runs(bank):
+    outfall = type(torchdg.get_problem(f"{ROOT / 'examples' / 'outfall.py'}:Outfall"))
+    problem = variant(outfall, boundaries=outfall.boundaries | {"bottom": bank, "top": bank}, reference_cells=(6, 6))
+    at = ensemble(problem.parameters, f64([[0.3, 0.01]])).replace(x=f64(45.0), y=f64(20.0))
+    transit = quad(lambda x: 2 / (1 - 0.3 * math.sin(math.pi * x / 40)), 0, 45)[0]
+    # Along the bank, c′ = −0.01·c² in time.
+    close(problem.steady_state(at)[0], f64(1 / (0.01 * transit + 1 / (0.1 + math.exp(-(2.4**2))))), 1e-5)
 
 
 def test_a_poor_reference_draws_a_warning():

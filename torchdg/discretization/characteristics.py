@@ -6,15 +6,15 @@ from torch import Tensor
 
 from torchdg.equations.base import Equation
 from torchdg.equations.calculus import pointwise_jacobian
-from torchdg.equations.point import Point, State, as_field
+from torchdg.equations.point import AXES, Field, Point, State, as_field
 from torchdg.stencil import Face
 
-STANDING = 1e-8  # of the fastest wave: a slower one does not enter
+_STANDING = 1e-8  # of the fastest wave: a slower one does not enter
 _SIGN_ITERATIONS = 36  # each halves an eigenvalue's distance from ±1, and the last few square it
 
 
 def incoming_projector(
-    equation: Equation, u: State, at: Point, face: Face
+    equation: Equation, u: State, at: Point, face: Face, typical_speed: Field | float = 0.0
 ) -> Float[Tensor, "*point variable variable"]:
     """It keeps the part of a change to u that enters the domain through a side.
 
@@ -22,9 +22,11 @@ def incoming_projector(
     """
     axis, side = face
     inward = (1 - 2 * side) * pointwise_jacobian(lambda u: equation.flux(u, at, axis), u, at)
-    fastest = as_field(equation.fastest_wave(u, at, axis), at).detach()
+    # A flow along the side has only round-off across it, so the other axis counts too.
+    speeds = (equation.fastest_wave(u, at, other) for other, name in enumerate(AXES) if name in at)
+    fastest = as_field(sum(speeds) + typical_speed, at).detach()
     identity = torch.eye(len(u)).to(inward)
-    sign = inward / torch.where(fastest > 0, fastest, 1.0)[..., None, None] - STANDING * identity
+    sign = inward / torch.where(fastest > 0, fastest, 1.0)[..., None, None] - _STANDING * identity
     for _ in range(_SIGN_ITERATIONS):
         sign = (sign + torch.linalg.inv_ex(sign)[0]) / 2
     return (identity + sign) / 2

@@ -25,12 +25,15 @@ def scale_outputs(prior: Prior, scales: Scales) -> None:
         (_scale_variables if prior.gives_variables else _scale_for_ansatz)(prior, scales, u, at, is_sound)
 
 
-def free_constant_outputs(prior: Prior, scales: Scales) -> None:
-    """For training on anything but the reference, which alone said that they are constant."""
+@torch.no_grad()
+def free_constant_outputs(prior: Prior, scales: Scales, which: Bool[Tensor, " output"]) -> None:
+    """Let these outputs learn, if they could not. The prior's values stay as they are."""
     network = prior.network
     if prior.gives_variables:
+        is_freed = which.to(network.output_radius.device) & (network.output_radius == 0)
         sizes = torch.where(network.is_logarithm, 1.0, network.output_radius.new_tensor(scales.size))
-        network.output_radius = torch.where(network.output_radius > 0, network.output_radius, sizes)
+        network.output_radius[is_freed] = sizes[is_freed]
+        network.weights[-1][is_freed] = network.biases[-1][is_freed] = 0.0
 
 
 def _scale_variables(prior: Prior, scales: Scales, u: State, at: Point, is_sound: Bool[Tensor, " sample"]) -> None:

@@ -55,7 +55,8 @@ def _is_loose(system: System, c: Coefficients, face: Face) -> Bool[Tensor, " sam
 
     # On the side itself, nothing crosses a wall.
     between = tuple((u + beyond) / 2 for u, beyond in zip(inside, outside(inside), strict=True))
-    entering, identity = incoming_projector(operator.equation, between, at, face), torch.eye(len(inside))
+    speed = max(system.problem.lengths) / system.sizes.crossing_time
+    entering, identity = incoming_projector(operator.equation, between, at, face, speed), torch.eye(len(inside))
     response = identity - pointwise_jacobian(outside, inside, at)
     return (
         (torch.linalg.det(entering @ response @ entering + identity - entering).abs() < 1e-6).flatten(0, -2).any(dim=0)

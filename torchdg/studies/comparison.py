@@ -7,7 +7,15 @@ from typing import Any
 import torch
 
 from torchdg.discretization.bases import BASES
-from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction, by_face, by_name, steady_values
+from torchdg.discretization.boundaries import (
+    Boundary,
+    Dirichlet,
+    StateFunction,
+    by_face,
+    by_name,
+    prescribed_values,
+    steady_values,
+)
 from torchdg.discretization.norms import NORMS, errors, norm_rule
 from torchdg.equations.base import with_fields
 from torchdg.equations.point import Point
@@ -117,6 +125,7 @@ def _steady_sides(problem: Problem, given: Boundary | Mapping[str, Boundary] | N
             continue
         at = with_fields(equation, on_side(problem, centre, face, 2))
         if steady_values(side, equation, at, problem.steady_state) is None:
+            prescribed_values(side, equation, at.replace(t=0 * at.x), problem.steady_state)  # or was it a mistake?
             sides[face] = Dirichlet()
         elif is_fixed_by_boundaries(problem):
             sides[face] = side.well_posed()
