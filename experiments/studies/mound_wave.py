@@ -1,10 +1,10 @@
 """A wave of 1 mm crosses the flow past the mound: what each way of seeing it costs, at the same error."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import product
+from functools import cache
+from time import perf_counter
 from typing import Any
 
 import torch
@@ -13,11 +13,12 @@ from torch import Tensor
 
 import torchdg
 from experiments.context import Context, Row, panels
-from experiments.timing import best_times
 
 PROBLEM: Any = torchdg.get_problem("shallow-water-mound")
 HEIGHT, TIME, TARGET = 1e-3, 0.6, 0.01
-SPIN_UPS = [0.0, *(2 ** (power / 2) for power in range(-2, 17))]
+# Near the coarsest mesh that can meet the target, at each degree. Degree 2 would need 12 rows, and far more work.
+DEGREES_AND_ROWS = ((3, 5), (3, 6), (4, 4), (4, 5))
+SPIN_UPS = {"spun up": [0.0, *(16.0 * count for count in range(1, 13))], "twin": [0.5 * count for count in range(17)]}
 X, Y = ((torch.arange(count, dtype=torch.float64) + 0.5) / 20 for count in (80, 40))
 POINTS = torch.cartesian_prod(X, Y)
 
@@ -49,7 +50,6 @@ class Scheme:
     basis: str
     degree: int
     rows: int
-    nodes: int
     mode: str
 
     @cache  # noqa: B019
@@ -57,13 +57,13 @@ class Scheme:
         inflow = {"left": torchdg.InflowDischarge(lambda at: at.discharge, tangential=0.0)}
         return torchdg.Solver(
             PROBLEM, cells=(2 * self.rows, self.rows), degree=self.degree, basis=self.basis, quadrature="legendre",
-            nodes=self.nodes, boundaries=inflow, compile=self.mode,
+            nodes=self.degree + 1, boundaries=inflow, compile=self.mode,
         )  # fmt: skip
 
     @property
     def work(self) -> float:
-        """For a second of flow, in any unit: stages times points."""
-        return self.rows**3 * self.nodes * (self.nodes + 2) * {2: 5 / 2.65}.get(self.degree, 10 / 3)
+        """For a second of flow, in any unit: steps times points."""
+        return self.rows**3 * (self.degree + 1) * (self.degree + 3) / min(1, 16 / (self.degree + 1) ** 2)
 
     def depth(self, mu: Samples, initial: Any, time: float = TIME) -> Wave:
         return self.solver().solve(mu, time, initial=initial).evaluate(POINTS)[:, 0]
@@ -89,37 +89,36 @@ def error(found: Wave, truth: Wave) -> float:
     return float(((found - truth).norm(dim=1) / truth.norm(dim=1)).mean())
 
 
-def trials(route: str, scheme: Scheme, mu: Samples, most_work: float) -> Iterator[tuple[float, float, Wave]]:
-    """The work, the spin-up and the wave, for each spin-up that could be the cheapest so far."""
-    runs = 2 if route == "twin" else 1
-    spin_ups = [
-        t for t in (SPIN_UPS[:1] if route == "prior" else SPIN_UPS) if scheme.work * (t + runs * TIME) < most_work
-    ]
-    if route == "prior" and spin_ups:
-        yield scheme.work * TIME, 0.0, scheme.by(route, mu, 0.0)
-    elif spin_ups:
-        for time, state in zip(spin_ups, scheme.spun_up(mu, spin_ups), strict=True):
-            yield scheme.work * (time + runs * TIME), time, scheme.from_state(mu, state, has_twin=route == "twin")
+def shortest_spin_up(route: str, scheme: Scheme, mu: Samples, truth: Wave, longest: float) -> float | None:
+    """After which the target is met, and stays met, if there is one."""
+    if route == "prior":
+        return 0.0 if error(scheme.by(route, mu, 0.0), truth) <= TARGET else None
+    times = [time for time in SPIN_UPS[route] if time < longest]
+    states = torch.cat(scheme.spun_up(mu, times))
+    waves = scheme.from_state(mu.repeat(len(times), 1), states, has_twin=route == "twin").split(len(mu))
+    misses = [time for time, found in zip(times, waves, strict=True) if error(found, truth) > TARGET]
+    return min((time for time in times if time > max(misses, default=-1)), default=None)
+
+
+@cache
+def carries_the_wave(scheme: Scheme, mu: Samples, truth: Wave) -> bool:
+    """On the true flow. If not, no spin-up would help."""
+    steady = values(PROBLEM.steady_state, mu, scheme.solver().nodes)
+    return error(scheme.from_state(mu, steady, has_twin=True), truth) <= TARGET
 
 
 def cheapest(route: str, mu: Samples, truth: Wave) -> tuple[Scheme, float]:
-    """Of degrees 2 to 4, meshes, quadratures and spin-ups, the one with the least work that meets the target."""
-    basis, extra_nodes = ("shifted", (1, 2, 3)) if route == "prior" else ("polynomial", (1,))
-    choices = product((2, 3, 4), (4, 5, 6, 7, 8, 10, 12), extra_nodes)
-    best: tuple[float, Scheme | None, float] = (math.inf, None, 0.0)
-    for scheme in sorted((Scheme(basis, q, rows, q + extra, "on") for q, rows, extra in choices), key=lambda s: s.work):
-        if scheme.work * TIME >= best[0]:
-            break
-        # No spin-up helps a mesh that cannot carry the wave on the true flow.
-        steady = values(PROBLEM.steady_state, mu, scheme.solver().nodes)
-        if route != "prior" and error(scheme.from_state(mu, steady, has_twin=True), truth) > 1.2 * TARGET:
-            continue
-        for work, spin_up, found in trials(route, scheme, mu, best[0]):
-            if error(found, truth) <= TARGET:
-                best = work, scheme, spin_up
-                break
-    assert best[1] is not None, f"no scheme meets the target by the route {route}"
-    return best[1], best[2]
+    """The scheme and the spin-up that meet the target with the least work."""
+    basis, runs = "shifted" if route == "prior" else "polynomial", 2 if route == "twin" else 1
+    least_work, best = math.inf, None
+    for scheme in sorted((Scheme(basis, *choice, "on") for choice in DEGREES_AND_ROWS), key=lambda s: s.work):
+        longest = least_work / scheme.work - runs * TIME
+        if longest > 0 and (route == "prior" or carries_the_wave(scheme, mu, truth)):
+            spin_up = shortest_spin_up(route, scheme, mu, truth, longest)
+            if spin_up is not None:
+                least_work, best = scheme.work * (spin_up + runs * TIME), (scheme, spin_up)
+    assert best is not None, f"no scheme meets the target by the route {route}"
+    return best
 
 
 @torch.no_grad()
@@ -128,25 +127,29 @@ def run(context: Context) -> None:
     few = mu[:8]
     if context.quick:
         chosen = {
-            route: (Scheme("shifted" if route == "prior" else "polynomial", 2, 2, 3, "off"), 0.1) for route in routes
+            route: (Scheme("shifted" if route == "prior" else "polynomial", 2, 2, "off"), 0.1) for route in routes
         }
         truth = chosen["twin"][0].by("twin", few, 0.0)
     else:
-        fine = Scheme("polynomial", 4, 16, 5, "on")  # from the reference steady state: no network takes part
+        fine = Scheme("polynomial", 4, 16, "on")  # from the reference steady state: no network takes part
         truth = fine.from_state(few, values(PROBLEM.steady_state, few, fine.solver().nodes), has_twin=True)
         chosen = {route: cheapest(route, few, truth) for route in routes}
-    jobs = [partial(scheme.by, route, mu, spin_up) for route, (scheme, spin_up) in chosen.items()]
-    seconds = dict(zip(routes, best_times(jobs, context.size(2, 1)), strict=True))
+    found: dict[str, Wave] = {}
+    seconds: dict[str, float] = {}
+    for route, (scheme, spin_up) in chosen.items():
+        start = perf_counter()
+        found[route] = scheme.by(route, mu, spin_up)
+        seconds[route] = perf_counter() - start
     rows: list[Row] = [
         {
-            "route": route, "degree": scheme.degree, "cells": f"{2 * scheme.rows}x{scheme.rows}", "nodes": scheme.nodes,
-            "spin_up": spin_up, "error": error(scheme.by(route, few, spin_up), truth), "samples": len(mu),
+            "route": route, "degree": scheme.degree, "cells": f"{2 * scheme.rows}x{scheme.rows}",
+            "spin_up": spin_up, "error": error(found[route][: len(few)], truth), "samples": len(mu),
             "seconds": seconds[route], "over_prior": seconds[route] / seconds["prior"],
         }
         for route, (scheme, spin_up) in chosen.items()
     ]  # fmt: skip
     context.save_table("mound_wave", rows)
-    draw(context, jobs[0](), chosen["spun up"][0].by("spun up", mu[:1], 0.0)[0], seconds)
+    draw(context, found["prior"], chosen["spun up"][0].by("spun up", mu[:1], 0.0)[0], seconds)
 
 
 def draw(context: Context, waves: Wave, unspun: Float[Tensor, " point"], seconds: dict[str, float]) -> None:
