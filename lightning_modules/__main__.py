@@ -1,6 +1,7 @@
 """The entry point of `torchdg-train` and of `python -m lightning_modules`."""
 
 import sys
+import traceback
 
 from torchdg.cli.main import BAD_INPUT, INTERRUPTED, calm_idle_threads, plain_warnings
 from torchdg.errors import InputError, TrainingError
@@ -11,7 +12,6 @@ FAILED, TERMINATED = 1, 143
 def main(arguments: list[str] | None = None) -> int:
     if arguments is None:
         calm_idle_threads()
-    from lightning.fabric.utilities.exceptions import MisconfigurationException
     from lightning.pytorch.utilities.exceptions import SIGTERMException
 
     from lightning_modules.cli import TrainingCLI
@@ -21,8 +21,6 @@ def main(arguments: list[str] | None = None) -> int:
             TrainingCLI(sys.argv[1:] if arguments is None else arguments)
     except InputError as error:
         return _end(BAD_INPUT, f"error: {error}")
-    except MisconfigurationException as error:
-        return _end(BAD_INPUT, f"error: bad trainer option: {' '.join(str(error).split())}")
     except TrainingError as error:
         return _end(FAILED, f"error: {error}")
     except SIGTERMException:
@@ -31,6 +29,11 @@ def main(arguments: list[str] | None = None) -> int:
         if isinstance(stop, SystemExit) and not isinstance(stop.__context__, KeyboardInterrupt):
             raise
         return _end(INTERRUPTED, "interrupted. --ckpt_path last resumes from the last validation")
+    except Exception as error:  # Lightning has no one type for a bad option
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if not frame.f_globals.get("__name__", "").startswith("lightning."):
+            raise
+        return _end(BAD_INPUT, f"error: bad trainer option: {' '.join(str(error).split())}")
     return 0
 
 

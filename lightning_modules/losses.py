@@ -133,7 +133,7 @@ class _GeneralResidual:
 
     def at_points(self, weights: NamedWeights, points: Points) -> State:
         at = point_of(points)
-        residuals = self.prior.problem.residual(lambda at: functional_call(self.prior, weights, (at,)), at)
+        residuals = self.prior.problem.residual(lambda at: functional_call(self.prior, dict(weights), (at,)), at)
         return tuple(value.expand_as(at.x) for value in residuals)
 
 

@@ -3,7 +3,13 @@
 from typing import Any
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.callbacks import (
+    GradientAccumulationScheduler,
+    LearningRateMonitor,
+    StochasticWeightAveraging,
+    Timer,
+    WeightAveraging,
+)
 
 from torchdg.errors import InputError
 
@@ -19,6 +25,17 @@ def refuse_unsuited_options(trainer: Trainer, *, is_adam: bool) -> None:
         )
     if not trainer.limit_train_batches or trainer.overfit_batches:  # type: ignore[attr-defined]
         raise InputError("limit_train_batches and overfit_batches do not apply: each step draws its own points")
+    if (
+        trainer.check_val_every_n_epoch
+        and isinstance(trainer.val_check_interval, int)
+        and trainer.val_check_interval > 1
+    ):
+        raise InputError("an epoch is one step, so give check_val_every_n_epoch in place of val_check_interval")
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, GradientAccumulationScheduler | StochasticWeightAveraging | WeightAveraging):
+            raise InputError(f"{type(callback).__name__} does not apply: the prior is the best of whole steps")
+        if isinstance(callback, LearningRateMonitor) and not is_adam:
+            raise InputError("Levenberg–Marquardt has no learning rate to monitor. Its damping is logged")
 
 
 def time_limit(trainer: Trainer) -> Timer | None:
@@ -39,7 +56,8 @@ def limits_of(trainer: Trainer) -> dict[str, int | str]:
     """As options of the trainer."""
     limits: dict[str, int | str] = {"max_steps": trainer.max_steps}
     if timer := time_limit(trainer):
-        limits["max_time"] = f"00:00:00:{round(_seconds(timer)):02}"
+        whole = round(_seconds(timer))
+        limits["max_time"] = f"{whole // 86400:02}:{whole // 3600 % 24:02}:{whole // 60 % 60:02}:{whole % 60:02}"
     return limits
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 from jaxtyping import Float
 from lightning.pytorch import Callback, LightningModule
-from lightning.pytorch.utilities import move_data_to_device
+from lightning.pytorch.utilities import move_data_to_device, rank_zero_info
 from torch import Tensor
 
 from lightning_modules.checkpoints import (
@@ -97,6 +97,8 @@ class PINN(LightningModule):
         self.hparams.update(hidden=self.prior.hidden, boundary_weight=boundary_weight, data_weight=data_weight)
         self.hparams.update(plain(self.hparams))
 
+        if is_fixed_by_boundaries(found):
+            rank_zero_info("Computing reference steady states from the boundaries. They are kept in the cache.")
         scales = measure_scales(found)
         self.loss = Loss(self.prior, scales, residual=residual_weight, boundary=boundary_weight, data=data_weight)
         scale_outputs(self.prior, scales)

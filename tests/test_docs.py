@@ -33,7 +33,11 @@ def test_the_code_runs(page):
 
 @pytest.mark.parametrize(
     ("page", "language", "example"),
-    [("own-problem.md", "python", "nozzle.py"), ("no-formula.md", "python", "outfall.py"), ("channels.md", "yaml", "river/case.yaml")],
+    [
+        ("own-problem.md", "python", "nozzle.py"),
+        ("no-formula.md", "python", "outfall.py"),
+        ("channels.md", "yaml", "river/case.yaml"),
+    ],
 )
 def test_a_listing_is_the_example_file(page, language, example):
     assert (language, (ROOT / "examples" / example).read_text()) in blocks(ROOT / "docs" / page)

@@ -54,9 +54,9 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_the_core_knows_no_equation():
     for module, path in MODULES.items():
-        if module.split(".")[1] in ("codegen", "discretization", "stepping"):
+        if module.split(".")[1] in ("codegen", "discretization", "reference", "stepping"):
             physics = {name for name in imports(path) if name.startswith(("torchdg.water", "torchdg.equations"))}
-            assert physics <= {"torchdg.equations.base", "torchdg.equations.point"}, module
+            assert physics <= {f"torchdg.equations.{name}" for name in ("base", "calculus", "point", "sizes")}, module
 
 
 def test_a_study_has_the_solvers_options_and_defaults():

@@ -20,7 +20,7 @@ def run(context: Context) -> None:
         rows.append({"problem": name, "seconds": seconds})
         for version, folder in versions(context).items():
             with tempfile.TemporaryDirectory() as cache:
-                options = [*SETTING.split(), f"--trainer.max_time=00:00:00:{seconds}", "--model.problem", problem]
+                options = [*SETTING.split(), f"--trainer.max_time=00:00:00:{seconds:02}", "--model.problem", problem]
                 python(folder, cache, "-m", "lightning_modules", "fit", *options)
                 with safetensors.safe_open(Path(cache, "prior.safetensors"), "np") as file:
                     best_step = json.loads(file.metadata()["training"])["step"]

@@ -12,7 +12,12 @@ from tests.helpers import RIVER, python
 
 
 def test_list_names_every_problem(cli):
-    assert tuple(line for line in cli("list").out.splitlines() if not line.startswith(" ")) == PROBLEMS
+    assert tuple(line for line in cli("list").out.splitlines() if not line.startswith(" ")) == (
+        *PROBLEMS,
+        "shallow-water-mound",
+        "atmosphere",
+        "warm-bubble",
+    )
 
 
 def test_help_does_not_import_torch():
@@ -68,7 +73,7 @@ def test_solve_writes_the_columns_of_the_contract(cli):
 )
 def test_a_channel_works_with_every_command_and_says_which_prior_it_uses(cli, line):
     status, _, err = cli(line, "--final-time=10", RIVER)
-    assert status == 0 and "integrated reference steady state" in err
+    assert status == 0 and "the prior is the reference steady state" in err
 
 
 @pytest.mark.parametrize(

@@ -79,8 +79,9 @@ def test_the_progress_bar_follows_the_time_limit(train):
 
 
 def test_a_resume_goes_on_to_its_runs_own_limit_or_says_that_nothing_is_left(train):
-    train(f"fit {TINY} --trainer.max_steps 2")
+    train(f"fit {TINY} --trainer.max_steps 2 --trainer.max_time 01:02:03:04")
     stored = torch.load(checkpoint(), weights_only=True)
+    assert stored["limits"] == {"max_steps": 2, "max_time": "01:02:03:04"}
     progress = stored["loops"]["fit_loop"]["epoch_loop.manual_optimization.optim_step_progress"]
     stored["global_step"] = progress["total"]["completed"] = 1200
     torch.save(stored | {"limits": {"max_steps": 1203}}, "late.ckpt")

@@ -108,7 +108,7 @@ def test_a_variable_that_stays_zero_shows_no_gain_and_is_no_failure(cli):
         rho, _, _, energy = atmosphere.steady_state(at)
         return rho, 1e-9 * at.x.sin(), 0.0, energy
 
-    across, upwards = torchdg.gain_statistics(atmosphere, 2, degrees=[1], bases=["shifted"], prior=prior).records[1:3]
+    across, upwards = torchdg.gain_statistics(atmosphere, 2, degrees=[2], bases=["shifted"], prior=prior).records[1:3]
     assert (across["mean"], across["failed"]) == (None, 0) and upwards["mean"] > 100
     status, out, err = cli("gains atmosphere --samples 2 --degrees 0 --bases shifted --plot gains.png")
     assert status == 0 and "–" in out and "zero everywhere" in err and Path("gains.png").exists()

@@ -18,8 +18,8 @@ from torchdg.reference.search import DEGREES, NOT_FOUND, Search
 from torchdg.reference.system import TOLERANCE, BoundaryProblem, Rows, System, element_of
 
 _WANTED_ERRORS = {1: 1e-11, 2: 1e-8}  # relative, by dimension
-_MOST_CELLS_IN_1D = 512
-_MOST_BLOCK_ENTRIES = 1.3e7  # of the 2D Jacobian's diagonal blocks: a sample then takes a few tenths of a second
+_MOST_CELLS = {1: 512, 2: 100}
+_MOST_BLOCK_ENTRIES = 1.3e7  # of the 2D Jacobian's diagonal blocks, for equations with many variables
 _FAILED_MESHES = 3
 _ITERATION_ERROR = 100 * TOLERANCE
 
@@ -91,12 +91,12 @@ def _meshes(problem: BoundaryProblem) -> Iterator[Mesh]:
         check_bytes("the reference", 40.0 * block_entries, "lower reference_cells")
         yield _through_breakpoints(problem, mesh)
     elif dimension == 1:
-        for power in range(3, _MOST_CELLS_IN_1D.bit_length()):
+        for power in range(3, _MOST_CELLS[1].bit_length()):
             yield _through_breakpoints(problem, Mesh.uniform(problem.intervals, 2**power))
     else:
         # Cells are square, unless the domain is so thin that they would not resolve its width.
         aspect = min(max(problem.lengths) / min(problem.lengths), 4.0)
-        finest = (_MOST_BLOCK_ENTRIES / entries**2 / aspect) ** (1 / 3)
+        finest = min((_MOST_BLOCK_ENTRIES / entries**2 / aspect) ** (1 / 3), (_MOST_CELLS[2] / aspect) ** 0.5)
         for across in (finest / 2, finest):
             counts = [round(across * (aspect if length > min(problem.lengths) else 1)) for length in problem.lengths]
             yield Mesh.uniform(problem.intervals, counts)

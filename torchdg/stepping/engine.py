@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -57,7 +57,7 @@ class Engine:
     dtype: torch.dtype
     device: torch.device
     compile: str
-    findings: Findings
+    findings: Findings = field(default_factory=Findings)
 
     def __post_init__(self) -> None:
         self.mesh, self.operator = self.assembler.mesh, self.assembler.operator

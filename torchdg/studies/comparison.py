@@ -1,5 +1,6 @@
 """The errors of several bases on one batch of μ: what the gain and convergence studies share."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from time import perf_counter
 from typing import Any
@@ -19,13 +20,14 @@ from torchdg.discretization.boundaries import (
 from torchdg.discretization.norms import NORMS, errors, norm_rule
 from torchdg.equations.base import with_fields
 from torchdg.equations.point import Point
+from torchdg.equations.sizes import natural_sizes
 from torchdg.errors import InputError
 from torchdg.limits import MAX_DEGREE, check_choice, check_integer, check_number
 from torchdg.priors.selection import PriorChoice, choose_prior
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import check_definition
 from torchdg.problems.computed import reference_of
-from torchdg.problems.definition import is_fixed_by_boundaries, on_side
+from torchdg.problems.definition import is_fixed_by_boundaries, lengths_of, on_grid, on_side, steady_fields
 from torchdg.problems.parameters import ensemble
 from torchdg.status import Status
 from torchdg.stepping.batching import resolve_device
@@ -33,7 +35,7 @@ from torchdg.stepping.eager import EagerRunner
 from torchdg.stepping.engine import Engine
 from torchdg.stepping.generated import Findings, GeneratedRunner
 from torchdg.stepping.settings import Settings, build_engine
-from torchdg.studies.measurement import Measurement
+from torchdg.studies.measurement import Measurement, PerVariable
 
 
 class Comparison:
@@ -106,14 +108,22 @@ class Comparison:
         seconds = perf_counter() - start
         rule = norm_rule(self.norm, engine.operator.element.rule, problem.enriched_nodes, max(self.degrees))
         error, size = errors(engine.assembler, at, run.coefficients[-1], problem.steady_state, self.norm, rule)
+        terms = len(rule.nodes) ** problem.dimension if self.norm == "nodal" else 1
         uncertainty = torch.zeros_like(error)
         if is_fixed_by_boundaries(problem):
-            terms = len(rule.nodes) ** problem.dimension if self.norm == "nodal" else 1
             uncertainty = terms**0.5 * reference_of(problem, at).error.to(error)
-        is_zero = size <= uncertainty
-        floor = (torch.finfo(engine.dtype).eps * torch.where(is_zero, size.amax(dim=0), size)).clamp(min=1e-300)
+        if (is_zero := size <= uncertainty).any():
+            size = torch.where(is_zero, terms**0.5 * _natural_norms(problem, at), size)
+        floor = (torch.finfo(engine.dtype).eps * size).clamp(min=1e-300)
         error = torch.where(run.status == Status.OK, error, torch.nan)
         return Measurement(error, floor, uncertainty, is_zero, run.status, run.time, seconds)
+
+
+def _natural_norms(problem: Problem, at: Point) -> PerVariable:
+    """A variable that is zero has the round-off of what drives it, in its own units."""
+    grid, lengths = on_grid(problem, at, 5), lengths_of(problem)
+    sizes = natural_sizes(problem.equation, steady_fields(problem, grid), grid, lengths)
+    return sizes.variables * math.sqrt(math.prod(lengths))
 
 
 def _steady_sides(problem: Problem, given: Boundary | Mapping[str, Boundary] | None) -> dict[str, Boundary]:
