@@ -1,11 +1,14 @@
 """Why a loss cannot be trained on."""
 
+import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from torch.nn.utils import parameters_to_vector
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from lightning_modules.losses import Batch, Loss, term_of
 from lightning_modules.misfits import Points, point_of
@@ -31,40 +34,29 @@ def explaining_numpy() -> Iterator[None]:
 
 def check_gradient(loss: Loss, batch: Batch) -> None:
     """Against differences. A state that is detached and handed to NumPy would else go unnoticed."""
-    few = {group: {name: v[:_CHECKED_POINTS] for name, v in points.items()} for group, points in batch.items()}
-    if "residual" not in few:
+    if "residual" not in batch:
         return
+    few = {"residual": {name: values[:_CHECKED_POINTS] for name, values in batch["residual"].items()}}
     weights = list(loss.prior.parameters())
     start = parameters_to_vector(weights).detach()
     direction = torch.ones_like(start).cumsum(0).square().sin()
+    trial = copy.deepcopy(loss.prior, {id(loss.prior.problem): loss.prior.problem}).requires_grad_(False)
 
-    def residuals(step: float) -> torch.Tensor:
-        with torch.no_grad():
-            for weight, values in zip(
-                weights, (start + step * direction).split([w.numel() for w in weights]), strict=True
-            ):
-                weight.copy_(values.view_as(weight))
-        return loss.misfits({"residual": few["residual"]})["residual"]
+    def residuals(step: float) -> Float[Tensor, "component point"]:
+        vector_to_parameters(start + step * direction, trial.parameters())
+        return loss.misfits(few, trial)["residual"]
 
     with explaining_numpy(), torch.enable_grad():
-        try:
-            above, below = residuals(_STEP).detach(), residuals(-_STEP).detach()
-        finally:
-            at_start = residuals(0.0)
-        change = (above - below) / (2 * _STEP)
-        gradient = (
-            torch.autograd.grad(at_start, weights, change, materialize_grads=True)
-            if at_start.requires_grad
-            else [0 * start]
-        )
+        at_start, slope = loss.misfits(few)["residual"], start.new_zeros(())
+        change = (residuals(_STEP) - residuals(-_STEP)).detach() / (2 * _STEP)
+        if at_start.requires_grad:
+            gradient = torch.autograd.grad(at_start, weights, change, materialize_grads=True)
+            slope = parameters_to_vector(gradient) @ direction
         if loss.needs_function_transforms:
-            loss.least_squares({"residual": few["residual"]}, 1)
-    expected = change.square().sum()
-    if (parameters_to_vector(gradient) @ direction - expected).abs() > 1e-3 * expected:
-        message = (
-            f"the residual's gradient is wrong, so training may stall. Is a tensor detached, as for NumPy? {_WAY_ROUND}"
-        )
-        warnings.warn(message, TorchDGWarning, stacklevel=1)
+            loss.least_squares(few, 1)
+    if (slope - change.square().sum()).abs() > 1e-3 * change.square().sum():
+        finding = "the residual's gradient is wrong, so training may stall. Is a tensor detached, as for NumPy?"
+        warnings.warn(f"{finding} {_WAY_ROUND}", TorchDGWarning, stacklevel=1)
 
 
 @torch.no_grad()

@@ -31,7 +31,6 @@ class Verdict(Callback):
         self.mark = dict(state_dict)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self.failure: str | None = None
         self.has_stalled, self.not_finite, self.first_loss = False, 0, math.nan
         self.is_resumed = trainer.global_step > 0
 

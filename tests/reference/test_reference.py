@@ -51,6 +51,7 @@ def test_a_run_that_needs_no_steady_state_keeps_its_whole_dirichlet_values():
     solvers = [torchdg.Solver(problem, basis="polynomial") for problem in (Duct(), with_formula)]
     first, second = (solver.solve([2.0], initial=lambda at: (1.0, 0.0)).evaluate([0.01, 0.5]) for solver in solvers)
     assert torch.equal(first, second)
+    assert solvers[0].solve([[1.0], [2.0]], 0, initial=lambda at: (at.rate[1], 0.0)).ok.all()
     assert solvers[0].needs_steady_state(solvers[0].problem.steady_state)
 
 

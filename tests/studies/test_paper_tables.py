@@ -52,4 +52,4 @@ def test_the_gains_beat_the_papers(name):
     for record in statistics:
         key = (record["degree"], record["variable"])
         mean = expected.get((record["basis"], *key), expected["additive", *key])["mean"]
-        assert record["failed"] == 0 and record["mean"] >= 1000 * mean and record["min"] >= mean, record
+        assert record["failed"] == 0 and record["mean"] >= 1500 * mean and record["min"] >= mean, record

@@ -1,6 +1,7 @@
 """The steady state of a problem that has only boundaries: the reference, or a trained prior that stands in for it."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -82,7 +83,9 @@ def asks_for_steady_state(problem: Definition, function: StateFunction) -> bool:
         calls.append(at)
         return (torch.ones_like(at.x),) * len(problem.equation.variables)
 
-    function(standing_in(problem, on_grid(problem, ensemble(problem.parameters, problem.parameters.centre()), 2), spy))
+    at = on_grid(problem, ensemble(problem.parameters, problem.parameters.centre()), 2)
+    with suppress(Exception):  # it may be written for its own batch alone; a real mistake shows in the solve
+        function(standing_in(problem, at, spy))
     return bool(calls)
 
 
@@ -112,9 +115,8 @@ def _refuse(at: Point) -> State:
 def _boundary_problem(problem: Definition) -> BoundaryProblem:
     box = problem.parameters
     at = on_grid(problem, ensemble(box, box.centre()), 2)
-    steady_source(
-        problem.equation, first_guess(problem, at), with_fields(problem.equation, at)
-    )  # refuses one that is not local
+    # This refuses a source that is not local.
+    steady_source(problem.equation, first_guess(problem, at), with_fields(problem.equation, at))
     return BoundaryProblem(
         name=problem.name,
         equation=problem.equation,
