@@ -209,7 +209,9 @@ class PINN(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format(checkpoint, "the checkpoint")
         problem, stored = self.prior.problem, checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]
-        if checkpoint["problem"] != [problem.name, problem.signature]:
+        if checkpoint["problem"] not in [
+            [problem.name, one] for one in (problem.signature, *problem.earlier_signatures)
+        ]:
             raise FileFormatError(f"the checkpoint is for another problem, {stored['problem']}")
         fixed = {"hidden": list(stored["hidden"]), "hard_constraint": stored["hard_constraint"]}
         is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"

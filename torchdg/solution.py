@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from torchdg.discretization.jumps import without_lost_jumps
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.norms import NORMS, errors, norm_rule, on_rule
 from torchdg.equations.point import AXES, Point, as_state, memoized
@@ -67,11 +68,15 @@ class Solution:
         return self._evaluate(x, self._coefficients)
 
     def cell_averages(self) -> Float[Tensor, "sample time variable *cell"]:
-        """By the scheme's own quadrature, so they sum to the mass that it conserves."""
-        element = self._engine.operator.element
+        """By the scheme's own quadrature, and weighted by any capacity, so they give the mass that it conserves."""
+        assembler, element = self._engine.assembler, self._engine.operator.element
 
         def averages(at: Point, c: Tensor, time: Tensor) -> Tensor:
-            return torch.cat([element.mean @ u for u in on_rule(self._engine.assembler, at, c, element.rule)])
+            columns = zip(on_rule(assembler, at, c, element.rule), assembler.capacities(at), strict=True)
+            return torch.cat([
+                element.mean @ u if weight is None else (element.mean @ (weight * u)) / (element.mean @ weight)
+                for u, weight in columns
+            ])  # fmt: skip
 
         return self._by_part(averages, self._coefficients, self._engine.mesh.size * element.nodes)
 
@@ -103,7 +108,8 @@ class Solution:
     def _on_grid(self, x: Any) -> GriddedSolution:
         problem, axes = self.problem, _grid_axes(x, self._engine.mesh, self._engine.operator.element.degree)
         points = np.stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")], axis=1)
-        values = self.history(points).unflatten(3, [len(line) for line in axes]).movedim(2, 0).cpu().numpy()
+        history, shape = self.history(points).cpu(), [len(line) for line in axes]
+        values = history.unflatten(3, shape).movedim(2, 0).numpy()
         return GriddedSolution(
             problem=problem.name,
             parameters=columns(problem.parameters, self.mu),
@@ -112,7 +118,22 @@ class Solution:
             variables=dict(zip(problem.equation.variables, values, strict=True)),
             status=self.status.cpu().numpy(),
             time_reached=self.time.cpu().numpy(),
+            extras={name: field.unflatten(-1, shape).numpy() for name, field in self._extras(history, points).items()},
+            start=problem.case_details.start,
         )
+
+    def _extras(
+        self, history: Float[Tensor, "sample time variable point"], points: Float[np.ndarray, "point axis"]
+    ) -> dict[str, Float[Tensor, "... point"]]:
+        """The problem's output fields: [point] if they depend on the place alone, and else [sample, time, point]."""
+        coordinates = {name: torch.from_numpy(line)[:, None] for name, line in zip(AXES, points.T, strict=False)}
+        at = ensemble(self.problem.parameters, self.mu.cpu()).replace(**coordinates, t=self.times.cpu()[:, None, None])
+        u = history.double().permute(2, 1, 3, 0)
+        fields = self.problem.output_fields(tuple(u), at)
+        return {
+            name: field[:, 0] if field.shape == at.x.shape else field.expand(u.shape[1:]).permute(2, 0, 1)
+            for name, field in fields.items()
+        }
 
     def _evaluate(self, x: Any, coefficients: Tensor) -> Float[Tensor, "sample time variable point"]:
         engine, operator = self._engine, self._engine.operator
@@ -130,17 +151,22 @@ class Solution:
                 here = at.replace(**placed)
                 priors = memoized(at, ("prior",), lambda: as_state(prior.function(here), here, variables, "the prior"))
             modes = operator.split(c[(slice(None), *cells)])
-            return torch.cat([
+            u = tuple(
                 space.values(block, table, offset if space.uses_prior else None)
                 for space, block, offset in zip(operator.spaces, modes, priors, strict=True)
-            ])  # fmt: skip
+            )
+            if (function := engine.assembler.steps) and (lost := engine.assembler.lost_jumps(at, c)):
+                steps = as_state(function(at.replace(**placed)), at, variables, "a step")
+                own, is_lost = (part[(slice(None), *cells)] for part in lost)
+                u = without_lost_jumps(u, steps, operator.split(own), table, is_lost)
+            return torch.cat(u)
 
         return self._by_part(values, coefficients, len(coordinates[0]))
 
     def _by_part(self, function: Any, coefficients: Tensor, points: int) -> Tensor:
         """`function(at, c, time)` at each time, for a few samples at a time, with the sample axis put first."""
         parts = []
-        for part in ranges(len(self.mu), max(1, _VALUES_PER_PASS // max(1, points))):
+        for part in ranges(len(self.mu), max(1, _VALUES_PER_PASS // max(1, points, len(self.problem.breakpoints)))):
             rows = slice(part.start, part.stop)
             # A μ with no steady state is swapped for one with, so that no NaN reaches shared gradients.
             lacking = self.status[rows, None] == Status.NO_STEADY_STATE

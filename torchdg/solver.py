@@ -20,13 +20,15 @@ from torchdg.problems.base import Problem
 from torchdg.problems.checks import with_steady_state
 from torchdg.problems.computed import asks_for_steady_state
 from torchdg.problems.definition import has_own, is_fixed_by_boundaries
-from torchdg.problems.parameters import ensemble
+from torchdg.problems.parameters import Samples, ensemble
 from torchdg.solution import Solution
 from torchdg.status import Status
 from torchdg.stepping.batching import chunk_size, ranges, within_memory
 from torchdg.stepping.eager import EagerRunner
 from torchdg.stepping.engine import Engine, Run, part_of
 from torchdg.stepping.settings import Settings, build_engine
+
+_NEARBY = 0.2  # of a parameter
 
 
 class Solver:
@@ -40,9 +42,10 @@ class Solver:
             By default the shipped prior, or `exact` for a problem that has none.
         quadrature: `lobatto` or `legendre`, with `nodes` per cell and axis. By default the polynomial basis
             has q+2 Lobatto nodes, and the others have the problem's `enriched_nodes` Legendre nodes.
-        flux: `rusanov` or `hll`.
+        flux: `rusanov` or `hll`; by default the problem's `default_flux`.
         boundaries: In place of the problem's: one condition, or a dict by side.
-        limiters: Any of `shock` and `positivity`. The shock limiter keeps overshoots below `shock_threshold`·Δx².
+        limiters: Any of `shock`, `front` and `positivity`; by default the problem's `default_limiters`. The first
+            two keep overshoots below `shock_threshold`·Δx².
         integrator: `euler`, `ssprk2`, `ssprk53` or `ssprk104`; by default the one of order q+1, up to 4.
         cfl: Δt = cfl · C_RK / max Σ(λ/Δx), for each sample at each step.
         dtype: The time loop's precision.
@@ -62,9 +65,9 @@ class Solver:
         prior: PriorChoice = None,
         quadrature: str | None = None,
         nodes: int | None = None,
-        flux: str = "rusanov",
+        flux: str | None = None,
         boundaries: Boundary | Mapping[str, Boundary] | None = None,
-        limiters: str | Sequence[str] = (),
+        limiters: str | Sequence[str] | None = None,
         shock_threshold: float = 0.0,
         integrator: str | None = None,
         cfl: float | None = None,
@@ -81,6 +84,7 @@ class Solver:
         self._settings, self._engine = settings, (engine := build_engine(problem, settings))
         self.problem, self.degree, self.basis = problem, engine.operator.element.degree, basis
         self._chunk = chunk_size(engine.sample_bytes, memory, engine.device)
+        self._checked: list[tuple[float, Tensor, Tensor]] = []
 
     @property
     def nodes(self) -> Float[Tensor, "point *axis"]:
@@ -122,6 +126,7 @@ class Solver:
         nodal = None if callable(start) else self._nodal_values(start, len(mu))
         if engine.prior is not None:
             engine.prior.warn_outside_box(mu)
+        self._check_resolution(engine, mu.detach().cpu(), output_times[-1])
 
         coefficients = torch.full((*shape, len(mu)), torch.nan, dtype=engine.dtype, device=engine.device)
         time, steps = torch.zeros_like(mu[:, 0]), torch.zeros_like(mu[:, 0], dtype=torch.int64)
@@ -169,6 +174,17 @@ class Solver:
             return engine
         sides = {name: side.well_posed() for name, side in by_name(engine.operator.boundaries).items()}
         return build_engine(self.problem, replace(self._settings, prior=engine.prior, boundaries=sides))
+
+    def _check_resolution(self, engine: Engine, mu: Samples, final_time: float) -> None:
+        """Again only for a longer run or clearly other samples, so that a fit does not pay at each of its solves."""
+        if self._settings.boundaries is not None or not final_time:
+            return
+        low, high = mu.aminmax(dim=0)
+        if any(final_time <= time and (low >= a).all() and (high <= b).all() for time, a, b in self._checked):
+            return
+        self._checked.append((final_time, low - _NEARBY * low.abs(), high + _NEARBY * high.abs()))
+        with torch.no_grad():
+            self.problem.warn_if_unresolved(engine.assembler, mu, final_time)
 
     def _nodal_values(self, values: Any, samples: int) -> Float[Tensor, "variable node *cell sample"]:
         engine = self._engine

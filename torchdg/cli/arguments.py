@@ -48,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     solve.add_argument("--snapshots", type=int, metavar="N", help="keep time zero and N evenly spaced times")
     solve.add_argument("--out", required=True, metavar="FILE", help="the solution: .csv, .npz or .nc")
     solve.add_argument("--plot", metavar="FILE", help="draw the mean and the 5-95%% band: .png, .pdf or .svg")
-    solve.add_argument("--gauge", type=float, metavar="X", help="make --plot draw the history at this x")
+    solve.add_argument("--gauge", metavar="X", help="make --plot draw the history at this x, or at a case's gauge")
     _add_scheme(solve)
     return parser
 
@@ -96,10 +96,15 @@ def _add_study(parser: argparse.ArgumentParser, default_bases: str) -> None:
 
 def _add_scheme(parser: argparse.ArgumentParser) -> None:
     scheme = parser.add_argument_group("scheme")
-    scheme.add_argument("--flux", choices=("rusanov", "hll"), help="default: rusanov")
+    scheme.add_argument("--flux", choices=("rusanov", "hll"), help="default: rusanov; hll for a case")
     scheme.add_argument("--quadrature", choices=("lobatto", "legendre"), help="the family of the nodes")
     scheme.add_argument("--nodes", type=int, metavar="N", help="quadrature nodes per cell and axis")
-    scheme.add_argument("--limiters", nargs="+", choices=("shock", "positivity"), help="default: none")
+    scheme.add_argument(
+        "--limiters",
+        nargs="+",
+        choices=("shock", "front", "positivity", "none"),
+        help="default: none; front and positivity for a case",
+    )
     scheme.add_argument("--cfl", type=float, help="default: 0.1 up to degree 3, then less")
     running = parser.add_argument_group("running")
     running.add_argument("--device", default="auto", metavar="auto|cpu|cuda", help="default: auto")

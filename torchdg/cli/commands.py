@@ -18,7 +18,7 @@ from torchdg.cli.output import (
     report_notes,
     report_paths,
 )
-from torchdg.errors import InputError
+from torchdg.errors import InputError, unknown_name
 from torchdg.files import cache_folder
 from torchdg.limits import MAX_SNAPSHOTS, check_integer, check_number
 from torchdg.priors.storage import shipped_path
@@ -46,7 +46,7 @@ def run_list(options: Namespace) -> int:
 
 def run_gains(options: Namespace) -> int:
     problem = get_problem(options.problem)
-    mu = read_parameters(options.mu_file, problem.parameters) if options.mu_file else None
+    mu = read_parameters(options.mu_file, problem) if options.mu_file else None
     with launched_group() as is_first:
         if is_first:
             _check_outputs(options, options.mu_file)
@@ -97,14 +97,14 @@ def run_solve(options: Namespace) -> int:
     initial = read_initial_state(options.initial, problem) if options.initial else None
     final_time = problem.final_time if options.final_time is None else options.final_time
     final_time, snapshots = check_number("--final-time", final_time, allow_zero=True), options.snapshots
-    if options.gauge is not None:
-        _check_gauge(problem, options)
+    gauge = None if options.gauge is None else _gauge(problem, options)
+    if gauge is not None:
         snapshots = 100 if snapshots is None else snapshots
     times = None
     if snapshots is not None and check_integer("--snapshots", snapshots, 1, MAX_SNAPSHOTS) and final_time:
         times = [final_time * index / snapshots for index in range(snapshots)]
     if options.mu_file:
-        mu = read_parameters(options.mu_file, problem.parameters)
+        mu = read_parameters(options.mu_file, problem)
     elif options.samples is not None:
         mu = problem.parameters.sample(options.samples, options.seed)
     else:
@@ -119,7 +119,7 @@ def run_solve(options: Namespace) -> int:
         solution = solver.solve(mu, final_time, times=times, initial=initial, progress=progress)
     solution.save(options.out)
     if options.plot and solution.ok.any():
-        solution.plot(options.plot, options.gauge)
+        solution.plot(options.plot, gauge)
     report_paths([solution.path])
     note(f"wrote {options.out}: {int(solution.ok.sum()):,} of {len(mu):,} samples reached t={final_time:g}")
     return report_failures(solution.failures(), int((~solution.ok).sum()))
@@ -128,6 +128,8 @@ def run_solve(options: Namespace) -> int:
 def _solver_options(options: Namespace) -> dict[str, Any]:
     names = ("cells", "prior", "flux", "quadrature", "nodes", "limiters", "cfl", "device", "compile", "memory")
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    if given.get("limiters") == ["none"]:
+        given["limiters"] = ()
     return given | ({"dtype": getattr(torch, options.dtype)} if options.dtype else {})
 
 
@@ -162,12 +164,18 @@ def _check_outputs(options: Namespace, *inputs: str | None) -> None:
         check_plot_path(options.plot)
 
 
-def _check_gauge(problem: Problem, options: Namespace) -> None:
+def _gauge(problem: Problem, options: Namespace) -> float:
     if problem.dimension != 1 or not options.plot:
         raise InputError("--gauge needs a 1D problem and --plot")
-    low, high = problem.intervals[0]
-    if not low <= options.gauge <= high:
-        raise InputError(f"--gauge {options.gauge:g} is outside the domain [{low:g}, {high:g}]")
+    (low, high), named = problem.intervals[0], problem.case_details.gauges
+    try:
+        place = named[options.gauge] if options.gauge in named else float(options.gauge)
+    except ValueError:
+        choices = f": {unknown_name('gauge', options.gauge, named)}" if named else f", not {options.gauge!r}"
+        raise InputError(f"--gauge takes a number, or a name from a case's gauges{choices}") from None
+    if not low <= place <= high:
+        raise InputError(f"--gauge {place:g} is outside the domain [{low:g}, {high:g}]")
+    return place
 
 
 def _note_default_prior(problem: Problem, options: Namespace, bases: Sequence[str] | None) -> None:

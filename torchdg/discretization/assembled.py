@@ -33,8 +33,36 @@ class Radius(NamedTuple):
     is_origin: Dense
 
 
+class Capacity(NamedTuple):
+    """Of a variable whose time derivative has the weight κ."""
+
+    nodes: Dense
+    correction: Float[Tensor, "mode_by_mode *cell sample"]
+    """What the plain mass matrix gave, to what the weighted one gives."""
+    mode_means: Dense
+    """Each mode's weighted mean."""
+
+
+class OpenSide(NamedTuple):
+    """The state on it at time zero, and 1 where that state was level across the side's cells, and steady."""
+
+    start: State
+    is_level: Dense
+    is_steady: Dense
+
+
+class Jumps(NamedTuple):
+    """1D: the sum of the prior's jumps to the left of x. It has one entry for each variable."""
+
+    nodes: State
+    faces: State
+    modes: Coefficients
+    slack: Float[Tensor, "variable cell sample"]
+    """The mean deviation up to which a cell holds its jump in place. It is infinite in a cell with none."""
+
+
 class Assembled(NamedTuple):
-    """`faces` and `inverse_widths` are by axis, and `priors` by variable."""
+    """`faces` and `inverse_widths` are by axis; `priors` and `capacities` by variable."""
 
     parameters: dict[str, PerSample]
     nodes: Fields
@@ -42,9 +70,12 @@ class Assembled(NamedTuple):
     inverse_widths: tuple[Dense, ...]
     radius: Radius | None
     priors: tuple[SampledPrior | None, ...]
+    capacities: tuple[Capacity | None, ...]
     boundary_values: dict[Face, State]
     """Of the sides whose data do not depend on time."""
     boundary_fields: dict[Face, Fields]
+    open_sides: dict[Face, OpenSide] = {}  # noqa: RUF012
+    jumps: Jumps | None = None
     balance: Coefficients | None = None
     """A rate that is known to be quadrature error, and is taken out."""
 

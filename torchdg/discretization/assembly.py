@@ -5,21 +5,40 @@ from dataclasses import replace
 
 import torch
 
-from torchdg.discretization.assembled import Assembled, Coefficients, Fields, Radius, SampledPrior
-from torchdg.discretization.bases import Load, Multiplicative
+from torchdg.discretization.assembled import Assembled, Capacity, Coefficients, Fields, Jumps, Radius, SampledPrior
+from torchdg.discretization.bases import Load, Multiplicative, Polynomial
 from torchdg.discretization.boundaries import StateFunction, ZeroGradient, prescribed_values, steady_values
+from torchdg.discretization.fluxes import conserved
+from torchdg.discretization.jumps import LostJumps, held_jumps
 from torchdg.discretization.mesh import Mesh
+from torchdg.discretization.open_sides import open_side, without_waves_near
 from torchdg.discretization.operator import Operator
 from torchdg.discretization.quadrature import Rule
-from torchdg.equations.point import AXES, Point, State, as_field, as_state, expand, like, memoized, values_of
-from torchdg.stencil import Dense, Face, end_of, of_each_cell
+from torchdg.equations.point import AXES, Point, State, as_field, as_state, expand, is_one, like, memoized, values_of
+from torchdg.equations.sizes import natural_sizes
+from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell
+
+_PROBED_TIMES = (0.0, 0.38, 0.93)  # shares of a run: a source may begin to act later
 
 
 class Assembler:
     """What is dear is remembered on `at`, so that the bases and degrees of a study share it."""
 
-    def __init__(self, operator: Operator, mesh: Mesh, prior: StateFunction | None) -> None:
-        self.operator, self.mesh, self.prior = operator, mesh, prior
+    def __init__(
+        self,
+        operator: Operator,
+        mesh: Mesh,
+        prior: StateFunction | None,
+        steps: StateFunction | None = None,
+        balances: bool = False,
+    ) -> None:
+        """`steps` gives the sum of the prior's jumps to the left of x, if it may have any.
+
+        It `balances` a prior that is steady, and has kinks inside cells. Those defeat quadrature; but the scheme's rate
+        on that prior is then known to be its error, and is taken out.
+        """
+        self.operator, self.mesh, self.prior, self.balances = operator, mesh, prior, balances
+        self.steps = None if any(isinstance(space, Multiplicative) for space in operator.spaces) else steps
         self.element, self.equation = operator.element, operator.equation
 
     def assemble(self, at: Point) -> Assembled:
@@ -28,16 +47,52 @@ class Assembler:
         nodes, faces = self._fields(at, None), tuple(self._fields(at, axis) for axis in axes)
         inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
         x, (boundary_values, boundary_fields) = nodes["x"], self._sides(at, faces)
-        return Assembled(
+        priors = tuple(self._prior(index, at, inverse_widths) for index in range(len(self.operator.spaces)))
+        data = Assembled(
             parameters=dict(values_of(at)),
             nodes=nodes,
             faces=faces,
             inverse_widths=inverse_widths,
             radius=Radius(1 / torch.where(x == 0, torch.inf, x), (x[:1] == 0).to(x)) if len(axes) == 1 else None,
-            priors=tuple(self._prior(index, at, inverse_widths) for index in range(len(self.operator.spaces))),
+            priors=priors,
+            capacities=tuple(map(self._capacity, self.operator.spaces, self.capacities(at), priors)),
             boundary_values=boundary_values,
             boundary_fields=boundary_fields,
         )
+        if self.prior is not None and self.balances:
+            steady = project(self.operator, self.sample(self.prior, "the prior", at), data)
+            data = data._replace(balance=self._unforced_rates(steady, data, steady.new_zeros(steady.shape[-1])))
+        return data._replace(jumps=self._jumps(at, data)) if self._has_jumps(at) else data
+
+    def capacities(self, at: Point) -> list[Dense | None]:
+        """Each variable's κ at the nodes, or None if it is one."""
+        weights = self.equation.capacity_functions(Point(values_of(at) | self._fields(at, None)))
+        shape = (self.element.nodes, *self.mesh.shape, 1)
+        return [None if is_one(weight) else weight * like(at).new_ones(shape) for weight in weights]
+
+    def lost_jumps(self, at: Point, c: Coefficients) -> LostJumps | None:
+        """What it takes to evaluate a state whose prior has jumps."""
+        if not self._has_jumps(at):
+            return None
+        data = memoized(at, (self,), lambda: self.assemble(at))
+        return LostJumps(data.jumps.modes, self.operator.has_lost_jump(c, data))
+
+    def with_open_sides(self, start: Coefficients, data: Assembled, final_time: float) -> Assembled:
+        """Each open side remembers the state that the run starts from."""
+        operator = self.operator
+        faces = [face for face, boundary in operator.boundaries.items() if isinstance(boundary, ZeroGradient)]
+        if not faces:
+            return data
+        with torch.no_grad():
+            nodal, lengths = operator.values(start, data), [edges[-1] - edges[0] for edges in self.mesh.edges]
+            sizes, crossing_time = natural_sizes(self.equation, nodal, data.at_nodes(), lengths)
+            times = (start.new_full(start.shape[-1:], share * final_time) for share in _PROBED_TIMES)
+            quiet = without_waves_near(start, faces)
+            rates = torch.stack([self._unforced_rates(quiet, data, time).abs() for time in times]).amax(dim=0)
+            changes = [modes[:1] * crossing_time for modes in operator.split(rates)]
+        insides = {face: tuple(end_of(trace, face) for trace in operator.values(start, data, face)) for face in faces}
+        sides = {face: open_side(self.element, nodal, u, changes, sizes, data, face) for face, u in insides.items()}
+        return data._replace(open_sides=sides)
 
     def sample(
         self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
@@ -52,10 +107,10 @@ class Assembler:
         same_faces = face_axis is not None and mesh.dimension == 1
         return memoized(at, (function, mesh, None if same_faces else rule, face_axis), compute)
 
-    def balance(self, steady: Coefficients, data: Assembled) -> Coefficients:
-        """The operator's residual on the steady state, which is pure quadrature error."""
+    def _unforced_rates(self, c: Coefficients, data: Assembled, time: PerSample) -> Coefficients:
+        """With the state outside each side a copy of that inside."""
         unforced = replace(self.operator, boundaries=dict.fromkeys(self.operator.boundaries, ZeroGradient()))
-        return unforced.rates(steady, data._replace(boundary_values={}), steady.new_zeros(steady.shape[-1]))
+        return unforced.rates(c, data._replace(boundary_values={}), time)
 
     def _fields(self, at: Point, face_axis: int | None) -> Fields:
         def compute() -> Fields:
@@ -92,6 +147,25 @@ class Assembler:
         )
         return SampledPrior(nodal, tuple(faces), slopes, space.inverse_mass(nodal))
 
+    def _capacity(self, space: Polynomial, weight: Dense | None, prior: SampledPrior | None) -> Capacity | None:
+        if weight is None:
+            return None
+        element, nodal = self.element, prior.nodes if prior and isinstance(space, Multiplicative) else None
+        units = torch.eye(element.modes).to(weight).view(-1, element.modes, *[1] * element.dimension, 1)
+        weighted = [weight * space.deviation(unit, element.values, nodal) for unit in units]
+        transposed = torch.stack([space.solve(Load(values), prior) for values in weighted]).movedim((0, 1), (-2, -1))
+        correction = torch.linalg.inv_ex(transposed)[0].flatten(-2).movedim(-1, 0)
+        means = torch.cat([element.mean @ values for values in weighted]) / (element.mean @ weight)
+        return Capacity(weight, correction, means)
+
+    def _has_jumps(self, at: Point) -> bool:
+        return self.steps is not None and any(step.any() for step in self.sample(self.steps, "a step", at, face_axis=0))
+
+    def _jumps(self, at: Point, data: Assembled) -> Jumps:
+        assert self.steps is not None
+        nodes, faces = (self.sample(self.steps, "a step", at, face_axis=axis) for axis in (None, 0))
+        return held_jumps(self.element, nodes, faces, project_deviation(self.operator, nodes, data))
+
     def _slope(self, nodal: Dense, on_faces: Dense, axis: int) -> Dense:
         """Along an axis of the reference cell."""
         inner, *outer = self.element.differentiation(axis)
@@ -104,7 +178,10 @@ class Assembler:
 
 def project(operator: Operator, values: Sequence[Dense], data: Assembled) -> Coefficients:
     """The L² projection of nodal values, by the scheme's own quadrature."""
-    return torch.cat([
-        space.solve(Load(value if prior is None else value - prior.nodes), prior)
-        for space, value, prior in zip(operator.spaces, values, data.priors, strict=True)
-    ])  # fmt: skip
+    pairs = zip(values, data.priors, strict=True)
+    return project_deviation(operator, [u if prior is None else u - prior.nodes for u, prior in pairs], data)
+
+
+def project_deviation(operator: Operator, deviations: Sequence[Dense], data: Assembled) -> Coefficients:
+    weighted = conserved(operator.equation, deviations, data.at_nodes())
+    return torch.cat([operator.solve(index, Load(values), data) for index, values in enumerate(weighted)])

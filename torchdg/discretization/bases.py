@@ -86,12 +86,7 @@ class Multiplicative(Shifted):
 
     def solve(self, load: Load, prior: SampledPrior | None) -> Dense:
         assert prior is not None and prior.inverse_mass is not None
-        moments = self._test(load, prior)
-        columns = prior.inverse_mass.split(self.element.modes)
-        total = columns[0] * moments[0]
-        for column, moment in zip(columns[1:], moments[1:], strict=True):
-            total = total.addcmul(column, moment)
-        return total
+        return in_each_cell(prior.inverse_mass, self._test(load, prior))
 
     def inverse_mass(self, prior: Dense) -> Float[Tensor, "mode_by_mode *cell sample"]:
         mass = self._mass(prior.flatten(1)).T.unflatten(1, (self.element.modes, -1))
@@ -140,6 +135,15 @@ BASES: dict[str, type[Polynomial]] = {
     "multiplicative": Multiplicative,
     "shifted": Shifted,
 }
+
+
+def in_each_cell(matrix: Float[Tensor, "mode_by_mode *cell sample"], modes: Dense) -> Dense:
+    """The product with each cell's own matrix, which is stored by columns."""
+    columns = matrix.split(len(modes))
+    total = columns[0] * modes[0]
+    for column, mode in zip(columns[1:], modes[1:], strict=True):
+        total = total.addcmul(column, mode)
+    return total
 
 
 def _against_prior(load: Load, prior: SampledPrior) -> Dense:

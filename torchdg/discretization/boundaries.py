@@ -68,14 +68,17 @@ class IncomingPart(Dirichlet):
 
 
 class ZeroGradient(Boundary):
-    """The outside state equals the inside one."""
+    """An open side: waves leave through it, and none come in."""
 
     def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
         return inside
 
 
-class Periodic(ZeroGradient):
+class Periodic(Boundary):
     """What leaves through one side enters through the opposite one. Both sides of the axis need it."""
+
+    def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
+        return inside
 
 
 class Wall(Boundary):

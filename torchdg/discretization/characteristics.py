@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.equations.base import Equation
+from torchdg.equations.base import Equation, local_flux
 from torchdg.equations.calculus import pointwise_jacobian
 from torchdg.equations.point import AXES, Field, Point, State, as_field
 from torchdg.stencil import Face
@@ -21,7 +21,9 @@ def incoming_projector(
     The matrix sign function needs no eigenvectors, which equal wave speeds would leave undefined.
     """
     axis, side = face
-    inward = (1 - 2 * side) * pointwise_jacobian(lambda u: equation.flux(u, at, axis), u, at)
+    jacobian = pointwise_jacobian(lambda varied: local_flux(equation, varied, u, at, at, axis), u, at)
+    capacities = torch.broadcast_tensors(*(as_field(value, at) for value in equation.capacity_functions(at)))
+    inward = (1 - 2 * side) * jacobian / torch.stack(capacities, dim=-1)[..., None]
     # A flow along the side has only round-off across it, so the other axis counts too.
     speeds = (equation.fastest_wave(u, at, other) for other, name in enumerate(AXES) if name in at)
     fastest = as_field(sum(speeds) + typical_speed, at).detach()

@@ -82,8 +82,7 @@ class Element:
         """
 
         def along_axis(matrix: np.ndarray) -> Matrix:
-            identity = np.eye(len(self.rule.nodes))
-            return Matrix(_product([matrix if other == axis else identity for other in range(self.dimension)]))
+            return Matrix(self._along(axis, matrix))
 
         if self.rule.has_end_nodes:
             return along_axis(differentiation(self.rule.nodes)), None, None
@@ -91,10 +90,32 @@ class Element:
         return along_axis(full[:, 1:-1]), along_axis(full[:, :1]), along_axis(full[:, -1:])
 
     @cached_property
+    def weak_slopes(self) -> list[Matrix]:
+        """By axis: values at the nodes, and then on the two faces, to the slope at the nodes of the unit cell.
+
+        It is the slope's projection, found by parts. So it sees a change that falls between two nodes.
+        """
+        nodes, weights = self.rule.nodes, self.rule.weights[:, None]
+        inner = -2 * differentiation(nodes).T * weights.T / weights
+        ends = [sign * interpolation(nodes, end).T / weights for sign, end in zip((-1, 1), _ENDS, strict=True)]
+        return [
+            Matrix(np.hstack([self._along(axis, part) for part in (inner, *ends)])) for axis in range(self.dimension)
+        ]
+
+    @cached_property
+    def line_means(self) -> list[Matrix]:
+        """By axis: nodal values to their means along it, at the nodes of a face."""
+        return [Matrix(self._along(axis, self.rule.weights[None])) for axis in range(self.dimension)]
+
+    @cached_property
     def first_node_defect(self) -> Matrix:
         """1D: the value extrapolated to the first node from the others, less the value there."""
         nodes = self.rule.nodes
         return Matrix(np.concatenate([[[-1.0]], interpolation(nodes[1:], nodes[:1])], axis=1))
+
+    def _along(self, axis: int, matrix: np.ndarray) -> np.ndarray:
+        """What acts on one line of nodes, as it acts on all the lines along an axis."""
+        return _product([matrix if other == axis else np.eye(len(self.rule.nodes)) for other in range(self.dimension)])
 
     def _table(self, points: np.ndarray) -> Float[np.ndarray, "point power"]:
         return legendre.legvander(points, self.degree) * self._scale

@@ -1,40 +1,71 @@
-"""Numerical fluxes: the flux through a face, from the states on its two sides."""
+"""Numerical fluxes: the flux through a face, from the states on its two sides.
 
-from collections.abc import Callable
+With a non-conservative product, that is the flux which the left cell sees. The right one sees it less `product`.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 
-from torchdg.equations.base import Equation
-from torchdg.equations.point import Field, Point, State
+from torchdg.equations.base import Equation, has_product
+from torchdg.equations.point import Field, Point, State, is_one
 
-NumericalFlux = Callable[[Equation, int, State, State, Point], State]
+Values = Sequence[Field | float]
+NumericalFlux = Callable[[Equation, int, State, State, Point, Values], State]
+
+_PATH_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)  # Gauss's two
 
 
-def rusanov(equation: Equation, axis: int, left: State, right: State, at: Point) -> State:
+def rusanov(equation: Equation, axis: int, left: State, right: State, at: Point, product: Values) -> State:
     """The mean flux, less the jump times half the fastest wave speed."""
-    speed = _larger(equation.fastest_wave(left, at, axis), equation.fastest_wave(right, at, axis))
-    fluxes = zip(equation.flux(left, at, axis), equation.flux(right, at, axis), left, right, strict=True)
-    return tuple(0.5 * (speed * (u_left - u_right) + (f_left + f_right)) for f_left, f_right, u_left, u_right in fluxes)
+    speed = larger(equation.fastest_wave(left, at, axis), equation.fastest_wave(right, at, axis))
+    sides = _sides(equation, axis, left, right, at, product)
+    return tuple(0.5 * (speed * drop + (f_left + f_right)) for f_left, f_right, drop in sides)
 
 
-def hll(equation: Equation, axis: int, left: State, right: State, at: Point) -> State:
+def hll(equation: Equation, axis: int, left: State, right: State, at: Point, product: Values) -> State:
     """Harten, Lax and van Leer's flux, with Davis's bounds on the wave speeds."""
     (slow_left, fast_left), (slow_right, fast_right) = (equation.wave_speeds(u, at, axis) for u in (left, right))
     # The floor makes the flux central where no wave moves, in place of 0/0.
-    backward = _larger(_larger(-slow_left, -slow_right), 1e-15)
-    forward = _larger(_larger(fast_left, fast_right), 1e-15)
+    backward = larger(larger(-slow_left, -slow_right), 1e-15)
+    forward = larger(larger(fast_left, fast_right), 1e-15)
     share = backward / (backward + forward)
-    fluxes = zip(equation.flux(left, at, axis), equation.flux(right, at, axis), left, right, strict=True)
-    return tuple(
-        share * (forward * (u_left - u_right) + (f_right - f_left)) + f_left
-        for f_left, f_right, u_left, u_right in fluxes
-    )
+    sides = _sides(equation, axis, left, right, at, product)
+    return tuple(share * (forward * drop + (f_right - f_left)) + f_left for f_left, f_right, drop in sides)
 
 
 FLUXES: dict[str, NumericalFlux] = {"rusanov": rusanov, "hll": hll}
 
 
-def _larger(first: Field | float, second: Field | float) -> Field | float:
+def product_across(equation: Equation, axis: int, left: State, right: State, at: Point) -> Values:
+    """∫B·dw on the straight path from one state to the other. Empty for an equation with no product."""
+    if not has_product(equation):
+        return ()
+    ends = zip(equation.product_variables(left, at), equation.product_variables(right, at), strict=True)
+    half_jump = tuple(0.5 * (after - before) for before, after in ends)
+    states = (tuple(a + share * (b - a) for a, b in zip(left, right, strict=True)) for share in _PATH_NODES)
+    halves = (equation.nonconservative_product(u, half_jump, at, axis) for u in states)
+    return [first + second for first, second in zip(*halves, strict=True)]
+
+
+def larger(first: Field | float, second: Field | float) -> Field | float:
     if isinstance(first, torch.Tensor):
         return torch.maximum(first, second) if isinstance(second, torch.Tensor) else first.clamp(min=second)
     return second.clamp(min=first) if isinstance(second, torch.Tensor) else max(first, second)
+
+
+def _sides(
+    equation: Equation, axis: int, left: State, right: State, at: Point, product: Values
+) -> Iterator[tuple[Field | float, Field | float, Field]]:
+    """By variable: the flux on the left, that on the right with the product, and the drop in what is conserved."""
+    f_left, f_right = equation.flux(left, at, axis), equation.flux(right, at, axis)
+    if product:
+        f_right = [flux + term for flux, term in zip(f_right, product, strict=True)]
+    drops = conserved(equation, [a - b for a, b in zip(left, right, strict=True)], at)
+    return zip(f_left, f_right, drops, strict=True)
+
+
+def conserved(equation: Equation, u: Sequence[Field], at: Point) -> State:
+    """κ·u."""
+    pairs = zip(equation.capacity_functions(at), u, strict=True)
+    return tuple(value if is_one(capacity) else capacity * value for capacity, value in pairs)

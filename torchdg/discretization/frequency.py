@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchdg.discretization.assembled import Assembled, Coefficients
 from torchdg.discretization.operator import Operator, shaped_like
+from torchdg.equations.base import has_product
 from torchdg.equations.point import Point, State
 from torchdg.stencil import Dense, Face, PerSample, end_of, largest
 
@@ -19,7 +20,10 @@ def frequency(operator: Operator, c: Coefficients, data: Assembled, time: PerSam
     is_sound = c.sum(dim=0, keepdim=True).abs() < torch.inf
     for quantity in shaped_like(u, operator.equation.positive(u, data.at_nodes())):
         is_sound = is_sound & (quantity > 0).all(dim=0, keepdim=True)
-    result = largest(torch.where(is_sound, _in_cells(operator, u, data), torch.nan))
+    in_cells = _in_cells(operator, u, data)
+    for face in operator.element.faces if has_product(operator.equation) else ():
+        in_cells = torch.maximum(in_cells, _on_face(operator, c, data, face))
+    result = largest(torch.where(is_sound, in_cells, torch.nan))
     for face in operator.boundaries:
         if prescribed := operator.prescribed(data, time, face):
             result = torch.maximum(result, largest(_outside(operator, c, prescribed, data, face)))
@@ -37,7 +41,10 @@ def is_inadmissible(operator: Operator, c: Coefficients, data: Assembled) -> Boo
 
 def _in_cells(operator: Operator, nodal_state: State, data: Assembled) -> Dense:
     def at_probes(nodal: Dense) -> Dense:
-        return nodal if len(nodal) == 1 else torch.stack([nodal[node] for node in operator.element.probes])
+        # A product serves data that are rough within a cell, so there any node may be the fastest.
+        if len(nodal) == 1 or has_product(operator.equation):
+            return nodal
+        return torch.stack([nodal[node] for node in operator.element.probes])
 
     equation, u = operator.equation, tuple(map(at_probes, nodal_state))
     at = Point(data.parameters | {name: at_probes(value) for name, value in data.nodes.items()})
@@ -45,6 +52,16 @@ def _in_cells(operator: Operator, nodal_state: State, data: Assembled) -> Dense:
     for axis, inverse_width in enumerate(data.inverse_widths):
         total = total + equation.fastest_wave(u, at, axis) * inverse_width
     return total.amax(dim=0, keepdim=True)
+
+
+def _on_face(operator: Operator, c: Coefficients, data: Assembled, face: Face) -> Dense:
+    """λ/Δx on one face of each cell. A face that is wider than its cell fills it so much the sooner."""
+    equation, u, at = operator.equation, operator.values(c, data, face), data.at_each_cell(face)
+    (speed,) = shaped_like(u, [equation.fastest_wave(u, at, face[0])])
+    for on_face, capacity in zip(equation.capacity_functions(at), data.capacities, strict=True):
+        if capacity is not None:
+            speed = speed * (on_face / (operator.element.mean @ capacity.nodes)).clamp(min=1)
+    return speed.amax(dim=0, keepdim=True) * data.inverse_widths[face[0]]
 
 
 def _outside(operator: Operator, c: Coefficients, prescribed: State, data: Assembled, face: Face) -> Dense:

@@ -12,13 +12,16 @@ from torchdg.discretization.assembled import Assembled, Coefficients
 from torchdg.discretization.bases import Load, Multiplicative
 from torchdg.discretization.boundaries import Periodic
 from torchdg.discretization.operator import Operator
-from torchdg.stencil import Dense, Face, PerSample, cut, end_of, padded, stored
+from torchdg.stencil import Dense, Face, PerSample, cut, end_of, of_each_cell, padded, stored
 
-LIMITERS = ("shock", "positivity")
+LIMITERS = ("shock", "front", "positivity")
 
 # The share of its value at the cell's mean state that the positivity limiter leaves a quantity. A depth far
 # below it would give a huge velocity Q/h, and so a tiny time step.
 _POSITIVE_FLOOR = 0.25
+# The relative jumps on a face between which the front limiter goes from idle to full. With a switch, a standing shock
+# would never settle.
+_FRONT = (0.01, 0.3)
 
 
 class Limiter:
@@ -29,27 +32,55 @@ class Limiter:
     def __call__(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
         """`threshold` is the TVB constant M: an overshoot of up to M·Δx² is a smooth extremum, and is kept."""
         if "shock" in self.kinds:
-            c = self._tame_shocks(stored(c), data, threshold)
+            c = self._tame_moving_shocks(stored(c), data, threshold)
+        elif "front" in self.kinds:
+            c = stored(c)
+            c = c.lerp(self._tame_moving_shocks(c, data, threshold), self._nearness_to_front(c, data))
         if "positivity" in self.kinds:
             c = self._keep_positive(stored(c), data)
         return c
 
+    def _nearness_to_front(self, c: Coefficients, data: Assembled) -> Dense:
+        """From 0 to 1, by how much a positive quantity jumps on a cell's faces. With no such quantity, 1."""
+        by_face = []
+        for axis in range(self.element.dimension):
+            low, high = (axis, 0), (axis, 1)
+            lower, upper = (self.operator.positive(c, data, face) for face in (low, high))
+            if not lower:
+                return torch.ones_like(c[:1])
+            ends = [end_of(torch.cat(lower), low), end_of(torch.cat(upper), high)]
+            before, after = reversed(ends) if isinstance(self.operator.boundaries[low], Periodic) else ends
+            left, right = padded(torch.cat(upper), axis, before=before), padded(torch.cat(lower), axis, after=after)
+            shares = (left - right).abs() / (left.abs() + right.abs() + 1e-30) * 2
+            jumps = stored(shares.amax(dim=0, keepdim=True))
+            by_face += [of_each_cell(jumps, face) for face in (low, high)]
+        least, full = _FRONT
+        return ((torch.cat(by_face).amax(dim=0, keepdim=True) - least) / (full - least)).clamp(0, 1)
+
+    def _tame_moving_shocks(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
+        """A jump of the prior is spared while its cell holds it. Once lost, it is a shock like any other."""
+        if data.jumps is None:
+            return self._tame_shocks(c, data, threshold)
+        is_held = (data.jumps.slack < torch.inf).any(dim=0, keepdim=True) & ~self.operator.has_lost_jump(c, data)
+        return torch.where(is_held, c, self._tame_shocks(c + data.jumps.modes, data, threshold) - data.jumps.modes)
+
     def _tame_shocks(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
         """Cockburn and Shu's minmod limiter."""
         variables = list(enumerate(self.operator.split(c)))
-        means = stored(torch.cat([self._mean_deviation(index, modes, data) for index, modes in variables]))
+        means = stored(torch.cat([self.operator.mean_deviation(index, modes, data) for index, modes in variables]))
         bounds = [stored(self._slope_bound(means, axis)) for axis in range(self.element.dimension)]
         slacks = [threshold / inverse_width**2 for inverse_width in data.inverse_widths]
         return torch.cat([
-            self._tame(index, modes, means[index, None], [bound[index, None] for bound in bounds], slacks, data)
+            self._tame(index, modes, [bound[index, None] for bound in bounds], slacks, data)
             for index, modes in variables
         ])  # fmt: skip
 
-    def _mean_deviation(self, index: int, c: Dense, data: Assembled) -> Dense:
-        space = self.operator.spaces[index]
-        if not isinstance(space, Multiplicative):
-            return c[:1]
-        return self.element.mean @ space.deviation(c, self.element.values, data.prior(index, None))
+    def _level(self, index: int, c: Dense, data: Assembled) -> Dense:
+        """The first coefficient that alone has the deviation's mean."""
+        mean, prior, capacity = self.operator.mean_deviation(index, c, data), data.priors[index], data.capacities[index]
+        if prior is None or not isinstance(self.operator.spaces[index], Multiplicative):
+            return mean
+        return mean / (self.element.mean @ prior.nodes if capacity is None else capacity.mode_means[:1])
 
     def _slope_bound(self, means: Dense, axis: int) -> Dense:
         """The minmod of the jumps to both neighbours' means. Past a boundary, the inner trend goes on."""
@@ -60,11 +91,9 @@ class Limiter:
             row = padded(means, axis, 2 * first - cut(means, axis, 1, 2), 2 * last - cut(means, axis, -2, -1))
         return _minmod(means - cut(row, axis, None, -2), cut(row, axis, 2, None) - means)
 
-    def _tame(
-        self, index: int, c: Dense, mean: Dense, bounds: Sequence[Dense], slacks: Sequence[Dense], data: Assembled
-    ) -> Dense:
+    def _tame(self, index: int, c: Dense, bounds: Sequence[Dense], slacks: Sequence[Dense], data: Assembled) -> Dense:
         """A cell whose face values overshoot keeps only its limited slopes."""
-        element, space, prior = self.element, self.operator.spaces[index], data.prior(index, None)
+        element, space, level = self.element, self.operator.spaces[index], self._level(index, c, data)
 
         def allowed_share(modes: Dense, face: Face) -> Dense:
             """Of the deviation's change along the axis, between the cell's mean and a face."""
@@ -72,8 +101,6 @@ class Limiter:
             on_face = element.face_mean @ space.deviation(modes, element.traces[face], data.prior(index, face))
             return _allowed_share(on_face if side else -on_face, bounds[axis], slacks[axis])
 
-        # The first coefficient that alone has the deviation's mean.
-        level = mean / (element.mean @ prior) if prior is not None and isinstance(space, Multiplicative) else mean
         excess = torch.cat([c[:1] - level, c[1:]])
         shares = torch.cat([allowed_share(excess, face) for face in element.faces])
         smooth = (shares == 1).all(dim=0, keepdim=True).to(c.dtype)
@@ -81,7 +108,11 @@ class Limiter:
         for axis, linear in enumerate(element.linear_modes):
             slope = torch.cat([c[mode, None] * float(mode == linear) for mode in range(element.modes)])
             kept[linear] = torch.maximum(smooth, allowed_share(slope, (axis, 1)))
-        return torch.cat([level + excess[:1] * smooth, c[1:] * torch.cat(kept[1:])])
+        higher = c[1:] * torch.cat(kept[1:])
+        if data.capacities[index] is None:
+            return torch.cat([level + excess[:1] * smooth, higher])
+        # Under a weight, a slope has a mean too.
+        return torch.cat([level - self._level(index, torch.cat([0 * level, higher]), data), higher])
 
     def _keep_positive(self, c: Coefficients, data: Assembled) -> Coefficients:
         """Zhang and Shu's scaling. One factor serves all variables, since the quantities mix them."""
@@ -91,19 +122,31 @@ class Limiter:
             by_place = [self.operator.positive(c, data, place) for place in places]
             return [torch.cat(values) for values in zip(*by_place, strict=True)]
 
-        target = torch.cat([self._mean_state(i, modes, data) for i, modes in enumerate(self.operator.split(c))])
+        variables = list(enumerate(self.operator.split(c)))
+        target = torch.cat([self._mean_state(index, modes, data) for index, modes in variables])
+        flat = torch.cat([self._flat(index, modes, data) for index, modes in variables])
         # One quantity at a time: a later one is concave only where the earlier ones are positive.
-        for index, at_mean in enumerate(quantities(target)):
-            c = target.lerp(c, _positive_share(quantities(c)[index], at_mean).amin(dim=0, keepdim=True))
+        for index, (at_mean, at_flat) in enumerate(zip(quantities(target), quantities(flat), strict=True)):
+            # Where the prior itself dips, as a lake's depth does over a shoal, the floor dips with it.
+            floor = _POSITIVE_FLOOR * torch.where(at_flat > 0, torch.minimum(at_flat, at_mean), at_mean)
+            share = _share(at_mean - quantities(c)[index], (at_mean - floor).relu())
+            c = target.lerp(c, share.amin(dim=0, keepdim=True))
         return c
+
+    def _flat(self, index: int, c: Dense, data: Assembled) -> Dense:
+        """The prior, and the mean deviation."""
+        return torch.cat([self._level(index, c, data), torch.zeros_like(c[1:])])
 
     def _mean_state(self, index: int, c: Dense, data: Assembled) -> Dense:
         """The projection of the cell's mean. A flat deviation would not do: the prior's slope may empty a node."""
         space, prior = self.operator.spaces[index], data.priors[index]
         if prior is None:
-            return torch.cat([c[:1], torch.zeros_like(c[1:])])
-        mean = self.element.mean @ space.values(c, self.element.values, prior.nodes)
-        return space.solve(Load(mean - prior.nodes), prior)
+            return self._flat(index, c, data)
+        u, capacity = space.values(c, self.element.values, prior.nodes), data.capacities[index]
+        if capacity is None:
+            return space.solve(Load(self.element.mean @ u - prior.nodes), prior)
+        mean = (self.element.mean @ (capacity.nodes * u)) / (self.element.mean @ capacity.nodes)
+        return self.operator.solve(index, Load(capacity.nodes * (mean - prior.nodes)), data)
 
 
 def _share(wanted: Tensor, room: Tensor) -> Tensor:
@@ -119,7 +162,3 @@ def _minmod(first: Tensor, second: Tensor) -> Tensor:
 def _allowed_share(change: Tensor, bound: Tensor, slack: Tensor) -> Tensor:
     """How much of a change has the bound's sign and at most its size, or is within the slack."""
     return _share(change.abs(), torch.maximum(torch.where(change > 0, bound, -bound), slack))
-
-
-def _positive_share(value: Tensor, at_mean: Tensor) -> Tensor:
-    return _share(at_mean - value, (1 - _POSITIVE_FLOOR) * at_mean.relu())

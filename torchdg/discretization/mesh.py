@@ -69,7 +69,7 @@ class Mesh:
         coordinates = {}
         for axis, grid in enumerate(np.meshgrid(*lines, indexing="ij")):
             edges, fraction = self.edges[axis], grid.reshape(-1, 1)
-            values = edges[None] if axis == face_axis else (1 - fraction) * edges[:-1] + fraction * edges[1:]
+            values = edges[None] if axis == face_axis else _within_cells(edges, fraction)
             coordinates[AXES[axis]] = torch.from_numpy(self._along(axis, values)).to(like(at))
         return at.replace(**coordinates)
 
@@ -85,6 +85,14 @@ class Mesh:
 
     def _along(self, axis: int, values: Float[np.ndarray, "node cell"]) -> Float[np.ndarray, "node *cell 1"]:
         return values.reshape(len(values), *(-1 if other == axis else 1 for other in range(self.dimension)), 1)
+
+
+def _within_cells(
+    edges: Float[np.ndarray, " edge"], fraction: Float[np.ndarray, "node 1"]
+) -> Float[np.ndarray, "node cell"]:
+    """A node on an inner edge moves into its own cell by round-off, so that each side of a jump there is read."""
+    margin = np.pad(np.full(len(edges) - 2, 4 * np.spacing(abs(edges).max())), 1)
+    return ((1 - fraction) * edges[:-1] + fraction * edges[1:]).clip((edges + margin)[:-1], (edges - margin)[1:])
 
 
 def _check_size(shape: Sequence[int]) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdg.discretization.assembled import Coefficients
 from torchdg.discretization.assembly import Assembler
 from torchdg.discretization.boundaries import StateFunction
+from torchdg.discretization.jumps import without_lost_jumps
 from torchdg.discretization.quadrature import Rule, quadrature_rule
 from torchdg.equations.point import Point, memoized
 from torchdg.stencil import Dense
@@ -31,8 +32,12 @@ def on_rule(assembler: Assembler, at: Point, c: Coefficients, rule: Rule) -> Ite
     if assembler.prior is not None:
         priors = assembler.sample(assembler.prior, "the prior", at, rule)
     matrix = operator.element.values_at([rule.nodes] * assembler.mesh.dimension)
-    for space, modes, prior in zip(operator.spaces, operator.split(c.double()), priors, strict=True):
-        yield space.values(modes, matrix, prior if space.uses_prior else None)
+    columns = zip(operator.spaces, operator.split(c.double()), priors, strict=True)
+    u = (space.values(modes, matrix, prior if space.uses_prior else None) for space, modes, prior in columns)
+    if assembler.steps is None or (lost := assembler.lost_jumps(at, c)) is None:
+        return u
+    steps = assembler.sample(assembler.steps, "a step", at, rule)
+    return iter(without_lost_jumps(tuple(u), steps, operator.split(lost.modes), matrix, lost.is_lost))
 
 
 def errors(

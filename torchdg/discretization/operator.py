@@ -4,14 +4,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
+from jaxtyping import Bool
 from torch import Tensor
 
 from torchdg.discretization.assembled import Assembled, Coefficients
-from torchdg.discretization.bases import Load, Polynomial
+from torchdg.discretization.bases import Load, Multiplicative, Polynomial, in_each_cell
 from torchdg.discretization.boundaries import Boundary, Periodic, StateFunction, prescribed_values
 from torchdg.discretization.element import Element
-from torchdg.discretization.fluxes import NumericalFlux
-from torchdg.equations.base import Equation
+from torchdg.discretization.fluxes import NumericalFlux, product_across
+from torchdg.discretization.jumps import without_lost_jumps
+from torchdg.discretization.open_sides import beyond_open_side
+from torchdg.equations.base import Equation, has_product
 from torchdg.equations.point import Field, State, is_zero
 from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell, padded, stored, sum_before
 
@@ -34,23 +37,56 @@ class Operator:
     def values(self, c: Coefficients, data: Assembled, face: Face | None = None) -> State:
         """Each variable at the nodes, or on one face of every cell."""
         matrix = self.element.values if face is None else self.element.traces[face]
-        return tuple(
+        u = tuple(
             space.values(modes, matrix, data.prior(index, face))
             for index, (space, modes) in enumerate(zip(self.spaces, self.split(c), strict=True))
         )
+        if data.jumps is None:
+            return u
+        steps = data.jumps.nodes if face is None else [of_each_cell(step, face) for step in data.jumps.faces]
+        return without_lost_jumps(u, steps, self.split(data.jumps.modes), matrix, self.has_lost_jump(c, data))
+
+    def mean_deviation(self, index: int, modes: Dense, data: Assembled) -> Dense:
+        """Of one variable from its prior, in each cell."""
+        space, capacity = self.spaces[index], data.capacities[index]
+        if capacity is not None:
+            return (capacity.mode_means * modes).sum(dim=0, keepdim=True)
+        if not isinstance(space, Multiplicative):
+            return modes[:1]
+        return self.element.mean @ space.deviation(modes, self.element.values, data.prior(index, None))
+
+    def has_lost_jump(self, c: Coefficients, data: Assembled) -> Bool[Tensor, "1 cell sample"]:
+        """Whether the flow has moved the prior's jump out of its place in a cell."""
+        assert data.jumps is not None
+        means = torch.cat([self.mean_deviation(index, modes, data) for index, modes in enumerate(self.split(c))])
+        return (means.abs() > data.jumps.slack).any(dim=0, keepdim=True)
+
+    def solve(self, index: int, load: Load, data: Assembled) -> Dense:
+        """The modes of one variable whose mass products, weighted by its capacity, equal the load."""
+        modes, capacity = self.spaces[index].solve(load, data.priors[index]), data.capacities[index]
+        return modes if capacity is None else in_each_cell(capacity.correction, modes)
 
     def rates(self, c: Coefficients, data: Assembled, time: PerSample) -> Coefficients:
         """The time derivative of the coefficients."""
         element, u, at = self.element, self.values(c, data), data.at_nodes()
         axes = range(element.dimension)
         fluxes = [shaped_like(u, self.equation.flux(u, at, axis)) for axis in axes]
-        on_faces = [self._face_moments(c, data, time, axis) for axis in axes]
+        on_faces = [self._face_moments(c, u, data, time, axis) for axis in axes]
+        sources = self._sources(u, data, time)
+        for axis in axes if has_product(self.equation) else ():
+            sources = tuple(s - product for s, product in zip(sources, self._product(c, u, data, axis), strict=True))
         rates = []
-        for index, (space, source) in enumerate(zip(self.spaces, self._sources(u, data, time), strict=True)):
-            through = {face: of_each_cell(on_faces[face[0]][index], face) for face in element.faces}
-            load = Load(source, [flux[index] for flux in fluxes], through, data.inverse_widths)
-            rates.append(space.solve(load, data.priors[index]))
-        return torch.cat(rates) if data.balance is None else torch.cat(rates) - data.balance
+        for index, source in enumerate(sources):
+            through = {
+                (axis, side): of_each_cell(on_faces[axis][side][index], (axis, side)) for axis, side in element.faces
+            }
+            rates.append(
+                self.solve(index, Load(source, [flux[index] for flux in fluxes], through, data.inverse_widths), data)
+            )
+        if data.balance is None:
+            return torch.cat(rates)
+        balance = data.balance if data.jumps is None else torch.where(self.has_lost_jump(c, data), 0.0, data.balance)
+        return torch.cat(rates) - balance
 
     def positive(self, c: Coefficients, data: Assembled, face: Face | None = None) -> State:
         """The equation's positive quantities, at the nodes or on one face of every cell."""
@@ -72,23 +108,49 @@ class Operator:
             inside, self.boundaries[face].outside(self.equation, inside, values, data.at_side(face), face[0])
         )
 
-    def _face_moments(self, c: Coefficients, data: Assembled, time: PerSample, axis: int) -> Sequence[Dense]:
-        """Of each variable's numerical flux, on the K+1 faces across an axis."""
-        low, high = (axis, 0), (axis, 1)
+    def _face_moments(
+        self, c: Coefficients, nodal: State, data: Assembled, time: PerSample, axis: int
+    ) -> tuple[Sequence[Dense], Sequence[Dense]]:
+        """Of each variable's numerical flux on the K+1 faces across an axis: for the cells above them, and below."""
+
+        def beyond(traces: State, face: Face) -> State:
+            if face not in data.open_sides:
+                return self.outside(traces, self.prescribed(data, time, face), data, face)
+            inside = tuple(end_of(trace, face) for trace in traces)
+            return beyond_open_side(self.equation, self.element, nodal, inside, data, face)
+
+        def moments(fluxes: Iterable[Dense]) -> list[Dense]:
+            return [
+                space.face_moments(flux, prior.faces[axis] if prior else None)
+                for space, flux, prior in zip(self.spaces, fluxes, data.priors, strict=True)
+            ]
+
+        low, high, at = (axis, 0), (axis, 1), data.at_faces(axis)
         lower, upper = self.values(c, data, low), self.values(c, data, high)
         if isinstance(self.boundaries[low], Periodic):
             before, after = tuple(end_of(u, high) for u in upper), tuple(end_of(u, low) for u in lower)
         else:
-            before = self.outside(lower, self.prescribed(data, time, low), data, low)
-            after = self.outside(upper, self.prescribed(data, time, high), data, high)
+            before, after = beyond(lower, low), beyond(upper, high)
         left = tuple(padded(u, axis, before=ghost) for u, ghost in zip(upper, before, strict=True))
         right = tuple(padded(u, axis, after=ghost) for u, ghost in zip(lower, after, strict=True))
-        fluxes = self.flux(self.equation, axis, left, right, data.at_faces(axis))
-        moments = [
-            space.face_moments(flux, prior.faces[axis] if prior else None)
-            for space, flux, prior in zip(self.spaces, fluxes, data.priors, strict=True)
-        ]
-        return stored(torch.cat(moments)).split([len(part) for part in moments])
+        products = product_across(self.equation, axis, left, right, at)
+        fluxes = self.flux(self.equation, axis, left, right, at, products)
+        parts = moments(fluxes)
+        if products:
+            parts += moments(flux - product for flux, product in zip(fluxes, products, strict=True))
+        kept = stored(torch.cat(parts)).split([len(part) for part in parts])
+        return kept[-len(fluxes) :], kept[: len(fluxes)]
+
+    def _product(self, c: Coefficients, u: State, data: Assembled, axis: int) -> Sequence[Field | float]:
+        """B·∂w along an axis, at the nodes."""
+        faces, equation = [(axis, 0), (axis, 1)], self.equation
+        states = [(u, data.at_nodes()), *((self.values(c, data, face), data.at_each_cell(face)) for face in faces)]
+        by_place = [shaped_like(state, equation.product_variables(state, at)) for state, at in states]
+        matrix, inverse_width = self.element.weak_slopes[axis], data.inverse_widths[axis]
+        # A constant then has no slope, to the last bit.
+        changes = (torch.cat(w) - w[0][:1] for w in zip(*by_place, strict=True))
+        slopes = tuple((matrix @ change) * inverse_width for change in changes)
+        return equation.nonconservative_product(u, slopes, data.at_nodes(), axis)
 
     def _sources(self, u: State, data: Assembled, time: PerSample) -> State:
         at = data.at_nodes().replace(t=time)

@@ -8,7 +8,7 @@ from torchdg.errors import InputError
 
 
 class Equation:
-    """A balance law ∂ₜu + ∇·F(u, x; μ) = S(u, x, t; μ).
+    """A balance law ∂ₜu + ∇·F(u, x; μ) = S(u, x, t; μ); or in full, κ(x)·∂ₜu + ∇·F + B(u, x)·∇w(u, x) = S.
 
     A subclass sets `variables` and writes `flux` and `wave_speeds`; the rest is optional. Each method is
     pointwise: `u` is a tuple with one tensor per variable, `at` holds coordinates and parameters, and `axis`
@@ -24,11 +24,23 @@ class Equation:
         raise NotImplementedError(f"{type(self).__name__} needs a method flux(self, u, at, axis)")
 
     def wave_speeds(self, u: State, at: Point, axis: int) -> tuple[Field | float, Field | float]:
-        """The smallest and the largest eigenvalue of ∂F/∂u, with their signs."""
+        """The smallest and the largest eigenvalue of ∂F/∂u, with their signs; in full, of (∂F/∂u + B·∂w/∂u)/κ."""
         raise NotImplementedError(f"{type(self).__name__} needs a method wave_speeds(self, u, at, axis)")
 
     def source(self, u: State, at: Point) -> Sequence[Field | float]:
         return (0.0,) * len(self.variables)
+
+    def nonconservative_product(self, u: State, change: State, at: Point, axis: int) -> Sequence[Field | float]:
+        """B(u, x)·change, where `change` is the slope of `product_variables` along the axis, or their jump."""
+        return (0.0,) * len(self.variables)
+
+    def product_variables(self, u: State, at: Point) -> State:
+        """w, whose slopes the product takes. Choose what is smooth where the data are rough, as a water surface is."""
+        return u
+
+    def capacity_functions(self, at: Point) -> Sequence[Field | float]:
+        """κ, above zero, by variable. It weighs the time derivative, so that κ·u is conserved."""
+        return (1.0,) * len(self.variables)
 
     def geometric_source(self, u: State, at: Point) -> Sequence[Field | float]:
         """1D only. G, where the source also has the term G/x. It must vanish at x = 0, where the limit is taken."""
@@ -59,6 +71,19 @@ class Equation:
 
 def with_fields(equation: Equation, at: Point) -> Point:
     return at.replace(**equation.fields(at))
+
+
+def has_product(equation: Equation) -> bool:
+    return type(equation).nonconservative_product is not Equation.nonconservative_product
+
+
+def local_flux(equation: Equation, u: State, frozen: State, at: Point, moved: Point, axis: int) -> State:
+    """F + B·w at (`u`, `moved`), with B kept at (`frozen`, `at`). There, its slope is the law's F′ + B·w′."""
+    fluxes = equation.flux(u, moved, axis)
+    if not has_product(equation):
+        return tuple(as_field(flux, at) for flux in fluxes)
+    products = equation.nonconservative_product(frozen, equation.product_variables(u, moved), at, axis)
+    return tuple(as_field(flux + product, at) for flux, product in zip(fluxes, products, strict=True))
 
 
 def steady_source(equation: Equation, u: State, at: Point) -> State:

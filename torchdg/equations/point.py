@@ -82,6 +82,10 @@ def is_zero(value: Field | float) -> bool:
     return not isinstance(value, Tensor) and value == 0
 
 
+def is_one(value: Field | float) -> bool:
+    return not isinstance(value, Tensor) and value == 1
+
+
 def as_state(values: Any, at: Point, variables: Sequence[str], what: str) -> State:
     """What a user's function returned, checked to be one field per variable. One variable needs no tuple."""
     if len(variables) == 1 and not isinstance(values, Sequence):

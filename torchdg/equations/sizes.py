@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.equations.base import Equation, with_fields
+from torchdg.equations.base import Equation, has_product, with_fields
 from torchdg.equations.point import Field, Point, State, as_field, expand
 
 
@@ -32,6 +32,12 @@ def natural_sizes(equation: Equation, u: State, at: Point, lengths: Sequence[flo
     speed = largest([equation.fastest_wave(u, at, axis) for axis in axes]).amax(dim=0)
     speed = torch.where(speed > 0, speed, 1.0)
     source = largest(equation.source(u, at.replace(**equation.integrands(u, at))))
-    changes = [source * max(lengths) / speed, *(largest(equation.flux(u, at, axis)) / speed for axis in axes)]
+    drives = [source * max(lengths), *(largest(equation.flux(u, at, axis)) for axis in axes)]
+    if has_product(equation):
+        # The part of w that is data, such as a bed's altitude, drives nothing.
+        halved = equation.product_variables(tuple(value / 2 for value in u), at)
+        change = tuple(whole - half for whole, half in zip(equation.product_variables(u, at), halved, strict=True))
+        drives += [largest(equation.nonconservative_product(u, change, at, axis)) for axis in axes]
+    changes = [drive / (speed * largest(equation.capacity_functions(at))) for drive in drives]
     sizes = torch.stack([largest(u), *changes]).amax(dim=0)
     return Sizes(torch.where(sizes > 0, sizes, 1.0), max(lengths) / speed)

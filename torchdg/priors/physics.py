@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 
 from torchdg.discretization.boundaries import prescribed_values
-from torchdg.equations.base import with_fields
+from torchdg.equations.base import has_product, with_fields
 from torchdg.equations.point import AXES, Field, Point, State, as_field, expand
 from torchdg.equations.sizes import natural_sizes
 from torchdg.errors import TorchDGWarning
@@ -47,6 +47,9 @@ def fingerprint(problem: Problem, box: ParameterBox) -> Fingerprint:
         parts["ansatz"] = problem.ansatz(outputs, at)
     at = with_fields(equation, at).replace(t=as_field(0.0, at))
     parts["flux"] = [value for axis in range(problem.dimension) for value in equation.flux(u, at, axis)]
+    if has_product(equation):
+        w, axes = equation.product_variables(u, at), range(problem.dimension)
+        parts["product"] = [value for axis in axes for value in equation.nonconservative_product(u, w, at, axis)]
     source = equation.source(u, at.replace(**equation.integrands(u, at)))
     parts["source"] = [*source, *equation.geometric_source(u, at)]
     return {name: [_sums(field, at) for field in _listed(fields)] for name, fields in parts.items()}

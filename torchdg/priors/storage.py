@@ -102,5 +102,5 @@ def _check_identity(metadata: dict[str, str], problem: Problem, path: Path) -> N
         raise FileFormatError(
             f"{path} is a prior for {metadata.get('problem')}, not {problem.name}. Train one with torchdg-train"
         )
-    if metadata.get("signature") != problem.signature:
+    if metadata.get("signature") not in (problem.signature, *problem.earlier_signatures):
         raise FileFormatError(f"{path} was trained on other data (another bed or regime). Train one for this case")

@@ -1,11 +1,14 @@
 """The interface of a problem: its hooks, each with its default."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
 
 from jaxtyping import Bool
 from torch import Tensor
 
+from torchdg.discretization.assembly import Assembler
 from torchdg.discretization.boundaries import Boundary
 from torchdg.equations.point import AXES, Field, Point, State
 from torchdg.problems.computed import computed_steady_state
@@ -20,9 +23,19 @@ from torchdg.problems.definition import (
     lengths_of,
 )
 from torchdg.problems.derived import steady_residual, steady_slope
+from torchdg.problems.parameters import Samples
 from torchdg.problems.scales import Scales, measure_scales
 from torchdg.problems.steady import is_sound_on_a_grid, steady_trajectory, why_it_failed
 from torchdg.reference.search import NOT_FOUND
+
+
+@dataclass(frozen=True)
+class CaseDetails:
+    """What a case says besides its physics: the SI unit of each name, its gauges' places, and the date at time zero."""
+
+    units: Mapping[str, str] = field(default_factory=dict)
+    gauges: Mapping[str, float] = field(default_factory=dict)
+    start: datetime | None = None
 
 
 class Problem(Definition):
@@ -42,6 +55,10 @@ class Problem(Definition):
     convergence_cells: tuple[int | tuple[int, int], ...] = (10, 20, 40, 80, 160)
     default_mu: Mapping[str, float] = {}
     enriched_nodes: int = 8
+    default_flux: str = "rusanov"
+    default_limiters: tuple[str, ...] = ()
+
+    case_details: CaseDetails = CaseDetails()
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.name or cls.__name__
@@ -52,6 +69,11 @@ class Problem(Definition):
         if is_fixed_by_boundaries(self):
             return computed_steady_state(self, at)
         return steady_trajectory(self, self._steady_slope, at)(at.x)
+
+    @default
+    def steady_jumps(self, at: Point) -> Sequence[Field | float]:
+        """1D: the sum of the steady state's jumps to the left of x. With it, a flow can move them out of the prior."""
+        return (0.0,) * len(self.equation.variables)
 
     def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
         """Per μ of `at`, whether there is a steady state. By default it is tried on a grid."""
@@ -64,6 +86,13 @@ class Problem(Definition):
         if has_own(self, "steady_state"):
             return "it is not finite and admissible over the whole domain"
         return why_it_failed(self, steady_trajectory(self, self._steady_slope, at), at)
+
+    def output_fields(self, u: State, at: Point) -> dict[str, Field]:
+        """What results hold beside the variables, by name."""
+        return {}
+
+    def warn_if_unresolved(self, assembler: Assembler, mu: Samples, final_time: float) -> None:
+        """Called before a solve under the problem's own boundaries."""
 
     def network_inputs(self, at: Point) -> State:
         """What the prior's network sees: by default the coordinates and the parameters."""
@@ -91,6 +120,11 @@ class Problem(Definition):
     def signature(self) -> str:
         """What, besides the name, tells this problem's priors from another's: a digest of its data."""
         return ""
+
+    @property
+    def earlier_signatures(self) -> tuple[str, ...]:
+        """Those that the same problem had in earlier versions, whose priors still serve."""
+        return ()
 
     def _steady_slope(self, u: State, at: Point) -> State:
         return steady_slope(self.equation, u, at)

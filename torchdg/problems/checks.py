@@ -51,6 +51,9 @@ def check_problem(problem: Problem) -> None:
     for axis in range(problem.dimension):
         as_state(equation.flux(u, at, axis), at, equation.variables, "the flux")
         as_state(equation.wave_speeds(u, at, axis), at, ("slowest", "fastest"), "the wave speeds")
+        products = equation.nonconservative_product(u, equation.product_variables(u, at), at, axis)
+        as_state(products, at, equation.variables, "the non-conservative product")
+    as_state(equation.capacity_functions(at), at, equation.variables, "the capacity functions")
     as_state(equation.source(u, at.replace(**equation.integrands(u, at))), at, equation.variables, "the source")
 
 

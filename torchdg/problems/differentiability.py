@@ -4,12 +4,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.equations.base import with_fields
-from torchdg.equations.point import Point, State, as_field, expand
+from torchdg.equations.point import Point, State, expand
 from torchdg.equations.sizes import natural_sizes
 from torchdg.errors import InputError
 from torchdg.problems.definition import Definition, boundary_fields, lengths_of
-from torchdg.problems.derived import flux_jacobian
+from torchdg.problems.derived import flux_jacobian, flux_near
 from torchdg.problems.parameters import ensemble
 
 _POINTS, _STEP = 64, 1e-7
@@ -38,9 +37,8 @@ def _matches_differences(problem: Definition, u: State, at: Point) -> bool:
     equation, jacobian = problem.equation, flux_jacobian(problem.equation, u, at)
 
     def flux(argument: int, step: float) -> Float[Tensor, "point 1 variable"]:
-        *moved, x = (value + step * (index == argument) for index, value in enumerate((*u, at.x)))
-        values = equation.flux(tuple(moved), with_fields(equation, at.replace(x=x)), 0)
-        return torch.stack(expand([as_field(value, at) for value in values], at), dim=-1)
+        moved = tuple(value + step * (index == argument) for index, value in enumerate((*u, at.x)))
+        return torch.stack(expand(flux_near(equation, u, at)(moved), at), dim=-1)
 
     sizes = natural_sizes(equation, u, at, lengths_of(problem)).variables.flatten().tolist()
     noise = 1e-12 * flux(0, 0.0).abs().sum(dim=0)

@@ -23,7 +23,7 @@ class ParameterBox:
     def __init__(self, /, **ranges: tuple[float, float] | float) -> None:
         if not ranges:
             raise InputError("a ParameterBox needs at least one parameter; a fixed number will do")
-        self.ranges = {name: _checked_range(name, bounds) for name, bounds in ranges.items()}
+        self.ranges = {name: checked_range(name, bounds) for name, bounds in ranges.items()}
         self.names = tuple(ranges)
 
     def __repr__(self) -> str:
@@ -93,7 +93,7 @@ def survey(box: ParameterBox) -> Samples:
     return torch.cat([box.centre(), box.from_unit(torch.tensor(list(corners)).double()), box.sample(8)])
 
 
-def _checked_range(name: str, bounds: Any) -> tuple[float, float]:
+def checked_range(name: str, bounds: Any) -> tuple[float, float]:
     if name in (*AXES, "t", "replace") or name.startswith("_"):
         raise InputError(f"the parameter name {name!r} is reserved: choose another")
     pair = bounds if isinstance(bounds, Sequence) and not isinstance(bounds, str) else (bounds, bounds)

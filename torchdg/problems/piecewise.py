@@ -11,6 +11,10 @@ from torchdg.equations.point import Field
 Column = Float[np.ndarray, " row"]
 
 
+def straight_lines(x: Column, y: Column) -> PPoly:
+    return PPoly(np.stack([np.diff(y) / np.diff(x), y[:-1]]), x)
+
+
 class Piecewise:
     """One of SciPy's piecewise polynomials. Beyond its ends it keeps the end values."""
 
@@ -19,11 +23,11 @@ class Piecewise:
 
     @classmethod
     def linear(cls, x: Column, y: Column) -> "Piecewise":
-        return cls(PPoly(np.stack([np.diff(y) / np.diff(x), y[:-1]]), x))
+        return cls(straight_lines(x, y))
 
     def __call__(self, x: Field) -> Field:
         knots, coefficients = self._tables_on(x.device)
-        flat = x.double().flatten()
+        flat = x.double().flatten().contiguous()
         piece = torch.bucketize(flat.detach(), knots[1:-1], right=True)
         start, stop = knots[:-1].index_select(0, piece), knots[1:].index_select(0, piece)
         offset, value = flat.clamp(start, stop) - start, torch.zeros_like(flat)

@@ -1,6 +1,7 @@
 """When `auto` turns to generated kernels. Counts decide: timings, or the cache, would differ between runs."""
 
 from torchdg.discretization.mesh import Mesh
+from torchdg.equations.base import has_product
 from torchdg.stepping.step import Stepper
 
 MODES = ("auto", "on", "off")
@@ -23,6 +24,7 @@ class Ledger:
         terms = variables * element.nodes * (element.degree + 1) * (1 + len(stepper.limiter.kinds))
         self._balance = _BUILD_PER_SCHEME + _BUILD_PER_TERM * terms
         self._calls = variables * (len(stepper.method.stages) + 1)  # choosing the step costs as much as a stage
+        self._calls *= 1 + len(stepper.limiter.kinds) + 2 * has_product(stepper.operator.equation)
         self._values = mesh.size * (element.nodes + 2 * mesh.dimension)
 
     def kernels_pay(self, samples: int, steps: float) -> bool:

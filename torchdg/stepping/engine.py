@@ -34,6 +34,7 @@ Report = Callable[[float], None]
 """Hears what share of some work is done."""
 
 _STEPS_WORTH_SORTING = 20  # the spread in step counts that pays for copying a chunk's data
+_BYTES_PER_BREAKPOINT = 64  # of a sample's steady state
 
 
 def part_of(report: Report | None, start: int, size: int, total: int) -> Report:
@@ -65,6 +66,7 @@ class Engine:
         activations = function.network.bytes_per_point(self.device) if isinstance(function, Prior) else 0
         variables = len(self.operator.spaces)
         self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, variables, element.modes, activations)
+        self.sample_bytes += _BYTES_PER_BREAKPOINT * len(self.problem.breakpoints)
         self._ledger = Ledger(self.stepper, self.mesh)
 
     @property
@@ -84,12 +86,8 @@ class Engine:
         """Assemble in float64, whatever the precision of the time loop."""
         assembler, data = self.assembler, self.assembler.assemble(at)
         nodal = assembler.sample(initial, "the initial state", at) if callable(initial) else initial
-        c = project(self.operator, nodal, data).to(self.dtype)
-        if self.prior is not None and self.prior.is_exact and len(self.problem.breakpoints):
-            # Kinks inside cells defeat quadrature. Its error on the steady state is known, and is taken out.
-            steady = project(self.operator, assembler.sample(self.prior.function, "the prior", at), data)
-            data = data._replace(balance=assembler.balance(steady, data))
-        data = map_tensors(lambda tensor: tensor.to(self.dtype), data)
+        c = project(self.operator, nodal, data)
+        data, c = map_tensors(lambda tensor: tensor.to(self.dtype), (assembler.with_open_sides(c, data, final_time), c))
         clocks = (c.new_zeros(c.shape[-1], dtype=torch.float64) for _ in range(3))
         return self.stepper.inputs(data, c, final_time), Progress(c, *clocks)
 

@@ -20,6 +20,7 @@ from torchdg.limits import MAX_DEGREE, check_choice, check_integer, check_number
 from torchdg.priors.selection import ChosenPrior, PriorChoice, choose_prior
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import check_definition
+from torchdg.problems.definition import has_own
 from torchdg.stepping.batching import resolve_device, sample_bytes
 from torchdg.stepping.choice import MODES
 from torchdg.stepping.engine import Engine
@@ -39,9 +40,9 @@ class Settings:
     prior: PriorChoice | ChosenPrior = None
     quadrature: str | None = None
     nodes: int | None = None
-    flux: str = "rusanov"
+    flux: str | None = None
     boundaries: Boundary | Mapping[str, Boundary] | None = None
-    limiters: str | Sequence[str] = ()
+    limiters: str | Sequence[str] | None = None
     shock_threshold: float = 0.0
     integrator: str | None = None
     cfl: float | None = None
@@ -61,13 +62,13 @@ def build_engine(problem: Problem, settings: Settings, findings: Findings | None
     sample_bytes(mesh.size, len(rule.nodes) ** mesh.dimension, len(equation.variables), 1)
     element = reference_element(mesh.dimension, degree, rule)
     sides = by_face(equation, mesh.dimension, problem.boundaries, settings.boundaries)
-    limiters = settings.limiters
+    limiters = problem.default_limiters if settings.limiters is None else settings.limiters
     limiters = limiters if isinstance(limiters, list | tuple | set | frozenset) else [str(limiters)]
     kinds = [check_choice("kind of limiters", kind, LIMITERS) for kind in limiters]
     threshold = check_number("shock_threshold", settings.shock_threshold, allow_zero=True)
     method = METHODS[check_choice("integrator", settings.integrator or default_method(degree), METHODS)]
     cfl = default_cfl(degree) if settings.cfl is None else check_number("cfl", settings.cfl)
-    flux = FLUXES[check_choice("flux", settings.flux, FLUXES)]
+    flux = FLUXES[check_choice("flux", problem.default_flux if settings.flux is None else settings.flux, FLUXES)]
     mode = check_choice("compile mode", settings.compile, MODES)
 
     prior = None
@@ -76,7 +77,10 @@ def build_engine(problem: Problem, settings: Settings, findings: Findings | None
         prior = choice if isinstance(choice, ChosenPrior) else choose_prior(problem, choice, device)
     spaces = [BASES[name](element) for name in (prior.spaces(basis) if prior else [basis] * len(equation.variables))]
     operator = Operator(equation, element, spaces, flux, sides, problem.steady_state)
-    assembler = Assembler(operator, mesh, prior.function if prior else None)
+    is_exact = prior is not None and prior.is_exact
+    steps = problem.steady_jumps if is_exact and has_own(problem, "steady_jumps") else None
+    balances = is_exact and len(problem.breakpoints) > 0
+    assembler = Assembler(operator, mesh, prior.function if prior else None, steps, balances)
     stepper = Stepper(operator, kinds, threshold, method, cfl)
     return Engine(problem, prior, assembler, stepper, settings.dtype, device, mode, findings or Findings())
 

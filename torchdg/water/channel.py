@@ -1,119 +1,203 @@
-"""A channel with a tabulated bed and Manning friction."""
+"""A river reach as a problem: its steady states, its ends, and the ansatz of its prior."""
 
 import hashlib
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
-from scipy.interpolate import CubicSpline, PchipInterpolator
+from jaxtyping import Bool, Int
 from torch import Tensor
 
-from torchdg.discretization.boundaries import Dirichlet, ZeroGradient
+from torchdg.discretization.assembly import Assembler
 from torchdg.equations.base import with_fields
 from torchdg.equations.calculus import derivative
-from torchdg.equations.point import Field, Point, State
+from torchdg.equations.point import Field, Point, State, as_field, memoized
 from torchdg.problems.base import Problem
 from torchdg.problems.definition import at_anchor
-from torchdg.problems.parameters import ParameterBox
-from torchdg.problems.piecewise import Column, Piecewise
-from torchdg.water.boundaries import InflowDischarge, OutflowDepth
-from torchdg.water.equation import ShallowWater
+from torchdg.problems.parameters import ParameterBox, Samples, ensemble, survey
+from torchdg.problems.piecewise import Column
+from torchdg.water.channel_flow import ChannelFlow
+from torchdg.water.ends import GivenDepth, Inlet, NormalDepth, Outlet
+from torchdg.water.forcing import Hydrograph, Record
+from torchdg.water.profile import Conditions, Profile, choose_grid, solve_profile
+from torchdg.water.reach import Reach
+from torchdg.water.resolution import Scenarios, extreme_samples, warn_if_too_coarse
+from torchdg.water.section import Section
 
-INTERPOLATIONS = {"spline": CubicSpline, "monotone": PchipInterpolator}
+_STILL = 1e-12  # m²/s: a smaller discharge is none
+_DRY = 1e-6  # m
 
 
 class Channel(Problem):
-    """Flow towards rising x. `downstream_depth` makes it subcritical, `upstream_depth` supercritical."""
+    """With no `outlet`, the parameter `downstream_depth` holds there; with neither, the river falls freely."""
 
     name = "channel"
-    equation: ShallowWater
+    equation: ChannelFlow
     cells = 50
     convergence_cells = (25, 50, 100, 200)
+    default_flux = "hll"  # under Rusanov's flux, a limited jump sheds waves for ever
+    default_limiters = ("front", "positivity")
     network_outputs = 1
+    was_a_spline = False
+    """Whether the case names no interpolation. The first release then took a spline, and its priors say so."""
 
     def __init__(
-        self,
-        x: Column,
-        z: Column,
-        parameters: ParameterBox,
-        *,
-        gravity: float,
-        interpolation: str,
-        inflow: Callable[[Point], Field] | None,
+        self, reach: Reach, parameters: ParameterBox, gravity: float, outlet: Outlet | None, inflow: Hydrograph | None
     ) -> None:
-        self.parameters = parameters
-        self.domain, self.breakpoints = (float(x[0]), float(x[-1])), x.tolist()
-        self.subcritical = "downstream_depth" in parameters.names
-        self.anchor = "right" if self.subcritical else "left"
-        self._mean_slope = float((z[-1] - z[0]) / (x[-1] - x[0]))
-        relief = INTERPOLATIONS[interpolation](x, z - z[0])
-        self._height, self._slope = Piecewise(relief), Piecewise(relief.derivative())
-        self.equation = ShallowWater(lambda at: (self._slope(at.x),), gravity=gravity, friction=True)
-        table = " ".join(f"{value:.9e}" for value in (*x, *(z - z[0]), gravity))
-        self._signature = hashlib.sha256(f"{table} {interpolation} {self.anchor}".encode()).hexdigest()[:16]
+        self.reach, self.parameters, self.equation = reach, parameters, ChannelFlow(reach, gravity)
+        self.domain, self.breakpoints = (float(reach.x[0]), float(reach.x[-1])), reach.x.tolist()
+        has_depth = "downstream_depth" in parameters.names
+        self.outlet = outlet or GivenDepth((lambda at: at.downstream_depth) if has_depth else 0.0)
+        self.inlet = Inlet(inflow or (lambda at: at.discharge), reach.end_slope(at_inlet=True))
+        upstream, downstream = ("left", "right")[:: reach.direction]
+        self.boundaries = {upstream: self.inlet, downstream: self.outlet}
+        self._is_set_upstream = "upstream_depth" in parameters.names and not has_depth and outlet is None
+        self.anchor = upstream if self._is_set_upstream else downstream
+        self.records = [given for given in (inflow, getattr(outlet, "depth", None)) if isinstance(given, Record)]
+        self._recent: tuple[object, Profile] | None = None
 
-        discharge = inflow or (lambda at: at.discharge)
-        if self.subcritical:
-            self.boundaries = {"left": InflowDischarge(discharge), "right": OutflowDepth(self._end_depth)}
-        else:
-            self.boundaries = {
-                "left": Dirichlet(lambda at: (self._end_depth(at), discharge(at))),
-                "right": ZeroGradient(),
-            }
-        depth, flow = (
-            float(parameters.centre()[0, parameters.names.index(n)]) for n in (self._depth_name, "discharge")
-        )
-        # The time that a wave takes to cross.
-        self.final_time = float(f"{(x[-1] - x[0]) / (abs(flow) / depth + (gravity * depth) ** 0.5):.2g}")
+        centre = ensemble(parameters, parameters.centre())
+        flow = self._end_section(centre).at(self._end_depth(centre))
+        self.typical_speed = float((1 + flow.froude_squared.sqrt()) * (gravity * flow.depth).sqrt())
+        self.final_time = float(f"{reach.length / self.typical_speed:.2g}")
 
     @property
     def signature(self) -> str:
-        return self._signature
-
-    def boundary_value(self, at: Point) -> State:
-        # A depth in the other regime cannot be imposed at this end.
-        depth = self._end_depth(at)
-        valid = (depth > 0) & (at.manning >= 0) & (self._is_subcritical(at) == self.subcritical)
-        return torch.where(valid & (at.discharge >= 0), depth, torch.nan), at.discharge
-
-    def why_no_steady_state(self, at: Point) -> str:
-        if not (self._end_depth(at) > 0 and at.manning >= 0 and at.discharge >= 0):
-            return f"{self._depth_name} must be above zero, and discharge and manning zero or more"
-        if bool(self._is_subcritical(at)) != self.subcritical:
-            critical = float(at.discharge**2 / self.equation.gravity) ** (1 / 3)
-            side, other = ("above", "upstream_depth") if self.subcritical else ("below", "downstream_depth")
-            return f"{self._depth_name} must be {side} the critical depth, {critical:.4g}; else give {other}"
-        return super().why_no_steady_state(at)
-
-    def network_inputs(self, at: Point) -> State:
-        relief = self._height(at.x) - self._mean_slope * (at.x - self.intervals[0][0])
-        return *super().network_inputs(at), relief
-
-    def ansatz(self, outputs: State, at: Point) -> State:
-        (low, high), anchor = self.intervals[0], at_anchor(self, at).x
-        return self._end_depth(at) * ((at.x - anchor).abs() / (high - low) * outputs[0]).exp(), at.discharge
-
-    def residual(self, state: Callable[[Point], State], at: Point) -> State:
-        """The momentum equation over gh: (1 − Fr²)·h′ + Z′ + the friction slope."""
-        u, (depth_slope, _) = derivative(state, at)
-        stiffness, force = self._momentum_balance(u, at)
-        (low, high), depth = self.intervals[0], self._end_depth(at)
-        return ((stiffness * depth_slope - force) / (self.equation.gravity * u[0]) * (high - low) / depth,)
-
-    def _steady_slope(self, u: State, at: Point) -> State:
-        stiffness, force = self._momentum_balance(u, at)
-        return force / stiffness, torch.zeros_like(force)
-
-    def _momentum_balance(self, u: State, at: Point) -> tuple[Field, Field]:
-        """a and b in a·h′ = b."""
-        force = torch.as_tensor(self.equation.source(u, with_fields(self.equation, at))[1])
-        return self.equation.gravity * u[0] - (u[1] / u[0]) ** 2, force
+        return self._signature_with(self.reach.interpolation)
 
     @property
-    def _depth_name(self) -> str:
-        return "downstream_depth" if self.subcritical else "upstream_depth"
+    def earlier_signatures(self) -> tuple[str, ...]:
+        return (self._signature_with("spline"),) if self.was_a_spline else ()
+
+    def _signature_with(self, interpolation: str) -> str:
+        reach, widths = self.reach, () if self.reach.widths is None else self.reach.widths
+        numbers = (*reach.x, *(reach.z - reach.datum), self.equation.gravity, *widths)
+        table = " ".join(f"{value:.9e}" for value in numbers)
+        return hashlib.sha256(f"{table} {interpolation} {self.anchor}".encode()).hexdigest()[:16]
+
+    def steady_state(self, at: Point) -> State:
+        profile, sample = self._profile(at)
+        depth = profile.depth(at.x.double().cpu(), sample).to(at.x)
+        return torch.where(self.has_steady_state(at), depth, torch.nan), at.discharge
+
+    def steady_jumps(self, at: Point) -> tuple[Field, float]:
+        profile, sample = self._profile(at)
+        jumps = profile.jumps_above(at.x.double().cpu(), sample)
+        return (jumps if self.reach.direction > 0 else jumps - profile.steps[-1, sample]).to(at.x), 0.0
+
+    def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
+        profile, sample = self._profile(at)
+        is_wet = (profile.slow.amin(dim=0) > _DRY)[sample].to(at.discharge.device)
+        return is_wet & ~torch.stack(list(self._mistakes(at).values())).any(dim=0)
+
+    def why_no_steady_state(self, at: Point) -> str:
+        for reason, is_made in self._mistakes(at).items():
+            if is_made.any():
+                return reason.format(critical=float(self._section(self.reach.inlet, at.discharge, at).critical_depth))
+        profile, _ = self._profile(at)
+        place = float(profile.grid[profile.slow[:, 0] <= _DRY][-1])
+        return f"with no discharge the bed is dry near x = {place:.6g}, and dry land is not modelled. Give a discharge"
+
+    def output_fields(self, u: State, at: Point) -> dict[str, Field]:
+        bed = self.reach.relief(at.x) + self.reach.datum
+        return {"bed": bed, "level": bed + u[0]}
+
+    def warn_if_unresolved(self, assembler: Assembler, mu: Samples, final_time: float) -> None:
+        times = sorted({0.0}.union(*(record.times_of_extremes(final_time) for record in self.records)))
+        is_exact = assembler.prior == self.steady_state
+        if is_exact and not self.records:
+            return
+        mu = extreme_samples(mu[self._mistakes_in(mu).logical_not()])
+        at = ensemble(self.parameters, mu.repeat_interleave(len(times), dim=0))
+        time = mu.new_tensor(times).repeat(len(mu))
+        forced = at.replace(t=time)
+        conditions = self._conditions(forced, as_field(self.inlet.discharge(forced), at))
+        profile = solve_profile(self.equation, self._grid, conditions)
+        warn_if_too_coarse(assembler, Scenarios(at, time, self._profile(at)[0], profile), self.breakpoints)
+
+    def boundary_value(self, at: Point) -> State:
+        depth = self._end_depth(at) if self._is_anchor_in_control else self.steady_state(at)[0]
+        return depth, at.discharge
+
+    def network_inputs(self, at: Point) -> State:
+        reach = self.reach
+        relief = reach.relief(at.x) - float(reach.z[-1] - reach.z[0]) / reach.length * (at.x - self.intervals[0][0])
+        return *super().network_inputs(at), relief, *([] if self.equation.is_wide else [reach.width(at.x)])
+
+    def ansatz(self, outputs: State, at: Point) -> State:
+        distance = (at.x - at_anchor(self, at).x).abs() / self.reach.length if self._is_anchor_in_control else 1.0
+        return self._end_depth(at) * (distance * outputs[0]).exp(), at.discharge
+
+    def residual(self, state: Callable[[Point], State], at: Point) -> State:
+        """The slope of the total head, and the friction slope."""
+        (depth, discharge), (depth_slope, _) = derivative(state, at)
+        reach, flow = self.reach, self.equation.section(discharge, with_fields(self.equation, at)).at(depth)
+        froude_squared, spread = flow.froude_squared, reach.widening(at.x) / reach.width(at.x)
+        head_slope = (1 - froude_squared) * depth_slope + reach.slope(at.x) - froude_squared * depth * spread
+        return ((head_slope + reach.direction * flow.friction) * reach.length / self._end_depth(at),)
+
+    @cached_property
+    def _grid(self) -> Column:
+        at = ensemble(self.parameters, survey(self.parameters).unique(dim=0))
+        return choose_grid(self.equation, self._conditions(at.replace(t=0 * at.discharge), at.discharge))
+
+    @cached_property
+    def _is_anchor_in_control(self) -> bool:
+        """Whether the steady depth at the anchor is the one that this end asks for, at the centre of the box."""
+        at = at_anchor(self, ensemble(self.parameters, self.parameters.centre()))
+        return bool(torch.isclose(self.steady_state(at)[0], self._end_depth(at)))
+
+    def _profile(self, at: Point) -> tuple[Profile, Int[Tensor, "*#point"]]:
+        """Solved once for a batch of μ, with each μ's place in it. The last one is kept for the next question."""
+        columns = torch.broadcast_tensors(*(at[name] for name in self.parameters.names))
+
+        def compute() -> Profile:
+            mu = torch.stack([column.flatten() for column in columns], dim=1).double().cpu()
+            key = None if mu.requires_grad else (mu.numpy().tobytes(), torch.is_inference_mode_enabled())
+            if self._recent is not None and key == self._recent[0]:
+                return self._recent[1]
+            flat = ensemble(self.parameters, mu).replace(t=mu.new_zeros(()))
+            profile = solve_profile(self.equation, self._grid, self._conditions(flat, flat.discharge))
+            self._recent = None if key is None else (key, profile)
+            return profile
+
+        sample = torch.arange(columns[0].numel()).view(columns[0].shape)
+        return memoized(at, (self, "profile", torch.is_grad_enabled()), compute), sample
+
+    def _conditions(self, at: Point, discharge: Field) -> Conditions:
+        discharge = discharge.clamp(min=_STILL)
+        inlet = self.inlet.fast_depth(self._section(self.reach.inlet, discharge, at), at)
+        outlet = self.outlet.steady_depth(self._section(self.reach.outlet, discharge, at), discharge, at)
+        return Conditions(*torch.broadcast_tensors(discharge, at.manning, inlet.clamp(min=1e-12), outlet))
+
+    def _mistakes(self, at: Point) -> dict[str, Bool[Tensor, " sample"]]:
+        """By what is wrong with them, the samples that can have no steady state."""
+        found = {"discharge and manning must be zero or more": (at.discharge < 0) | (at.manning < 0)}
+        for name in {"upstream_depth", "downstream_depth"}.intersection(self.parameters.names):
+            found[f"{name} must be above zero"] = at[name] <= 0
+        if isinstance(self.outlet, NormalDepth):
+            found["a normal depth needs a manning above zero"] = at.manning == 0
+        if "upstream_depth" in at:
+            reason = (
+                "upstream_depth must be below the critical depth, {critical:.4g}, since subcritical flow is set from "
+                "downstream. Give downstream_depth or an outlet in its place"
+            )
+            found[reason] = at.upstream_depth > self._section(self.reach.inlet, at.discharge, at).critical_depth
+        return dict(zip(found, torch.broadcast_tensors(*found.values()), strict=True))
+
+    def _mistakes_in(self, mu: Samples) -> Bool[Tensor, " sample"]:
+        return torch.stack(list(self._mistakes(ensemble(self.parameters, mu)).values())).any(dim=0)
+
+    def _section(self, x: float, discharge: Field, at: Point) -> Section:
+        return self.equation.section(discharge, with_fields(self.equation, at.replace(x=as_field(x, at))))
+
+    def _end_section(self, at: Point) -> Section:
+        return self._section(self.reach.inlet if self._is_set_upstream else self.reach.outlet, at.discharge, at)
 
     def _end_depth(self, at: Point) -> Field:
-        return at[self._depth_name]
-
-    def _is_subcritical(self, at: Point) -> Tensor:
-        return at.discharge**2 < self.equation.gravity * self._end_depth(at) ** 3
+        """The one that the anchor's end asks for."""
+        if self._is_set_upstream:
+            return at.upstream_depth
+        section = self._end_section(at)
+        depth = self.outlet.steady_depth(section, at.discharge, at.replace(t=as_field(0.0, at)))
+        return torch.maximum(depth, section.critical_depth)

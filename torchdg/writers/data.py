@@ -1,5 +1,6 @@
 """What the writers are given."""
 
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ class GriddedSolution(NamedTuple):
     variables: dict[str, Float[np.ndarray, "sample time *point"]]
     status: Int[np.ndarray, " sample"]
     time_reached: PerSample
+    extras: dict[str, Float[np.ndarray, "..."]]
+    """Each has the shape of a variable; or, if it depends on the place alone, that of the grid."""
+    start: datetime | None
 
 
 class SampledGains(NamedTuple):

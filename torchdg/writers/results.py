@@ -2,6 +2,7 @@
 
 import csv
 import importlib.util
+from datetime import UTC, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +37,15 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
     arrays: Arrays = {name: ((name,), line) for name, line in ({"time": solution.times} | solution.axes).items()}
     arrays["status"] = (("sample",), solution.status)
     arrays["time_reached"] = (("sample",), solution.time_reached)
-    data: Arrays = {name: (("sample", "time", *solution.axes), values) for name, values in solution.variables.items()}
+    dimensions = ("sample", "time", *solution.axes)
+    data: Arrays = {
+        name: (dimensions[-values.ndim :], values) for name, values in (solution.variables | solution.extras).items()
+    }
     attributes = {"problem": solution.problem, "status_meanings": " ".join(status.name.lower() for status in Status)}
+    if (start := solution.start) is not None:
+        first = np.datetime64((start.astimezone(UTC) if start.tzinfo else start).replace(tzinfo=None), "ms")
+        arrays["date"] = (("time",), first + (1000 * solution.times).round().astype("timedelta64[ms]"))
+        attributes |= {"start": start.isoformat(), "time_zone": "UTC" if start.tzinfo else "not given"}
     _save_arrays(path, data, _per_sample(solution.parameters) | arrays, attributes)
 
 
@@ -64,14 +72,20 @@ def save_gains(study: SampledGains, path: PathLike) -> None:
 
 def _save_solution_rows(solution: GriddedSolution, path: Path) -> None:
     points = [grid.ravel().tolist() for grid in np.meshgrid(*solution.axes.values(), indexing="ij")]
+    shape, start = next(iter(solution.variables.values())).shape, solution.start
+    columns = solution.variables | {name: np.broadcast_to(values, shape) for name, values in solution.extras.items()}
     with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["sample", "time", *solution.axes, *solution.variables])
+        writer.writerow(["sample", "time", *solution.axes, *columns, *["date"] * (start is not None)])
         for sample, reached in enumerate(solution.time_reached.tolist()):
             # A failed sample's rows end with its frozen state, at the time that it reached.
             for moment, time in enumerate(solution.times.tolist()):
-                state = [values[sample, moment].ravel().tolist() for values in solution.variables.values()]
-                writer.writerows((sample, min(time, reached), *row) for row in zip(*points, *state, strict=True))
+                state, time = (
+                    [values[sample, moment].ravel().tolist() for values in columns.values()],
+                    min(time, reached),
+                )
+                date = [(start + timedelta(seconds=round(time, 3))).isoformat()] if start else []
+                writer.writerows((sample, time, *row, *date) for row in zip(*points, *state, strict=True))
                 if time >= reached:
                     break
 

@@ -1,0 +1,136 @@
+"""A case's YAML, read strictly. Each mistake is named with its line."""
+
+import re
+from collections.abc import Callable, Collection
+from datetime import datetime
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+import yaml
+
+from torchdg.errors import FileFormatError, InputError, unknown_name
+from torchdg.limits import check_choice
+from torchdg.readers.dates import ORDERS, is_date, parse_date, parse_zone
+from torchdg.readers.layout import Layout
+from torchdg.readers.units import to_si
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([a-zA-Z].*)?")
+_TABLE_KEYS = ("file", "columns", "units", "rows", "gaps", "no_data")
+
+
+class Document:
+    def __init__(self, path: Path, text: str) -> None:
+        self.path = path
+        try:
+            # Composing builds no objects, and leaves each scalar as text: YAML 1.1 would misread 1e-3 and 010.
+            self.root: yaml.Node | None = yaml.compose(text, yaml.BaseLoader)
+        except yaml.YAMLError as error:
+            mark = getattr(error, "problem_mark", None)
+            where = f", line {mark.line + 1}" if mark else ""
+            raise FileFormatError(f"{path}{where}: not valid YAML: {getattr(error, 'problem', error)}") from None
+        except RecursionError:
+            raise FileFormatError(f"{path} is nested too deeply to be a case") from None
+
+    def mapping(
+        self, node: yaml.Node | None, kind: str, valid: Collection[str] | None, required: Collection[str] = ()
+    ) -> dict[str, yaml.Node]:
+        """With no `valid` names, any will do, and they keep their letter case."""
+        if not isinstance(node, yaml.MappingNode):
+            raise self.error(node, f"expected lines of `name: value`{', with ' * bool(required)}{', '.join(required)}")
+        entries = {}
+        for key, value in node.value:
+            name = self.text(key)
+            if valid is not None and name not in valid:
+                name = next((known for known in valid if known.lower() == name.lower()), "")
+                if not name:
+                    raise self.error(key, unknown_name(kind, key.value, valid))
+            if name in entries:
+                raise self.error(key, f"{name} is given twice. Keep one")
+            entries[name] = value
+        for name in required:
+            if name not in entries:
+                raise self.error(node, f"the {kind} {name} is missing")
+        return entries
+
+    def text(self, node: yaml.Node) -> str:
+        if not isinstance(node, yaml.ScalarNode) or not node.value.strip():
+            raise self.error(node, "expected one value here")
+        return str(node.value.strip())
+
+    def choice(self, node: yaml.Node, kind: str, valid: Collection[str]) -> str:
+        return self.checked(node, check_choice, kind, self.text(node), valid)
+
+    def is_number(self, node: yaml.Node) -> bool:
+        """With or without a unit. A file's name is none."""
+        match = isinstance(node, yaml.ScalarNode) and _QUANTITY.fullmatch(node.value.strip())
+        return bool(match and "." not in (match[2] or ""))
+
+    def number(self, node: yaml.Node, unit: str | None = None) -> float:
+        """A quantity that has a `unit` may be written in another, as `2 h`."""
+        text = self.text(node).replace("\N{MINUS SIGN}", "-")
+        match = _QUANTITY.fullmatch(text)
+        if not match or (match[2] and unit is None):
+            raise self.error(
+                node, f"{text!r:.40} is not a number. Write a number as 0.03 or 3e-2, a range as [1.5, 2.5]"
+            )
+        return float(match[1]) * self.checked(node, to_si, match[2] or "", unit)
+
+    def moment(self, node: yaml.Node) -> datetime | float:
+        """A date, or a time in seconds."""
+        text = self.text(node)
+        return self.checked(node, parse_date, text) if is_date(text) and not text.isdigit() else self.number(node, "s")
+
+    def table(
+        self, node: yaml.Node, key: str, columns: Collection[str], more: Collection[str] = ()
+    ) -> tuple[Path, Layout]:
+        """A file's name, or a description that has the keys of any table and those in `more`."""
+        if not isinstance(node, yaml.MappingNode):
+            return self._file(node), Layout(key, self.text(node))
+        entries = self.mapping(node, "key", (*_TABLE_KEYS, *more), ["file"])
+
+        def texts(name: str, valid: Collection[str] | None) -> dict[str, str]:
+            given = self.mapping(entries[name], "column", valid) if name in entries else {}
+            return {column: self.text(value) for column, value in given.items()}
+
+        def chosen(name: str, valid: Collection[str]) -> str | None:
+            return self.choice(entries[name], f"choice of {name}", valid) if name in entries else None
+
+        no_data = None
+        if marks := entries.get("no_data"):
+            no_data = tuple(map(self.number, marks.value if isinstance(marks, yaml.SequenceNode) else [marks]))
+        if zone := entries.get("timezone"):
+            self.checked(zone, parse_zone, self.text(zone))
+        return self._file(entries["file"]), Layout(
+            key=key,
+            columns=texts("columns", columns),
+            units=texts("units", columns),
+            rows=texts("rows", None),
+            bridges_gaps=chosen("gaps", ("refuse", "bridge")) == "bridge",
+            no_data=no_data,
+            dates=chosen("dates", ORDERS),
+            timezone=self.text(zone) if zone else None,
+            stations=chosen("stations", ("downstream", "upstream")),
+            datum=self.number(entries["datum"], "m") if "datum" in entries else 0.0,
+        )
+
+    def checked(
+        self,
+        node: yaml.Node,
+        check: Callable[Arguments, Result],
+        /,
+        *arguments: Arguments.args,
+        **options: Arguments.kwargs,
+    ) -> Result:
+        try:
+            return check(*arguments, **options)
+        except InputError as error:
+            raise self.error(node, str(error)) from None
+
+    def error(self, node: yaml.Node | None, problem: str) -> FileFormatError:
+        return FileFormatError(f"{self.path}{f', line {node.start_mark.line + 1}' if node else ''}: {problem}")
+
+    def _file(self, node: yaml.Node) -> Path:
+        return self.path.parent / self.text(node).replace("\\", "/")

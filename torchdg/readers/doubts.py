@@ -1,0 +1,94 @@
+"""What a river's case may mean, but probably does not. Each gets one warning, with its remedy."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchdg.errors import TorchDGWarning
+from torchdg.readers.records import Series, are_spreadsheet_days
+from torchdg.readers.surveys import Survey
+from torchdg.water.channel import Channel
+from torchdg.water.ends import RatingCurve
+from torchdg.water.forcing import Hydrograph, Record
+from torchdg.water.reach import Reach
+
+_FAR = 0.25  # of the steady discharge
+_TOO_STEEP = 0.5
+_LATE = 10  # times a record's own length
+_COURANT = 0.265  # of a default solve
+
+
+def warn(doubts: Iterator[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, TorchDGWarning, stacklevel=1)
+
+
+def about_bed(survey: Survey, reach: Reach) -> Iterator[str]:
+    sheet, layout, (fall, scatter) = survey.sheet, survey.sheet.layout, reach.fall()
+    if -fall > 2 * scatter + 1e-3 and layout.stations != "downstream":
+        yield f"{sheet.path}: the river runs uphill, by {-fall:.3g} m. {other_direction(survey)}"
+    elif abs(fall) > _TOO_STEEP * reach.length and not sheet.unit("x"):
+        advice = layout.advice("units: {x: km}")
+        yield f"{sheet.path}: the bed falls {fall:.3g} m in {reach.length:.3g} m. If x is in km, {advice}"
+    place = sheet.find("(top_|channel_|river_)?width")
+    if place is not None and "width" not in layout.columns:
+        if reach.widths is None:
+            result, remedy = "so discharges are per unit width, in m2/s", ". Then give them in m3/s"
+        elif set(sheet.cells(place)) != {f"{reach.widths[0]:g}"}:
+            result, remedy = "since the case gives one width", ", and leave `width` out"
+        else:
+            return
+        advice = layout.advice(f"columns: {{width: {sheet.names[place]}}}")
+        yield f"{sheet.path}: the column {sheet.names[place]} is not used, {result}. To use it, {advice}{remedy}"
+
+
+def other_direction(survey: Survey) -> str:
+    if survey.direction < 0:
+        return f"If x grows with the flow, {survey.sheet.layout.advice('stations: downstream')}"
+    return f"If x grows against the flow, {survey.sheet.layout.advice('stations: upstream')}"
+
+
+def about_times(series: Series, record: Record, channel: Channel) -> Iterator[str]:
+    sheet, (first, last) = series.sheet, record.times[[0, -1]]
+    step = _COURANT * channel.reach.length / channel.cells / channel.typical_speed
+    has_unit = series.start is not None or bool(sheet.unit("time" if "time" in sheet.places else "date"))
+    is_late, is_brief = first > _LATE * (last - first), last - first < step
+    is_pulse = np.ptp(record.values) > abs(record.values[-1] - record.values[0])
+    in_days = sheet.layout.advice("units: {time: d}")
+    if not has_unit and is_late and are_spreadsheet_days(record.times):
+        yield (
+            f"{sheet.path}: its times are read as seconds, so it starts at {first:g} s and lasts {last - first:.3g} s. "
+            f"If they are a spreadsheet's dates, which count days, {in_days}"
+        )
+    elif is_brief and (is_pulse or len(record.times) > 2):
+        remedy = "Use more cells" if has_unit else f"Its times are read as seconds. If they are not, {in_days}, or h"
+        yield f"{sheet.path} is over in {last - first:.3g} s, within one time step of {step:.2g} s. {remedy}"
+    elif is_late and first > _LATE * channel.reach.length / channel.typical_speed and series.start is None:
+        yield f"{sheet.path}: nothing happens before {first:.12g} s. To begin there, add `start: {first:.12g}`"
+
+
+def about_first_inflow(series: Series, inflow: Hydrograph, channel: Channel) -> Iterator[str]:
+    first, steady = inflow.first_value, np.array(channel.parameters.ranges["discharge"])
+    if (abs(first if inflow.is_excess else first - steady) <= _FAR * steady).all():
+        return
+    if inflow.is_excess:
+        remedy = "Begin it at zero; or, if it is the whole inflow, name its column discharge"
+    else:
+        remedy = "Leave the parameter discharge out, to start from the table's; or name its column excess, to add it"
+    given = " to ".join(f"{value:g}" for value in dict.fromkeys(steady))
+    yield (
+        f"{series.sheet.path}: the {series.quantity} starts at {first:.4g} while the steady discharge is {given}, "
+        f"so the inflow jumps at time zero. {remedy}"
+    )
+
+
+def about_rating(rating: RatingCurve, inflow: Hydrograph | None, channel: Channel) -> Iterator[str]:
+    steady = np.array(channel.parameters.ranges["discharge"])
+    flows = steady if inflow is None else np.append(steady, inflow.values + inflow.is_excess * steady[:, None])
+    low, high = rating.discharges[[0, -1]]
+    if flows.min() < low * (1 - 1e-9) or flows.max() > high * (1 + 1e-9):
+        yield (
+            f"the rating covers discharges from {low:g} to {high:g}, and the river's go from {flows.min():g} to "
+            f"{flows.max():g}. Beyond its ends it goes straight on: add rows to it"
+        )

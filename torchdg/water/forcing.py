@@ -1,0 +1,38 @@
+"""What drives a river in time."""
+
+import numpy as np
+
+from torchdg.equations.point import Field, Point
+from torchdg.problems.piecewise import Column, Piecewise
+
+
+class Record:
+    """A quantity in time: straight between its rows, and constant beyond them."""
+
+    def __init__(self, times: Column, values: Column) -> None:
+        self.times, self.values, self._curve = times, values, Piecewise.linear(times, values)
+
+    def __call__(self, at: Point) -> Field:
+        return self._curve(at.t)
+
+    @property
+    def first_value(self) -> float:
+        """At time zero."""
+        return float(np.interp(0.0, self.times, self.values))
+
+    def times_of_extremes(self, final_time: float) -> set[float]:
+        """Of its lowest and its highest value in a run."""
+        times = np.concatenate([[0.0], self.times[(self.times > 0) & (self.times < final_time)], [final_time]])
+        values = np.interp(times, self.times, self.values)
+        return {float(times[values.argmin()]), float(times[values.argmax()])}
+
+
+class Hydrograph(Record):
+    """The inflow; or, if it `is_excess`, what is added to each sample's steady discharge."""
+
+    def __init__(self, times: Column, values: Column, is_excess: bool) -> None:
+        super().__init__(times, values)
+        self.is_excess = is_excess
+
+    def __call__(self, at: Point) -> Field:
+        return super().__call__(at) + at.discharge if self.is_excess else super().__call__(at)

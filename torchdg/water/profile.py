@@ -1,0 +1,155 @@
+"""The steady flow along a reach, through critical depth and hydraulic jumps.
+
+It is subcritical, but below each control, where it is supercritical for as long as that has the more momentum.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchdg.equations.point import Field
+from torchdg.problems.piecewise import Column
+from torchdg.trees import map_tensors
+from torchdg.water.channel_flow import ChannelFlow
+from torchdg.water.section import Section
+from torchdg.water.standard_step import Along, Stations, energy_between, march
+
+PerSample = Float[Tensor, " sample"]
+
+_LEAST_STEPS, _MOST_CUT, _ROUNDS = 512, 256, 4
+_LONG_SURVEY = 10_000  # points: so many need no more between them
+# A step is cut in four if the depth bends or changes by more than this share. Near critical depth less will do.
+_BEND, _CHANGE, _NEAR_CRITICAL = 0.01, 0.1, 0.2
+_VALUES_AT_ONCE = 500_000
+
+
+class Conditions(NamedTuple):
+    """What fixes each sample's steady flow. A depth that its end cannot impose gives way to the critical one."""
+
+    discharge: PerSample
+    manning: PerSample
+    inlet_depth: PerSample
+    outlet_depth: PerSample
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The depths of both regimes at the places `grid`, which follow the flow.
+
+    From each place, the flow is supercritical for `fast_share` of the way to the next. `steps` sums the jumps above it.
+    """
+
+    flow: ChannelFlow
+    conditions: Conditions
+    grid: Float[Tensor, " station"]
+    slow: Along
+    fast: Along
+    fast_share: Along
+    steps: Along
+
+    def depth(self, x: Field, sample: Int[Tensor, "*#point"]) -> Field:
+        before, fraction = self._locate(x)
+        first, second, here = (
+            _stations(self.flow, self.conditions, place, sample)
+            for place in (self.grid[before], self.grid[before + 1], x)
+        )
+
+        def in_regime(depths: Along, is_fast: bool) -> Field:
+            near, far = first.section.at(depths[before, sample]), second.section.at(depths[before + 1, sample])
+            energy = energy_between(near, far, first.distance - second.distance, first.bed - second.bed, fraction)
+            return here.section.depth_with(energy + (first.bed - here.bed), is_fast=is_fast)
+
+        is_fast = self._is_fast(before, fraction, sample)
+        slow = in_regime(self.slow, False)
+        return torch.where(is_fast, in_regime(self.fast, True), slow) if self.fast_share.any() else slow
+
+    def jumps_above(self, x: Field, sample: Int[Tensor, "*#point"]) -> Field:
+        """The sum of the jumps in depth upstream of x."""
+        before, fraction = self._locate(x)
+        return self.steps[before + ~self._is_fast(before, fraction, sample), sample]
+
+    def is_fast(self, x: Field, sample: Int[Tensor, "*#point"]) -> Bool[Tensor, "*#point"]:
+        return self._is_fast(*self._locate(x), sample)
+
+    def _is_fast(self, before: Int[Tensor, "*#point"], fraction: Field, sample: Int[Tensor, "*#point"]) -> Tensor:
+        share = self.fast_share[before, sample]
+        return (fraction < share) | (share == 1)
+
+    def _locate(self, x: Field) -> tuple[Int[Tensor, "*#point"], Field]:
+        direction = self.flow.reach.direction
+        before = torch.bucketize((direction * x.detach()).contiguous(), direction * self.grid[1:-1], right=True)
+        return before, ((x - self.grid[before]) / (self.grid[before + 1] - self.grid[before])).clamp(0, 1)
+
+
+def solve_profile(flow: ChannelFlow, places: Column, conditions: Conditions) -> Profile:
+    grid, samples = torch.tensor(places), torch.arange(len(conditions.discharge))
+    parts = [_depths(flow, grid, conditions, part) for part in samples.split(max(1, _VALUES_AT_ONCE // len(grid)))]
+    return Profile(flow, conditions, grid, *(torch.cat(arrays, dim=1) for arrays in zip(*parts, strict=True)))
+
+
+@torch.no_grad()
+def choose_grid(flow: ChannelFlow, survey: Conditions) -> Column:
+    """The surveyed places, with more between them; and yet more where the depth of some sample bends."""
+    reach = flow.reach
+    places = reach.x[:: reach.direction]
+    places = _divided(places, np.ceil(abs(np.diff(places)) / reach.length * _LEAST_STEPS * (1 - 1e-9)))
+    for _ in range(_ROUNDS if len(places) < _LONG_SURVEY else 0):
+        x = torch.from_numpy(_divided(places, np.full(len(places) - 1, 2)))[:, None]
+        sample = torch.arange(len(survey.discharge))
+        depth = solve_profile(flow, places, survey).depth(x, sample)
+        before, middle, after = depth[:-1:2], depth[1::2], depth[2::2]
+        need = torch.maximum(((before + after) / 2 - middle).abs() / _BEND, (after - before).abs() / _CHANGE) / middle
+        froude_squared = _stations(flow, survey, x[1::2], sample).section.at(middle).froude_squared
+        need = torch.where((froude_squared - 1).abs() < _NEAR_CRITICAL, 10 * need, need)
+        worst = need.nan_to_num(0).amax(dim=1).numpy()
+        is_cut = worst > max(1.0, np.sort(worst)[-_MOST_CUT])
+        if not is_cut.any():
+            break
+        places = _divided(places, np.where(is_cut, 4, 1))
+    return places
+
+
+def _divided(places: Column, parts: Column) -> Column:
+    """Each step, cut into so many equal ones."""
+    counts = np.concatenate([[0], np.cumsum(parts)])
+    return np.interp(np.arange(counts[-1] + 1), counts, places)
+
+
+def _depths(
+    flow: ChannelFlow, grid: Float[Tensor, " station"], conditions: Conditions, sample: Int[Tensor, " sample"]
+) -> tuple[Along, Along, Along, Along]:
+    """A `Profile`'s arrays, for some samples."""
+
+    def stations(places: Float[Tensor, " station"], order: int = 1) -> Stations:
+        found = _stations(flow, conditions, places[:, None], sample)
+        return found._replace(distance=order * found.distance)
+
+    middles, downstream = (grid[:-1] + grid[1:]) / 2, stations(grid)
+    critical = downstream.section.critical_depth
+    start = torch.maximum(conditions.outlet_depth[sample], critical[-1])
+    slow = march(stations(grid.flip(0), -1), stations(middles.flip(0), -1), start).flip(0)
+    slow = torch.where(slow <= (1 + 1e-7) * critical, critical, slow)
+    start, momentum = torch.minimum(conditions.inlet_depth[sample], critical[0]), downstream.section.momentum
+    if not ((slow[:-1] == critical[:-1]).any() or (momentum(start)[0] > momentum(slow)[0]).any()):
+        return slow, critical, torch.zeros_like(slow), torch.zeros_like(slow)
+
+    fast = march(downstream, stations(middles), start, slow.detach())
+    lead = momentum(fast) - momentum(slow)
+    is_alive, is_jump = lead[:-1] >= 0, (lead[:-1] > 0) & (lead[1:] < 0)
+    crossing = lead[:-1] / torch.where(is_jump, lead[:-1] - lead[1:], 1.0)
+    share = torch.where(is_jump, crossing, (is_alive & (lead[1:] >= 0)).to(lead))
+    jumps = torch.where(is_jump, (slow - fast)[:-1].lerp((slow - fast)[1:], share), 0.0)
+    zero = torch.zeros_like(slow[:1])
+    return slow, fast, torch.cat([share.detach(), zero]), torch.cat([zero, jumps.cumsum(dim=0)])
+
+
+def _stations(flow: ChannelFlow, conditions: Conditions, x: Field, sample: Int[Tensor, "*#point"]) -> Stations:
+    reach, (discharge, manning) = flow.reach, (values[sample] for values in conditions[:2])
+    section = Section.of(discharge, manning, None if flow.is_wide else reach.width(x), flow.gravity)
+    if flow.is_wide:
+        section = map_tensors(lambda values: torch.broadcast_tensors(values, x)[0], section)
+    return Stations(reach.direction * (x - reach.inlet), reach.relief(x), section)
