@@ -33,7 +33,7 @@ def point(**values):
 
 
 def close(actual, expected, tolerance):
-    torch.testing.assert_close(actual, torch.as_tensor(expected).to(actual).expand_as(actual), rtol=0, atol=tolerance)
+    torch.testing.assert_close(actual, f64(expected).to(actual).expand_as(actual), rtol=0, atol=tolerance)
 
 
 def order(coarse, fine):

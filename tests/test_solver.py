@@ -16,7 +16,7 @@ MU = ADVECTION.parameters.sample(3)
         ({"basis": "shiftd"}, "Did you mean 'shifted'"),
         ({"flux": "roe"}, "Choose from: rusanov, hll"),
         ({"integrator": "rk4"}, "ssprk104"),
-        ({"limiters": ["minmod"]}, "shock, positivity"),
+        ({"limiters": ["minmod"]}, "shock, front, positivity"),
         ({"limiters": True}, "limiters"),
         ({"quadrature": "radau"}, "lobatto, legendre"),
         ({"compile": True}, "auto, on, off"),

@@ -14,6 +14,8 @@ STUDIES = (
     "perturbed_vortex",
     "mound_wave",
     "analytic",
+    "analytic_rivers",
+    "rough_beds",
 )
 
 PROBLEMS = (

@@ -1,41 +1,24 @@
-"""Shallow water against the analytic solutions that the `swashes` package prints.
+"""`ShallowWater` against the analytic solutions of SWASHES. No run here is given the solution."""
 
-O. Delestre and others, "SWASHES: a compilation of Shallow Water Analytic Solutions for Hydraulic and
-Environmental Studies", Int. J. Numer. Methods Fluids 72 (2013). No run here is given the solution.
-"""
-
-import shutil
-import subprocess
-import sysconfig
-import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
 
 import torchdg
 from experiments.context import Context, panels
+from experiments.swashes import Column, relative_error, swashes
 
-Column = Float[np.ndarray, " point"]
 Comparison = tuple[Column, Column, Column]
 """x, our depth and the analytic depth."""
-
-
-def swashes(kind: int, choice: int, points: int) -> Float[np.ndarray, "column point"]:
-    """x, h, u, z and more."""
-    program = shutil.which("swashes", path=sysconfig.get_path("scripts")) or "swashes"
-    text = subprocess.check_output([program, "1", str(kind), "1", str(choice), str(points)], text=True)
-    return np.loadtxt(text.splitlines()).T
 
 
 def against(solution: torchdg.Solution, kind: int, choice: int, points: int = 500) -> Comparison:
     if not solution.ok:
         raise RuntimeError(solution.failures()[0])
-    x, depth, *_ = swashes(kind, choice, points)
+    x, depth, *_ = swashes(f"1 {kind} 1 {choice}", points)
     return x, solution.evaluate(x)[0, 0].numpy(), depth
 
 
@@ -78,18 +61,6 @@ def stoker(effort: float) -> Comparison:
     return against(solver.solve([0.005, 0.001], 6.0), 3, 1)
 
 
-def macdonald(effort: float) -> Comparison:
-    """As a YAML case, with the bed that `swashes` prints."""
-    x, depth, _, z, *_ = swashes(2, 2, 20_000)[:, 49::100]
-    with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(Path(folder, "bed.csv"), np.stack([x, z], axis=1), header="x z")
-        parameters = f"{{discharge: 2, manning: 0.033, downstream_depth: {depth[-1]}}}"
-        Path(folder, "case.yaml").write_text(f"equation: shallow-water\nbottom: bed.csv\nparameters: {parameters}\n")
-        channel = torchdg.get_problem(Path(folder, "case.yaml"))
-    solution = torchdg.Solver(channel, cells=round(50 * effort)).solve(channel.parameters.centre(), 200 * effort)
-    return x, solution.evaluate(x)[0, 0].numpy(), depth
-
-
 _SHOCK_CAPTURING: dict[str, Any] = {
     "basis": "polynomial",
     "flux": "hll",
@@ -102,24 +73,19 @@ CASES: dict[str, Callable[[float], Comparison]] = {
     "transcritical bump": partial(bump, 2, 1.53, 0.66, 200),
     "transcritical bump with a shock": partial(bump, 3, 0.18, 0.33, 200, degree=1, cfl=0.3, **_SHOCK_CAPTURING),
     "Stoker's dam break": stoker,
-    "MacDonald's channel": macdonald,
 }
-
-
-def relative_error(comparison: Comparison) -> float:
-    _, ours, exact = comparison
-    return float(abs(ours - exact).sum() / exact.sum())
 
 
 def run(context: Context) -> None:
     figure, grid = panels(2, 3)
     rows = []
     for name, panel in zip(context.size(list(CASES), ["lake at rest", "Stoker's dam break"]), grid.flat, strict=False):
-        x, ours, exact = comparison = CASES[name](context.size(1, 0.2))
+        x, ours, exact = CASES[name](context.size(1, 0.2))
         panel.plot(x, exact, "k-", label="SWASHES", linewidth=1)
         panel.plot(x, ours, "C1--", label="torchdg")
         panel.set(title=name, xlabel="x", ylabel="depth")
-        rows.append({"case": name, "relative_l1_error": relative_error(comparison)})
+        rows.append({"case": name, "relative_l1_error": relative_error(ours, exact)})
     grid[0, 0].legend()
+    grid[1, 2].set_axis_off()
     context.save_table("analytic", rows)
     context.save_figure("analytic", figure)

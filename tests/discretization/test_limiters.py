@@ -54,6 +54,42 @@ def test_the_positivity_limiter_alone_keeps_the_depth_positive():
     assert solution.ok and solution.evaluate(X)[0, 0].min() > 0
 
 
+@pytest.mark.parametrize("level", [1.0, 0.993])
+def test_no_limiter_stirs_a_lake_over_a_shoal(level):
+    def bed(at):
+        return 0.99 * (-50 * (at.x - 0.5) ** 2).exp()
+
+    def lake(level):
+        return lambda at: (level - bed(at), 0.0)
+
+    problem = Basin(slope=lambda at: (-100 * (at.x - 0.5) * bed(at),))
+    solver = torchdg.Solver(problem, prior=lake(1.0), limiters=BOTH)
+    close(solver.solve([1.0], 0.02, initial=lake(level)).error(lake(level)), 0.0, 1e-13)
+
+
+def test_the_front_limiter_tames_a_bore_and_spares_a_smooth_wave():
+    def depths(initial, limiters):
+        solver = torchdg.Solver(Basin(), cells=40, degree=1, basis="polynomial", flux="hll", limiters=limiters)
+        return solver.solve([1.0], 0.06, initial=initial).evaluate(X)[0, 0]
+
+    def swell(at):
+        return 1 + 0.05 * torch.cos(6.283 * at.x), 0.0
+
+    assert torch.equal(depths(swell, "front"), depths(swell, ()))
+    plain, tamed = (0.3 - depths(dam(0.3), limiters).min() for limiters in ((), "front"))
+    assert tamed < plain / 3
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_jump_on_a_face_is_read_from_both_sides(dimension):
+    def step(at):
+        return torch.where((at.x <= 0.3) | (at.x >= 0.7), 2.0, 1.0), *[0.0] * dimension
+
+    solver = torchdg.Solver(Basin(dimension=dimension), cells=(10, 2)[:dimension], degree=1, basis="polynomial")
+    averages = solver.solve([1.0], 0.0, initial=step).cell_averages()[0, 0, 0].view(10, -1)
+    close(averages[:, 0], [2, 2, 2, 1, 1, 1, 1, 2, 2, 2], 1e-14)
+
+
 def test_dry_land_gets_a_status():
     solution = torchdg.Solver(Basin(), limiters=BOTH).solve([1.0], 0.04, initial=dam(0.0))
     assert solution.status == torchdg.Status.INADMISSIBLE and "ran dry" in solution.failures()[0]

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -5,7 +6,7 @@ import pytest
 import torch
 
 import torchdg
-from tests.helpers import RIVER, close
+from tests.helpers import RIVER, ROOT, close
 
 CASE = """\
 equation: shallow-water
@@ -29,12 +30,12 @@ def load(case=CASE, slope=0.001, datum=0.0, start=0.0, **files):
 
 
 @pytest.mark.parametrize(("key", "slope"), [("downstream_depth", 0.001), ("upstream_depth", 0.05)])
-def test_uniform_flow_keeps_mannings_normal_depth(key, slope):
+def test_uniform_flow_settles_at_mannings_normal_depth(key, slope):
     depth = (0.03 * 2 / slope**0.5) ** 0.6
     channel = load(CASE.replace("downstream_depth: 1.2", f"{key}: {depth}"), slope)
-    for basis in ("polynomial", "shifted"):
-        solution = torchdg.Solver(channel, cells=10, basis=basis).solve(channel.parameters.centre(), 5)
-        close(solution.evaluate([0, 33, 100]), torch.tensor([[depth], [2.0]], dtype=torch.float64), 1e-12)
+    solver = torchdg.Solver(channel, cells=10, basis="polynomial", compile="on")
+    solution = solver.solve(channel.parameters.centre(), 2000, initial=lambda at: (1.2 * depth, 1.7))
+    close(solution.evaluate([0, 33, 100]), torch.tensor([[depth], [2.0]], dtype=torch.float64), 1e-10)
 
 
 def test_the_datum_and_the_origin_change_nothing():
@@ -61,10 +62,14 @@ def test_a_hydrograph_may_give_the_whole_discharge_and_the_start_may_be_a_table(
     close(solution.history([0.0])[0, 1, 1], 2.05, 1e-4)
 
 
-def test_a_depth_in_the_wrong_regime_is_explained():
-    channel = load(CASE.replace("1.2", "0.3"))
-    with pytest.raises(torchdg.NoSteadyStateError, match=r"above the critical depth, 0\.74.*upstream_depth"):
-        torchdg.convergence(channel)
+def test_a_prior_of_the_release_fits_a_case_that_names_no_interpolation():
+    shutil.copytree(ROOT / "tests/release/files/river", ".", dirs_exist_ok=True)
+    text = Path("case.yaml").read_text()
+    Path("case.yaml").write_text(text.replace("interpolation: spline\n", ""))
+    assert torchdg.load_prior(torchdg.get_problem("case.yaml"), "prior.safetensors").hidden == (4,)
+    Path("case.yaml").write_text(text.replace("spline", "linear"))
+    with pytest.raises(torchdg.FileFormatError, match="trained on other data"):
+        torchdg.load_prior(torchdg.get_problem("case.yaml"), "prior.safetensors")
 
 
 @pytest.mark.parametrize(
@@ -79,7 +84,12 @@ def test_a_depth_in_the_wrong_regime_is_explained():
         ("1.2", "!!python/object/apply:os.getcwd []", "line 5"),
         ("[1.5, 2.5]", "[2.5, 1.5]", "line 4: discharge must be"),
         ("[1.5, 2.5]", "[1.5, 2.5", "not valid YAML"),
-        ("  manning", "  upstream_depth: 1\n  manning", "give downstream_depth for subcritical flow, or"),
+        ("  downstream_depth: 1.2\n", "", "give the parameter downstream_depth, or the case an outlet"),
+        ("bed.csv", "bed.csv\noutlet: critical", "line 6: the outlet sets this depth too"),
+        ("bed.csv", "bed.csv\noutlet: normal", "line 3: unknown outlet 'normal'. Did you mean 'normal-depth'"),
+        ("bed.csv", "bed.csv\nwidth: Top Width", "line 3: width is one number"),
+        ("bed.csv", "bed.csv\ngauges: {far: 101}", "line 3: far is at 101 m, outside the reach"),
+        ("bed.csv", "bed.csv\nfinal_time: 3 ft", "line 3: 'ft' is not a unit of time"),
         ("  manning", "  discharge: 1\n  manning", "line 6: discharge is given twice"),
         ("bottom: bed.csv\n", "", "the key bottom is missing"),
         ("bed.csv", "other.csv", "other.csv does not exist"),

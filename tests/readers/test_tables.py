@@ -106,4 +106,4 @@ def test_any_text_is_read_whole_or_refused(text):
         assert "bed.csv" in str(error)
     else:
         rows = [line for line in text.split("\n") if line.strip(' \t,"') and not line.strip().startswith("#")]
-        assert len(table.lines) == 1 + len(rows)
+        assert len(table.sheet.lines) == 1 + len(rows)

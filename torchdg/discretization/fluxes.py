@@ -16,14 +16,14 @@ NumericalFlux = Callable[[Equation, int, State, State, Point, Values], State]
 _PATH_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)  # Gauss's two
 
 
-def rusanov(equation: Equation, axis: int, left: State, right: State, at: Point, product: Values) -> State:
+def rusanov(equation: Equation, axis: int, left: State, right: State, at: Point, product: Values = ()) -> State:
     """The mean flux, less the jump times half the fastest wave speed."""
     speed = larger(equation.fastest_wave(left, at, axis), equation.fastest_wave(right, at, axis))
     sides = _sides(equation, axis, left, right, at, product)
     return tuple(0.5 * (speed * drop + (f_left + f_right)) for f_left, f_right, drop in sides)
 
 
-def hll(equation: Equation, axis: int, left: State, right: State, at: Point, product: Values) -> State:
+def hll(equation: Equation, axis: int, left: State, right: State, at: Point, product: Values = ()) -> State:
     """Harten, Lax and van Leer's flux, with Davis's bounds on the wave speeds."""
     (slow_left, fast_left), (slow_right, fast_right) = (equation.wave_speeds(u, at, axis) for u in (left, right))
     # The floor makes the flux central where no wave moves, in place of 0/0.

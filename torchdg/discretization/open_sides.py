@@ -22,7 +22,7 @@ from torchdg.equations.point import Point, State
 from torchdg.stencil import Dense, Face, end_of
 
 _LEVEL, _STEADY = 1e-9, 1e-7  # of a variable's size
-_STRONG = 0.35  # the change in the two outer wave speeds, over their spread
+_STRONG = 0.5  # the change in the two outer wave speeds, over their spread
 
 
 def open_side(

@@ -70,7 +70,7 @@ class Equation:
 
 
 def with_fields(equation: Equation, at: Point) -> Point:
-    return at.replace(**equation.fields(at))
+    return at.replace(**{name: as_field(value, at) for name, value in equation.fields(at).items()})
 
 
 def has_product(equation: Equation) -> bool:

@@ -22,10 +22,10 @@ from torchdg.problems.definition import (
     is_fixed_by_boundaries,
     lengths_of,
 )
-from torchdg.problems.derived import steady_residual, steady_slope
+from torchdg.problems.derived import steady_residual
 from torchdg.problems.parameters import Samples
 from torchdg.problems.scales import Scales, measure_scales
-from torchdg.problems.steady import is_sound_on_a_grid, steady_trajectory, why_it_failed
+from torchdg.problems.steady import integrated_steady_state, is_sound_on_a_grid, why_it_failed
 from torchdg.reference.search import NOT_FOUND
 
 
@@ -68,7 +68,7 @@ class Problem(Definition):
         """The reference steady state, and NaN for a μ that has none."""
         if is_fixed_by_boundaries(self):
             return computed_steady_state(self, at)
-        return steady_trajectory(self, self._steady_slope, at)(at.x)
+        return integrated_steady_state(self, at)
 
     @default
     def steady_jumps(self, at: Point) -> Sequence[Field | float]:
@@ -85,7 +85,7 @@ class Problem(Definition):
             return NOT_FOUND
         if has_own(self, "steady_state"):
             return "it is not finite and admissible over the whole domain"
-        return why_it_failed(self, steady_trajectory(self, self._steady_slope, at), at)
+        return why_it_failed(self, at)
 
     def output_fields(self, u: State, at: Point) -> dict[str, Field]:
         """What results hold beside the variables, by name."""
@@ -125,9 +125,6 @@ class Problem(Definition):
     def earlier_signatures(self) -> tuple[str, ...]:
         """Those that the same problem had in earlier versions, whose priors still serve."""
         return ()
-
-    def _steady_slope(self, u: State, at: Point) -> State:
-        return steady_slope(self.equation, u, at)
 
     @cached_property
     def _scales(self) -> Scales:

@@ -61,9 +61,17 @@ class Trajectory:
 
 
 def integrate(
-    slope: Slope, initial: Values, start: float, stop: float, breakpoints: Sequence[float] = ()
+    slope: Slope,
+    initial: Values,
+    start: float,
+    stop: float,
+    breakpoints: Sequence[float] = (),
+    first: Positions | None = None,
 ) -> Trajectory:
-    """Integrate from `start` to `stop`, in either direction. f may have kinks at the `breakpoints`."""
+    """Integrate from `start` to `stop`, in either direction. f may have kinks at the `breakpoints`.
+
+    Given `first`, each sample has its initial values that share of the way along.
+    """
     length = stop - start
 
     def scaled_slope(s: Tensor, y: Tensor) -> Tensor:
@@ -71,7 +79,12 @@ def integrate(
 
     fractions = sorted({s for x in breakpoints if 0 < (s := (x - start) / length) < 1} | {1.0})
     with torch.no_grad():
-        edges, modes = _adapt(scaled_slope, initial, initial.new_tensor(fractions))
+        edges, modes = _adapt(
+            scaled_slope,
+            initial,
+            torch.zeros_like(initial[0]) if first is None else first,
+            initial.new_tensor(fractions),
+        )
     arrived = edges[-1] == 1
     first_nodes = _nodes(edges[0], edges[0] + _SMALLEST_PANEL)
     if initial.requires_grad or scaled_slope(first_nodes, _spread(initial)).requires_grad:
@@ -86,15 +99,15 @@ def integrate(
 
 
 def _adapt(
-    slope: Callable[[Tensor, Tensor], Tensor], y: Values, stops: Float[Tensor, " stop"]
+    slope: Callable[[Tensor, Tensor], Tensor], y: Values, position: Positions, stops: Float[Tensor, " stop"]
 ) -> tuple[Float[Tensor, "edge sample"], list[Float[Tensor, "mode variable sample"]]]:
     """Panel edges and modes. Where a sample's attempt was rejected, it has a panel of width zero."""
-    position, width = y.new_zeros(y.shape[1]), y.new_full(y.shape[1:], 0.25)
+    width = y.new_full(y.shape[1:], 0.25)
     edges = [position]
     panels: list[Tensor] = []
     for _ in range(_MAX_ATTEMPTS + len(stops)):
         running = (position < 1) & (width >= _SMALLEST_PANEL)
-        if not running.any():
+        if panels and not running.any():
             break
         next_stop = stops[torch.searchsorted(stops, position, right=True).clamp(max=len(stops) - 1)]
         end = torch.where(running, torch.minimum(position + width, next_stop), position)

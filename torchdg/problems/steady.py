@@ -7,32 +7,55 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import Point, State, as_state, memoized
+from torchdg.equations.point import Field, Point, State, as_state, memoized
 from torchdg.problems.definition import Definition, at_anchor, boundary_fields, ends_from_anchor, on_grid, steady_fields
-from torchdg.problems.derived import flux_jacobian
+from torchdg.problems.derived import flux_jacobian, steady_slope
 from torchdg.problems.differentiability import check_flux_derivatives
-from torchdg.problems.ode import Trajectory, integrate
-
-SteadySlope = Callable[[State, Point], State]
-"""u′ of the steady equation."""
+from torchdg.problems.ode import Positions, Trajectory, Values, integrate
+from torchdg.problems.sonic import through_sonic_point
 
 
-def steady_trajectory(problem: Definition, steady_slope: SteadySlope, at: Point) -> Trajectory:
-    """Integrated once for the batch of μ that `at` belongs to."""
+def integrated_steady_state(problem: Definition, at: Point) -> State:
+    def compute() -> Callable[[Field], State]:
+        def resume(values: Values, first: Positions) -> Trajectory:
+            return _integrated(problem, at, values, first)
+
+        with _gradient_mode(problem, at):
+            return through_sonic_point(
+                problem.equation, _parameters(problem, at), steady_trajectory(problem, at), resume
+            )
+
+    return memoized(at, (problem, "passage", torch.is_grad_enabled()), compute)(at.x)
+
+
+def steady_trajectory(problem: Definition, at: Point) -> Trajectory:
+    """Integrated once for the batch of μ that `at` belongs to, as far as it goes."""
 
     def compute() -> Trajectory:
-        names = problem.parameters.names
         values = problem.boundary_value(at_anchor(problem, at))
         values = as_state(values, at, problem.equation.variables, "the boundary value")
         check_flux_derivatives(problem)
-        initial = torch.stack([value.expand_as(at[names[0]]) for value in values])
-        with torch.set_grad_enabled(torch.is_grad_enabled() and any(at[name].requires_grad for name in names)):
-            return integrate(slope, initial, *ends_from_anchor(problem), problem.breakpoints)
-
-    def slope(x: Float[Tensor, "node sample"], u: State) -> State:
-        return steady_slope(u, at.replace(x=x))
+        initial = torch.stack([value.expand_as(at[problem.parameters.names[0]]) for value in values])
+        with _gradient_mode(problem, at):
+            return _integrated(problem, at, initial, None)
 
     return memoized(at, (problem, "trajectory", torch.is_grad_enabled()), compute)
+
+
+def _integrated(problem: Definition, at: Point, initial: Values, first: Positions | None) -> Trajectory:
+    def slope(x: Float[Tensor, "node sample"], u: State) -> State:
+        return steady_slope(problem.equation, u, at.replace(x=x))
+
+    return integrate(slope, initial, *ends_from_anchor(problem), problem.breakpoints, first)
+
+
+def _parameters(problem: Definition, at: Point) -> Point:
+    return Point({name: at[name] for name in problem.parameters.names})
+
+
+def _gradient_mode(problem: Definition, at: Point) -> torch.set_grad_enabled:
+    is_wanted = any(at[name].requires_grad for name in problem.parameters.names)
+    return torch.set_grad_enabled(torch.is_grad_enabled() and is_wanted)
 
 
 def is_sound_on_a_grid(problem: Definition, at: Point) -> Bool[Tensor, " sample"]:
@@ -44,8 +67,9 @@ def is_sound_on_a_grid(problem: Definition, at: Point) -> Bool[Tensor, " sample"
     return torch.stack(torch.broadcast_tensors(*valid)).flatten(0, 1).all(dim=0)
 
 
-def why_it_failed(problem: Definition, path: Trajectory, at: Point) -> str:
+def why_it_failed(problem: Definition, at: Point) -> str:
     """For one μ whose integrated steady state is not sound."""
+    path = steady_trajectory(problem, at)
     equation, where = problem.equation, f"x = {float(path.last_position):.4g}"
     if bool(path.arrived):
         return "it is not admissible over the whole domain"
@@ -54,8 +78,9 @@ def why_it_failed(problem: Definition, path: Trajectory, at: Point) -> str:
     start = with_fields(equation, at_anchor(problem, at))
     if min(speeds) <= 0.05 * float(equation.fastest_wave(boundary_fields(problem, at), start, 0)):
         return (
-            f"the flow reaches a sonic point near {where}, where a wave speed vanishes and the steady "
-            "equation is singular. Choose parameters that keep it on one side of the sound speed"
+            f"the flow reaches a sonic point near {where}, and chokes: only one boundary value passes it smoothly. "
+            "Ask for less flow; or, to have that value found, drop boundary_value and give each end a "
+            "torchdg.Dirichlet(value) in `boundaries`"
         )
     u = tuple(value.expand(1) for value in boundary_fields(problem, at))
     jacobian = flux_jacobian(equation, u, at_anchor(problem, at))[..., :-1]

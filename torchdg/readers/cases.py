@@ -22,7 +22,7 @@ from torchdg.readers.records import DISCHARGES, TIME_COLUMNS, Series, read_serie
 from torchdg.readers.surveys import SURVEY_COLUMNS, Survey, read_survey
 from torchdg.readers.text import read_text
 from torchdg.water.channel import Channel
-from torchdg.water.ends import GivenDepth, NormalDepth, RatingCurve
+from torchdg.water.ends import GivenDepth, NormalDepth
 from torchdg.water.equation import GRAVITY
 from torchdg.water.forcing import Hydrograph, Record
 from torchdg.water.reach import INTERPOLATIONS, Reach
@@ -108,8 +108,7 @@ class _Case:
                 doubts.warn(doubts.about_times(series, record, channel))
         if flood and inflow and "initial" not in entries:
             doubts.warn(doubts.about_first_inflow(flood, inflow, channel))
-        if isinstance(outlet, RatingCurve):
-            doubts.warn(doubts.about_rating(outlet, inflow, channel))
+        doubts.warn(doubts.about_ends(inflow, channel))
         return channel
 
     def reach(self, survey: Survey) -> Reach:

@@ -83,10 +83,17 @@ def about_first_inflow(series: Series, inflow: Hydrograph, channel: Channel) -> 
     )
 
 
-def about_rating(rating: RatingCurve, inflow: Hydrograph | None, channel: Channel) -> Iterator[str]:
-    steady = np.array(channel.parameters.ranges["discharge"])
+def about_ends(inflow: Hydrograph | None, channel: Channel) -> Iterator[str]:
+    ranges, reach = channel.parameters.ranges, channel.reach
+    steady = np.array(ranges["discharge"])
     flows = steady if inflow is None else np.append(steady, inflow.values + inflow.is_excess * steady[:, None])
-    low, high = rating.discharges[[0, -1]]
+    width = 1.0 if reach.widths is None else reach.widths[:: reach.direction][0]
+    critical = ((flows.max() / width) ** 2 / channel.equation.gravity) ** (1 / 3)
+    if not channel.is_set_upstream and ranges.get("upstream_depth", [0.0])[0] > critical:
+        yield f"upstream_depth is above the critical depth, {critical:.4g}, so it is not used. Leave it out"
+    if not isinstance(channel.outlet, RatingCurve):
+        return
+    low, high = channel.outlet.discharges[[0, -1]]
     if flows.min() < low * (1 - 1e-9) or flows.max() > high * (1 + 1e-9):
         yield (
             f"the rating covers discharges from {low:g} to {high:g}, and the river's go from {flows.min():g} to "

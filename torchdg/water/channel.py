@@ -51,8 +51,8 @@ class Channel(Problem):
         self.inlet = Inlet(inflow or (lambda at: at.discharge), reach.end_slope(at_inlet=True))
         upstream, downstream = ("left", "right")[:: reach.direction]
         self.boundaries = {upstream: self.inlet, downstream: self.outlet}
-        self._is_set_upstream = "upstream_depth" in parameters.names and not has_depth and outlet is None
-        self.anchor = upstream if self._is_set_upstream else downstream
+        self.is_set_upstream = "upstream_depth" in parameters.names and not has_depth and outlet is None
+        self.anchor = upstream if self.is_set_upstream else downstream
         self.records = [given for given in (inflow, getattr(outlet, "depth", None)) if isinstance(given, Record)]
         self._recent: tuple[object, Profile] | None = None
 
@@ -88,7 +88,7 @@ class Channel(Problem):
     def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
         profile, sample = self._profile(at)
         is_wet = (profile.slow.amin(dim=0) > _DRY)[sample].to(at.discharge.device)
-        return is_wet & ~torch.stack(list(self._mistakes(at).values())).any(dim=0)
+        return is_wet & ~self._is_mistaken(at)
 
     def why_no_steady_state(self, at: Point) -> str:
         for reason, is_made in self._mistakes(at).items():
@@ -107,13 +107,14 @@ class Channel(Problem):
         is_exact = assembler.prior == self.steady_state
         if is_exact and not self.records:
             return
-        mu = extreme_samples(mu[self._mistakes_in(mu).logical_not()])
-        at = ensemble(self.parameters, mu.repeat_interleave(len(times), dim=0))
-        time = mu.new_tensor(times).repeat(len(mu))
+        if not len(mu := extreme_samples(mu[~self._is_mistaken(ensemble(self.parameters, mu))])):
+            return
+        mu, time = mu.repeat_interleave(len(times), dim=0), mu.new_tensor(times).repeat(len(mu))
+        at = ensemble(self.parameters, mu)
         forced = at.replace(t=time)
         conditions = self._conditions(forced, as_field(self.inlet.discharge(forced), at))
         profile = solve_profile(self.equation, self._grid, conditions)
-        warn_if_too_coarse(assembler, Scenarios(at, time, self._profile(at)[0], profile), self.breakpoints)
+        warn_if_too_coarse(assembler, Scenarios(at, time, self._solved(mu), profile), self.breakpoints)
 
     def boundary_value(self, at: Point) -> State:
         depth = self._end_depth(at) if self._is_anchor_in_control else self.steady_state(at)[0]
@@ -148,21 +149,25 @@ class Channel(Problem):
         return bool(torch.isclose(self.steady_state(at)[0], self._end_depth(at)))
 
     def _profile(self, at: Point) -> tuple[Profile, Int[Tensor, "*#point"]]:
-        """Solved once for a batch of μ, with each μ's place in it. The last one is kept for the next question."""
-        columns = torch.broadcast_tensors(*(at[name] for name in self.parameters.names))
+        """Solved once for a batch of μ, with each μ's place in it."""
 
-        def compute() -> Profile:
-            mu = torch.stack([column.flatten() for column in columns], dim=1).double().cpu()
-            key = None if mu.requires_grad else (mu.numpy().tobytes(), torch.is_inference_mode_enabled())
-            if self._recent is not None and key == self._recent[0]:
-                return self._recent[1]
-            flat = ensemble(self.parameters, mu).replace(t=mu.new_zeros(()))
-            profile = solve_profile(self.equation, self._grid, self._conditions(flat, flat.discharge))
-            self._recent = None if key is None else (key, profile)
-            return profile
+        def compute() -> tuple[Profile, Int[Tensor, "*#point"]]:
+            columns = torch.broadcast_tensors(*(at[name] for name in self.parameters.names))
+            mu, shape = torch.stack([column.flatten() for column in columns], dim=1).double().cpu(), columns[0].shape
+            if mu.requires_grad:
+                return self._solved(mu), torch.arange(len(mu)).view(shape)
+            # The last one is kept: a solution asks again for the samples that were just solved.
+            mu, places = mu.unique(dim=0, return_inverse=True)
+            key = (mu.numpy().tobytes(), torch.is_inference_mode_enabled())
+            if self._recent is None or self._recent[0] != key:
+                self._recent = (key, self._solved(mu))
+            return self._recent[1], places.view(shape)
 
-        sample = torch.arange(columns[0].numel()).view(columns[0].shape)
-        return memoized(at, (self, "profile", torch.is_grad_enabled()), compute), sample
+        return memoized(at, (self, "profile", torch.is_grad_enabled()), compute)
+
+    def _solved(self, mu: Samples) -> Profile:
+        at = ensemble(self.parameters, mu).replace(t=mu.new_zeros(()))
+        return solve_profile(self.equation, self._grid, self._conditions(at, at.discharge))
 
     def _conditions(self, at: Point, discharge: Field) -> Conditions:
         discharge = discharge.clamp(min=_STILL)
@@ -177,7 +182,7 @@ class Channel(Problem):
             found[f"{name} must be above zero"] = at[name] <= 0
         if isinstance(self.outlet, NormalDepth):
             found["a normal depth needs a manning above zero"] = at.manning == 0
-        if "upstream_depth" in at:
+        if self.is_set_upstream:
             reason = (
                 "upstream_depth must be below the critical depth, {critical:.4g}, since subcritical flow is set from "
                 "downstream. Give downstream_depth or an outlet in its place"
@@ -185,18 +190,18 @@ class Channel(Problem):
             found[reason] = at.upstream_depth > self._section(self.reach.inlet, at.discharge, at).critical_depth
         return dict(zip(found, torch.broadcast_tensors(*found.values()), strict=True))
 
-    def _mistakes_in(self, mu: Samples) -> Bool[Tensor, " sample"]:
-        return torch.stack(list(self._mistakes(ensemble(self.parameters, mu)).values())).any(dim=0)
+    def _is_mistaken(self, at: Point) -> Bool[Tensor, " sample"]:
+        return torch.stack(list(self._mistakes(at).values())).any(dim=0)
 
     def _section(self, x: float, discharge: Field, at: Point) -> Section:
         return self.equation.section(discharge, with_fields(self.equation, at.replace(x=as_field(x, at))))
 
     def _end_section(self, at: Point) -> Section:
-        return self._section(self.reach.inlet if self._is_set_upstream else self.reach.outlet, at.discharge, at)
+        return self._section(self.reach.inlet if self.is_set_upstream else self.reach.outlet, at.discharge, at)
 
     def _end_depth(self, at: Point) -> Field:
         """The one that the anchor's end asks for."""
-        if self._is_set_upstream:
+        if self.is_set_upstream:
             return at.upstream_depth
         section = self._end_section(at)
         depth = self.outlet.steady_depth(section, at.discharge, at.replace(t=as_field(0.0, at)))

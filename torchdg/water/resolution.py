@@ -59,11 +59,12 @@ def warn_if_too_coarse(assembler: Assembler, scenarios: Scenarios, breakpoints: 
         if not torch.gt(*_level_errors(finer, scenarios, len(breakpoints))).any():
             remedy = f"Use {cells} cells"
             break
-    worst = float(errors[errors > allowed].max())
-    size = f"by {worst:.2g} m" if worst < torch.inf else "by its whole depth"
+    error, worst = torch.where(errors > allowed, errors, 0.0).amax(dim=1).max(dim=0)
+    size = f"{error:.2g} m" if error < torch.inf else "its whole depth"
     warnings.warn(
-        f"{assembler.mesh.size} cells are too few for this river: its level may be wrong {size}, "
-        f"at x = {_places(edges, is_bad.numpy(), (errors / allowed).amax(dim=1).numpy())}. {remedy}",
+        f"{assembler.mesh.size} cells are too few for this river: its level may be wrong by {size} near "
+        f"x = {edges[worst : worst + 2].mean():.7g}. Do not trust it at "
+        f"x = {_places(edges, is_bad.numpy(), (errors / allowed).amax(dim=1).numpy())}. {remedy}",
         TorchDGWarning,
         stacklevel=4,
     )
