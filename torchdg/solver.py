@@ -184,7 +184,7 @@ class Solver:
             return
         self._checked.append((final_time, low - _NEARBY * low.abs(), high + _NEARBY * high.abs()))
         with torch.no_grad():
-            self.problem.warn_if_unresolved(engine.assembler, mu, final_time)
+            self.problem.warn_if_unresolved(engine.assembler, engine.stepper.limiter, mu, final_time)
 
     def _nodal_values(self, values: Any, samples: int) -> Float[Tensor, "variable node *cell sample"]:
         engine = self._engine

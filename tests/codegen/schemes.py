@@ -32,7 +32,6 @@ SCHEMES = {
     "every hook": (Cloud(), {"degree": 1, "nodes": 3, "limiters": "positivity"}),
     "a user's equation": (Duct(), {"degree": 1, "nodes": 3, "basis": "polynomial", "flux": "hll"}),
     "a hydrograph": (ROOT / "tests/release/files/river/case.yaml", {"degree": 1, "nodes": 3}),
-    "a jump": (ROOT / "tests/fixtures/riffle/case.yaml", {"degree": 1, "nodes": 3}),
     "2D": ("shallow-water-2d", {"degree": 1, "nodes": 2, "basis": "additive", "boundaries": PERIODIC_IN_X}),
     "2D, forced": (Pond(), {"degree": 1, "nodes": 2, "limiters": BOTH, "boundaries": FORCED, "flux": "hll"}),
 }
@@ -40,7 +39,7 @@ SCHEMES = {
 
 def solve(scheme, mode, *, samples, cells, steps=3, gradient=True, **more):
     """The solution after about so many steps, its cell averages, and a gradient in μ."""
-    problem, options = SCHEMES[scheme]
+    problem, options = SCHEMES[scheme] if isinstance(scheme, str) else scheme
     problem = problem if isinstance(problem, torchdg.Problem) else torchdg.get_problem(problem)
     solver = torchdg.Solver(problem, cells=cells[: problem.dimension], compile=mode, **options | more)
     (low, high), mu = problem.intervals[0], problem.parameters.sample(samples).requires_grad_(gradient)

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdg
+from experiments.rivers import river
 from tests.codegen.schemes import SCHEMES, assert_same_as_eager, solve
 from tests.helpers import PAPER, Basin, Transport, admitted, close, f64, rippled
 from tests.stepping.test_failures import Explosive
@@ -41,6 +42,15 @@ def test_values_and_gradients_are_eagers_on_many_samples_and_on_one_large_mesh(s
 def test_float32_is_eagers(scheme):
     for samples, cells in ((19, (7, 5)), (1, (37, 3))):
         assert_same_as_eager(scheme, samples=samples, cells=cells, dtype=torch.float32)
+
+
+def test_a_river_with_a_width_a_rating_and_a_jump_is_eagers():
+    tables = {
+        "bed": {"x": [0, 8, 14, 20], "z": [0.3, 0.6, 0.1, 0], "width": [4, 3, 3.5, 4]},
+        "rating": {"level": [0, 0.5, 1], "discharge": [0, 0.7, 3]},
+    }
+    riffle = river(tables, outlet={"rating": "rating.csv"}, parameters={"discharge": [0.9, 1.1], "manning": 0.03})
+    assert_same_as_eager((riffle, {"degree": 1, "nodes": 3}), samples=3, cells=(7,))
 
 
 def test_inference_mode_is_eagers():

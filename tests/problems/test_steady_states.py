@@ -72,9 +72,3 @@ def test_the_derived_nozzle_flow_keeps_mass_flow_enthalpy_and_entropy():
     section = 1 - at.narrowing * (-30 * (X - 0.5) ** 2).exp()
     for invariant in (momentum * section, (energy + pressure) / rho, pressure / rho**1.4):
         close(invariant, invariant[0], 1e-13)
-
-
-def test_a_sonic_point_is_named():
-    problem = torchdg.get_problem(NOZZLE)
-    with pytest.raises(torchdg.NoSteadyStateError, match=r"sonic point near x = 0\.41"):
-        torchdg.convergence(problem, problem.parameters.centre(mach=0.6))

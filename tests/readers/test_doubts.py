@@ -71,7 +71,9 @@ def test_times_that_are_not_the_seconds_of_the_run(times, cause, seconds):
 
 def test_an_upstream_depth_that_is_never_supercritical():
     (message,) = complaints(parameters=PARAMETERS | {"upstream_depth": 0.75})
-    assert "above the critical depth, 0.7415" in message and not complaints(parameters=PARAMETERS | {"upstream_depth": 0.7})
+    assert "above the critical depth, 0.7415" in message and not complaints(
+        parameters=PARAMETERS | {"upstream_depth": 0.7}
+    )
 
 
 def test_a_flood_beyond_the_rating():

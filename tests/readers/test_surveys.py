@@ -36,6 +36,22 @@ def test_a_hec_ras_table_asks_for_what_it_lacks_and_then_loads():
     assert reach.z == pytest.approx(FOOT * np.array([517, 518.5, 520])) and reach.widths[0] == pytest.approx(45 * FOOT)
 
 
+def test_a_hec_ras_table_that_was_written_as_aligned_text():
+    text = """\
+  Reach        River Sta   Profile   Q Total   Min Ch El   Crit W.S.   Top Width
+                                      (m3/s)         (m)         (m)         (m)
+  Upper Reach  1200        PF 1        35.00       14.20                   21.50
+  Upper Reach  800.*       PF 1        35.00       13.75       14.60       19.00
+  Upper Reach  150         PF 1        35.00       13.10                   24.25
+"""
+    reach = load({"ras.txt": text}, bottom={"file": "ras.txt", "columns": {"width": "Top Width"}}).reach
+    assert [column.tolist() for column in (reach.x, reach.z, reach.widths)] == [
+        [150, 800, 1200],
+        [13.1, 13.75, 14.2],
+        [24.25, 19, 21.5],
+    ]
+
+
 def test_a_structure_is_left_out_with_a_warning_and_two_reaches_are_refused():
     rows = "Reach,River Sta,Q Total,Min Ch El\nA,900,5,11\nA,500,Bridge,\nA,100,5,10\n"
     with pytest.warns(match="rows are left out: 3"):

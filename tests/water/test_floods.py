@@ -1,5 +1,7 @@
 """Rivers in time. Each run but the steady ones ends far from its start and from its prior."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -52,12 +54,49 @@ def test_a_rough_river_with_riffles_stays_steady_for_days(seed):
 
 def test_a_mesh_that_is_too_coarse_is_named_with_the_place_and_the_advice_works():
     x, z = np.array([0, 12_300, 12_900, 13_100, 13_700, 20_000]), np.array([2, 0.7, 3.6, 3.6, 0.7, 0])
-    with pytest.warns(torchdg.TorchDGWarning, match=r"10 cells are too few.*near x = 13000\. Do not trust it at x = \d+ to 14000\. Use \d+ cells"):
+    with pytest.warns(
+        torchdg.TorchDGWarning,
+        match=r"10 cells are too few.*near x = 13000\. Do not trust it at x = \d+ to 14000\. Use \d+ cells",
+    ):
         problem = flooded({"x": x, "z": z}, [0, 3600], [4, 5], parameters={"downstream_depth": 5, "manning": 0.03})
         solved(problem, 3600, [0.0], cells=10)
     coarse = rough_beds.flood(x, z, 10)
     fine = rough_beds.flood(x, z, coarse.advice)
     assert coarse.error > 0.05 > fine.error and fine.advice is None
+
+
+def warnings_of(problem, cells, final_time):
+    """Those that come before a run, which is not made."""
+    solver = torchdg.Solver(problem, cells=cells)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        solver._check_resolution(solver._engine, problem.parameters.centre(), final_time)
+    return [str(warning.message) for warning in caught]
+
+
+def test_a_wave_too_brief_for_the_cells_is_named_and_the_advice_keeps_its_peak():
+    bed, keys = {"x": [0, 5000], "z": [100.5, 100]}, {"outlet": "normal-depth", "parameters": {"manning": 0.02}}
+    problem = flooded(bed, [0, 60, 120], [2, 2.2, 2], **keys)
+
+    def peak(cells):
+        solver = torchdg.Solver(problem, cells=cells, compile="on")
+        return (
+            solver.solve(problem.parameters.centre(), times=np.arange(400, 560, 4)).history([2500.0])[0, :, 1].max() - 2
+        )
+
+    with pytest.warns(torchdg.TorchDGWarning, match="10 cells are too few for so brief a wave.*Use 40 cells"):
+        coarse = peak(10)
+    assert coarse < 0.9 * peak(160) < peak(40) and not warnings_of(problem, 40, 560)
+
+
+def test_a_river_that_recedes_onto_its_riffles_or_runs_dry_is_not_trusted():
+    x = np.linspace(0, 5000, 51)
+    bed, keys = (
+        {"x": x, "z": np.random.default_rng(1).normal(0, 0.15, 51) - 1e-3 * x},
+        {"parameters": {"manning": 0.03}},
+    )
+    low, dry = (flooded(bed, [0, 600], [2, last], outlet={"normal-depth": 1e-3}, **keys) for last in (0.2, 0))
+    assert "50 cells are too few" in warnings_of(low, 50, 600)[0] and not warnings_of(low, 50, 100)
+    assert "the inflow stops at t = 600" in warnings_of(dry, 50, 600)[0]
 
 
 @pytest.mark.filterwarnings("error::torchdg.TorchDGWarning")

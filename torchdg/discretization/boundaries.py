@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
+
 from torchdg.discretization.characteristics import incoming_projector
 from torchdg.equations.base import Equation
 from torchdg.equations.point import Field, Point, State, as_field, as_state, expand
@@ -13,6 +15,8 @@ StateFunction = Callable[[Point], Any]
 """Gives a tuple with a field or a number for each variable. One variable needs no tuple."""
 
 SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}
+
+_CROSSING = 1e-3  # the Mach or Froude number from which a flow crosses a side
 
 
 class Boundary:
@@ -54,17 +58,39 @@ class Dirichlet(Boundary):
 
 
 class IncomingPart(Dirichlet):
-    """Only the waves that enter come from the value. Else those that leave would make a boundary layer."""
+    """Only the waves that enter come from the value. Else those that leave would make a boundary layer.
+
+    They are the value's own waves, but for two cases that the flow decides. One that stands still in the value, as in
+    a reservoir at rest, enters if the flow does. And none enters a supersonic outflow, unless as a shock.
+    """
 
     def fields(self, equation: Equation, data: State, at: Point, face: Face) -> dict[str, Field]:
-        projector = incoming_projector(equation, data, at, face)
-        return {f"incoming_{i}_{j}": projector[..., i, j] for i in range(len(data)) for j in range(len(data))}
+        entering = incoming_projector(equation, data, at, face)
+        not_leaving = torch.eye(len(data)).to(entering) - incoming_projector(equation, data, at, (face[0], 1 - face[1]))
+        pairs = [(i, j) for i in range(len(data)) for j in range(len(data))]
+        return {
+            "outwards": torch.full_like(data[0], 2 * face[1] - 1),
+            **{f"incoming_{i}_{j}": entering[..., i, j] for i, j in pairs},
+            **{f"standing_{i}_{j}": (not_leaving - entering)[..., i, j] for i, j in pairs},
+        }
 
     def outside(self, equation: Equation, inside: State, data: State, at: Point, axis: int) -> State:
-        jumps = [value - u for value, u in zip(data, inside, strict=True)]
-        return tuple(
-            u + sum(at[f"incoming_{i}_{j}"] * jump for j, jump in enumerate(jumps)) for i, u in enumerate(inside)
+        def outward_speeds(u: State) -> tuple[Field, Field]:
+            first, second = (speed * at.outwards for speed in equation.wave_speeds(u, at, axis))
+            return torch.minimum(first, second), torch.maximum(first, second)
+
+        slowest, fastest = outward_speeds(inside)
+        flows_in = slowest + fastest < -_CROSSING * (fastest - slowest)
+        jumps = list(enumerate(value - u for value, u in zip(data, inside, strict=True)))
+        beyond = tuple(
+            u + sum((at[f"incoming_{i}_{j}"] + flows_in * at[f"standing_{i}_{j}"]) * jump for j, jump in jumps)
+            for i, u in enumerate(inside)
         )
+        front = slowest + outward_speeds(beyond)[0]  # twice the speed of a shock between the two
+        # Far from the value, its linear waves may give no admissible state at all.
+        beyond = tuple(torch.where(front.isnan(), whole, part) for whole, part in zip(data, beyond, strict=True))
+        is_swept_out = (slowest > 0) & ~(front < 0)
+        return tuple(torch.where(is_swept_out, u, value) for u, value in zip(inside, beyond, strict=True))
 
 
 class ZeroGradient(Boundary):

@@ -126,9 +126,11 @@ class Limiter:
         target = torch.cat([self._mean_state(index, modes, data) for index, modes in variables])
         flat = torch.cat([self._flat(index, modes, data) for index, modes in variables])
         # One quantity at a time: a later one is concave only where the earlier ones are positive.
-        for index, (at_mean, at_flat) in enumerate(zip(quantities(target), quantities(flat), strict=True)):
+        columns = zip(quantities(target), quantities(flat), quantities(torch.zeros_like(c)), strict=True)
+        for index, (at_mean, at_flat, at_prior) in enumerate(columns):
             # Where the prior itself dips, as a lake's depth does over a shoal, the floor dips with it.
-            floor = _POSITIVE_FLOOR * torch.where(at_flat > 0, torch.minimum(at_flat, at_mean), at_mean)
+            dip = torch.where(at_prior > 0, torch.maximum(at_flat, _POSITIVE_FLOOR * at_prior), at_mean)
+            floor = _POSITIVE_FLOOR * torch.minimum(dip, at_mean)
             share = _share(at_mean - quantities(c)[index], (at_mean - floor).relu())
             c = target.lerp(c, share.amin(dim=0, keepdim=True))
         return c

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdg.discretization.assembly import Assembler
 from torchdg.discretization.boundaries import Boundary
+from torchdg.discretization.limiters import Limiter
 from torchdg.equations.point import AXES, Field, Point, State
 from torchdg.problems.computed import computed_steady_state
 from torchdg.problems.definition import (
@@ -91,7 +92,7 @@ class Problem(Definition):
         """What results hold beside the variables, by name."""
         return {}
 
-    def warn_if_unresolved(self, assembler: Assembler, mu: Samples, final_time: float) -> None:
+    def warn_if_unresolved(self, assembler: Assembler, limiter: Limiter, mu: Samples, final_time: float) -> None:
         """Called before a solve under the problem's own boundaries."""
 
     def network_inputs(self, at: Point) -> State:

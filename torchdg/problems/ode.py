@@ -20,6 +20,7 @@ from torchdg.equations.point import Field, State
 Slope = Callable[[Float[Tensor, "node sample"], State], Sequence[Field]]
 Values = Float[Tensor, "variable sample"]
 Positions = Float[Tensor, " sample"]
+Span = Float[Tensor, "2 sample"]
 
 _NODES = quadrature_rule("legendre", 14).nodes
 _TO_MODES = to_legendre(_NODES)
@@ -66,11 +67,11 @@ def integrate(
     start: float,
     stop: float,
     breakpoints: Sequence[float] = (),
-    first: Positions | None = None,
+    span: Span | None = None,
 ) -> Trajectory:
     """Integrate from `start` to `stop`, in either direction. f may have kinks at the `breakpoints`.
 
-    Given `first`, each sample has its initial values that share of the way along.
+    `span` gives each sample a part of its own: the shares of the way at which it begins and ends.
     """
     length = stop - start
 
@@ -78,14 +79,11 @@ def integrate(
         return length * torch.stack([value.expand_as(s) for value in slope(start + length * s, tuple(y))])
 
     fractions = sorted({s for x in breakpoints if 0 < (s := (x - start) / length) < 1} | {1.0})
+    if span is None:
+        span = torch.stack([torch.zeros_like(initial[0]), torch.ones_like(initial[0])])
     with torch.no_grad():
-        edges, modes = _adapt(
-            scaled_slope,
-            initial,
-            torch.zeros_like(initial[0]) if first is None else first,
-            initial.new_tensor(fractions),
-        )
-    arrived = edges[-1] == 1
+        edges, modes = _adapt(scaled_slope, initial, span, initial.new_tensor(fractions))
+    arrived = edges[-1] == span[1]
     first_nodes = _nodes(edges[0], edges[0] + _SMALLEST_PANEL)
     if initial.requires_grad or scaled_slope(first_nodes, _spread(initial)).requires_grad:
         # Rejected panels hold NaN, which would reach the gradient: differentiate a replay of the others.
@@ -99,18 +97,18 @@ def integrate(
 
 
 def _adapt(
-    slope: Callable[[Tensor, Tensor], Tensor], y: Values, position: Positions, stops: Float[Tensor, " stop"]
+    slope: Callable[[Tensor, Tensor], Tensor], y: Values, span: Span, stops: Float[Tensor, " stop"]
 ) -> tuple[Float[Tensor, "edge sample"], list[Float[Tensor, "mode variable sample"]]]:
     """Panel edges and modes. Where a sample's attempt was rejected, it has a panel of width zero."""
-    width = y.new_full(y.shape[1:], 0.25)
+    (position, last), width = span, y.new_full(y.shape[1:], 0.25)
     edges = [position]
     panels: list[Tensor] = []
     for _ in range(_MAX_ATTEMPTS + len(stops)):
-        running = (position < 1) & (width >= _SMALLEST_PANEL)
+        running = (position < last) & (width >= _SMALLEST_PANEL)
         if panels and not running.any():
             break
         next_stop = stops[torch.searchsorted(stops, position, right=True).clamp(max=len(stops) - 1)]
-        end = torch.where(running, torch.minimum(position + width, next_stop), position)
+        end = torch.where(running, torch.minimum(position + width, next_stop).minimum(last), position)
         modes, error = _panel(slope, y, position, end)
         accepted = running & (error <= 1)
         tried = end - position

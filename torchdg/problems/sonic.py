@@ -17,7 +17,7 @@ from torchdg.equations.base import Equation, with_fields
 from torchdg.equations.calculus import pointwise_jacobian
 from torchdg.equations.point import Field, Point, State, as_field
 from torchdg.problems.derived import steady_slope, steady_system
-from torchdg.problems.ode import Positions, Trajectory, Values
+from torchdg.problems.ode import Positions, Span, Trajectory, Values
 
 Modes = Float[Tensor, "mode variable sample"]
 
@@ -40,44 +40,49 @@ class Passage:
     def __call__(self, x: Field) -> State:
         start, length = self.before.start, self.before.stop - self.before.start
         s, (low, high) = (x - start) / length, self.bridge.edges
-        first = replace(self.before, arrived=self.before.arrived | self.after.arrived & self.pass_it)
+        is_past = self.pass_it & (s > low)
         parts = zip(
-            first(torch.where(self.pass_it & (s > low), start + length * low, x)),
+            self.before(torch.where(is_past, start, x)),
             self.bridge(start + length * s.clamp(low, high)),
             self.after(start + length * s.maximum(high)),
             strict=True,
         )
-        is_past = self.pass_it & (s > low)
-        return tuple(torch.where(is_past, torch.where(s > high, late, middle), early) for early, middle, late in parts)
+        u = (torch.where(is_past, torch.where(s > high, late, middle), early) for early, middle, late in parts)
+        return tuple(torch.where(self.after.arrived, value, torch.nan) for value in u)
 
 
-def through_sonic_point(
-    equation: Equation, at: Point, path: Trajectory, resume: Callable[[Values, Positions], Trajectory]
-) -> Callable[[Field], State]:
-    """The path; or, for the samples that meet a sonic point and can pass it smoothly, its continuation."""
-    whole, length = replace(path, arrived=torch.ones_like(path.arrived)), path.stop - path.start
-    with torch.no_grad():
-        place, is_sonic = _slowest_place(equation, at, whole, path.arrived)
-    if not is_sonic.any():
-        return path
-    pass_it, edges = torch.zeros_like(is_sonic), torch.stack([torch.zeros_like(place), torch.ones_like(place)])
-    with torch.no_grad():
-        for half_width in _HALF_WIDTHS:
-            trial = torch.stack([place - half_width, place + half_width]).clamp(0, 1)
-            modes = _collocated(equation, at, whole, trial)
-            sizes = modes[0].abs().maximum(1e-3 * modes[0].abs().amax(dim=0))
-            fits = is_sonic & ~pass_it & (modes[-2:].abs() <= _SMOOTH * sizes).flatten(0, 1).all(dim=0)
-            pass_it, edges = pass_it | fits, torch.where(fits, trial, edges)
-            if (pass_it == is_sonic).all():
-                break
-    if not pass_it.any():
-        return path
+@torch.no_grad()
+def find_passages(equation: Equation, at: Point, path: Trajectory) -> tuple[Span, Bool[Tensor, " sample"]]:
+    """Which samples meet a sonic point and can pass it smoothly, and the panel that takes them across."""
+    whole = replace(path, arrived=torch.ones_like(path.arrived))
+    place, is_sonic = _slowest_place(equation, at, whole, path.arrived)
     # The others get a harmless panel at the start, so that no NaN reaches a gradient.
-    edges = torch.where(pass_it, edges, edges.new_tensor([[0.0], [1e-6]]))
-    modes = _collocated(equation, at, whole, edges)
-    end, arrived = modes.sum(dim=0), torch.ones_like(pass_it)
-    bridge = Trajectory(path.start, path.stop, edges, modes[:, :, None], arrived, path.start + length * edges[1], end)
-    return Passage(path, bridge, resume(end, torch.where(pass_it, edges[1], 1.0)), pass_it)
+    pass_it, edges = torch.zeros_like(is_sonic), place.new_tensor([[0.0], [1e-6]]).expand(2, len(place))
+    for half_width in _HALF_WIDTHS:
+        if (pass_it == is_sonic).all():
+            break
+        trial = torch.stack([place - half_width, place + half_width]).clamp(0, 1)
+        modes = _collocated(equation, at, whole, trial)
+        sizes = modes[0].abs().maximum(1e-3 * modes[0].abs().amax(dim=0))
+        fits = is_sonic & ~pass_it & (modes[-2:].abs() <= _SMOOTH * sizes).flatten(0, 1).all(dim=0)
+        pass_it, edges = pass_it | fits, torch.where(fits, trial, edges)
+    return edges, pass_it
+
+
+def through_sonic_points(
+    equation: Equation,
+    at: Point,
+    initial: Values,
+    integrated: Callable[[Values, Span], Trajectory],
+    edges: Span,
+    pass_it: Bool[Tensor, " sample"],
+) -> Passage:
+    """From the initial values, over the panels that `find_passages` gave."""
+    (low, high), everyone = torch.where(pass_it, edges, 1.0), torch.ones_like(pass_it)
+    before = integrated(initial, torch.stack([torch.zeros_like(low), low]))
+    modes = _collocated(equation, at, replace(before, arrived=everyone), edges)
+    bridge = replace(before, edges=edges, modes=modes[:, :, None], arrived=everyone)
+    return Passage(before, bridge, integrated(modes.sum(dim=0), torch.stack([high, torch.ones_like(high)])), pass_it)
 
 
 def _slowest_place(
@@ -92,7 +97,7 @@ def _slowest_place(
     return place, (slowest < torch.where(arrived, _GRAZING, _STALLING)) & (place > 0) & (place < 1)
 
 
-def _collocated(equation: Equation, at: Point, path: Trajectory, edges: Float[Tensor, "2 sample"]) -> Modes:
+def _collocated(equation: Equation, at: Point, path: Trajectory, edges: Span) -> Modes:
     """From the path's values at the first edge, by Newton's method on the slopes at the nodes."""
     first, last = path.start + (path.stop - path.start) * edges
     half, start = (last - first) / 2, torch.stack(path(first))

@@ -1,61 +1,59 @@
 """The steady state of a 1D problem, integrated from its anchor, and why there may be none."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import Field, Point, State, as_state, memoized
+from torchdg.equations.point import Field, Point, State, as_state, memoized, values_of
 from torchdg.problems.definition import Definition, at_anchor, boundary_fields, ends_from_anchor, on_grid, steady_fields
 from torchdg.problems.derived import flux_jacobian, steady_slope
 from torchdg.problems.differentiability import check_flux_derivatives
-from torchdg.problems.ode import Positions, Trajectory, Values, integrate
-from torchdg.problems.sonic import through_sonic_point
+from torchdg.problems.ode import Span, Trajectory, Values, integrate
+from torchdg.problems.sonic import find_passages, through_sonic_points
 
 
 def integrated_steady_state(problem: Definition, at: Point) -> State:
+    """Integrated once for the batch of μ that `at` belongs to."""
+
     def compute() -> Callable[[Field], State]:
-        def resume(values: Values, first: Positions) -> Trajectory:
-            return _integrated(problem, at, values, first)
+        mu = Point({name: at[name] for name in problem.parameters.names})
+        is_tracked = torch.is_grad_enabled() and any(value.requires_grad for value in values_of(mu).values())
+        path = _as_far_as_it_goes(problem, at)
+        edges, pass_it = find_passages(problem.equation, mu, path)
+        with torch.set_grad_enabled(is_tracked):
+            initial, integrated = _initial_values(problem, at), partial(_integrated, problem, mu)
+            if pass_it.any():
+                return through_sonic_points(problem.equation, mu, initial, integrated, edges, pass_it)
+            return integrated(initial) if is_tracked else path
 
-        with _gradient_mode(problem, at):
-            return through_sonic_point(
-                problem.equation, _parameters(problem, at), steady_trajectory(problem, at), resume
-            )
-
-    return memoized(at, (problem, "passage", torch.is_grad_enabled()), compute)(at.x)
+    return memoized(at, (problem, "steady state", torch.is_grad_enabled()), compute)(at.x)
 
 
-def steady_trajectory(problem: Definition, at: Point) -> Trajectory:
-    """Integrated once for the batch of μ that `at` belongs to, as far as it goes."""
-
+@torch.no_grad()
+def _as_far_as_it_goes(problem: Definition, at: Point) -> Trajectory:
     def compute() -> Trajectory:
-        values = problem.boundary_value(at_anchor(problem, at))
-        values = as_state(values, at, problem.equation.variables, "the boundary value")
+        initial = _initial_values(problem, at)
         check_flux_derivatives(problem)
-        initial = torch.stack([value.expand_as(at[problem.parameters.names[0]]) for value in values])
-        with _gradient_mode(problem, at):
-            return _integrated(problem, at, initial, None)
+        return _integrated(problem, at, initial)
 
-    return memoized(at, (problem, "trajectory", torch.is_grad_enabled()), compute)
+    return memoized(at, (problem, "trajectory"), compute)
 
 
-def _integrated(problem: Definition, at: Point, initial: Values, first: Positions | None) -> Trajectory:
+def _initial_values(problem: Definition, at: Point) -> Values:
+    values = problem.boundary_value(at_anchor(problem, at))
+    values = as_state(values, at, problem.equation.variables, "the boundary value")
+    return torch.stack([value.expand_as(at[problem.parameters.names[0]]) for value in values])
+
+
+def _integrated(problem: Definition, at: Point, initial: Values, span: Span | None = None) -> Trajectory:
     def slope(x: Float[Tensor, "node sample"], u: State) -> State:
         return steady_slope(problem.equation, u, at.replace(x=x))
 
-    return integrate(slope, initial, *ends_from_anchor(problem), problem.breakpoints, first)
-
-
-def _parameters(problem: Definition, at: Point) -> Point:
-    return Point({name: at[name] for name in problem.parameters.names})
-
-
-def _gradient_mode(problem: Definition, at: Point) -> torch.set_grad_enabled:
-    is_wanted = any(at[name].requires_grad for name in problem.parameters.names)
-    return torch.set_grad_enabled(torch.is_grad_enabled() and is_wanted)
+    return integrate(slope, initial, *ends_from_anchor(problem), problem.breakpoints, span)
 
 
 def is_sound_on_a_grid(problem: Definition, at: Point) -> Bool[Tensor, " sample"]:
@@ -69,7 +67,7 @@ def is_sound_on_a_grid(problem: Definition, at: Point) -> Bool[Tensor, " sample"
 
 def why_it_failed(problem: Definition, at: Point) -> str:
     """For one μ whose integrated steady state is not sound."""
-    path = steady_trajectory(problem, at)
+    path = _as_far_as_it_goes(problem, at)
     equation, where = problem.equation, f"x = {float(path.last_position):.4g}"
     if bool(path.arrived):
         return "it is not admissible over the whole domain"

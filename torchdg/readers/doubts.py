@@ -12,11 +12,11 @@ from torchdg.water.channel import Channel
 from torchdg.water.ends import RatingCurve
 from torchdg.water.forcing import Hydrograph, Record
 from torchdg.water.reach import Reach
+from torchdg.water.resolution import COURANT
 
 _FAR = 0.25  # of the steady discharge
 _TOO_STEEP = 0.5
 _LATE = 10  # times a record's own length
-_COURANT = 0.265  # of a default solve
 
 
 def warn(doubts: Iterator[str]) -> None:
@@ -51,7 +51,7 @@ def other_direction(survey: Survey) -> str:
 
 def about_times(series: Series, record: Record, channel: Channel) -> Iterator[str]:
     sheet, (first, last) = series.sheet, record.times[[0, -1]]
-    step = _COURANT * channel.reach.length / channel.cells / channel.typical_speed
+    step = COURANT * channel.reach.length / channel.cells / channel.typical_speed
     has_unit = series.start is not None or bool(sheet.unit("time" if "time" in sheet.places else "date"))
     is_late, is_brief = first > _LATE * (last - first), last - first < step
     is_pulse = np.ptp(record.values) > abs(record.values[-1] - record.values[0])

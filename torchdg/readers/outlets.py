@@ -27,10 +27,9 @@ def read_outlet(document: Document, node: yaml.Node, survey: Survey, reach: Reac
         ):
             return GivenDepth(0.0)
         if (slope := reach.end_slope(at_inlet=False)) < 1e-9:
-            problem = (
-                "the bed does not fall, so there is no normal depth. Give a slope, as `outlet: {normal-depth: 0.001}`"
-            )
-            raise document.error(node, problem + (f". {other_direction(survey)}" if slope < -1e-9 else ""))
+            problem = "the bed does not fall, so there is no normal depth"
+            uphill = f" {other_direction(survey)}." if slope < -1e-9 else ""
+            raise document.error(node, f"{problem}.{uphill} To give the slope, write `outlet: {{normal-depth: 0.001}}`")
         return NormalDepth(slope)
     entries = document.mapping(node, "outlet", ("normal-depth", "rating", "level"))
     if len(entries) != 1:

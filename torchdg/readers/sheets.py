@@ -16,10 +16,12 @@ from torchdg.readers.text import read_text
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
+_ALIGNED = "  "  # columns stand below their names, which may have single spaces in them
+_DELIMITERS = ("\t", ";", ",", "|", " ", _ALIGNED)
 _COMMENT_MARKS = ("#", "%", "//")
 _MAX_TITLE_LINES = 1000
 _UNIT = re.compile(r"\s*(?:\(((?:[^()]|\([^()]*\))*)\)|\[([^\]]*)\])$")
+_WORDS = re.compile(r"\S+(?: \S+)*")
 _RDB_FORMAT = re.compile(r"\d*[sdn]")  # the row below the header of a USGS file
 
 Aliases = Mapping[str, Sequence[str]]
@@ -97,14 +99,15 @@ def read_sheet(
     aliases = {name: patterns for name, patterns in aliases.items() if name not in layout.columns}
     header = _find_header(lines, titles, required, aliases)
     if header is None:
-        listed, first = ", ".join(titles[name] for name in required or optional), _first_words(lines)
+        listed, first = ", ".join(titles[name] for name in required or optional[:1]), _first_words(lines)
         raise FileFormatError(
             f"{path} has no header row with the columns {listed}{first}{_choosing(layout, wanted[0])}"
         )
     numbers, rows = [], []
     for number, row in _rows(lines, header.line, header.delimiter):
         numbers.append(number)
-        rows.append(row)
+        is_short = header.delimiter == _ALIGNED and len(row) < len(header.names)
+        rows.append(_aligned(lines[number - 1], lines[header.line - 1]) if is_short else row)
     units = [(match[1] or match[2] or "").strip() if (match := _UNIT.search(name)) else "" for name in header.names]
     sheet = Sheet(path, layout, header.delimiter, header.names, header.places, units, header.line, rows, numbers)
     _check_header(sheet, required, aliases)
@@ -124,15 +127,17 @@ def _find_header(
 ) -> _Header | None:
     """The last line above the numbers that names the columns."""
 
+    def is_whole(header: _Header) -> bool:
+        return all(name in header.places for name in required) if required else len(header.places) > 1
+
     def merit(header: _Header) -> tuple[bool, int, bool]:
         """A comment is the header only if no other line would do."""
-        is_whole = bool(required) and all(name in header.places for name in required)
-        return is_whole and not header.is_comment, len(header.places), not header.is_comment
+        return is_whole(header) and not header.is_comment, len(header.places), not header.is_comment
 
     best: _Header | None = None
     for number, line in enumerate(lines[:_MAX_TITLE_LINES], start=1):
         is_comment = line.lstrip().startswith(_COMMENT_MARKS)
-        if best is not None and not is_comment and all(name in best.places for name in required):
+        if best is not None and not is_comment and is_whole(best):
             cells = dict(enumerate(_split(line, best.delimiter)))
             if any(NUMBER.fullmatch(cells.get(place, "")) for place in best.places.values()):
                 break
@@ -243,6 +248,8 @@ def _split(line: str, delimiter: str) -> list[str]:
         line = unicodedata.normalize("NFKC", line).translate({0x2212: "-", 0xFEFF: None, 0x200B: None})
     if delimiter == " ":
         line = " ".join(line.split())
+    elif delimiter == _ALIGNED:
+        return _WORDS.findall(line)
     try:
         cells = (
             next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -252,6 +259,17 @@ def _split(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         cells = line.split(delimiter)
     return [cell.strip() for cell in cells]
+
+
+def _aligned(line: str, header: str) -> list[str]:
+    """Each cell goes under the name that is nearest to it. Some are empty."""
+    middles = [sum(name.span()) for name in _WORDS.finditer(header)]
+    row = [""] * len(middles)
+    for cell in _WORDS.finditer(line):
+        distances = [abs(sum(cell.span()) - middle) for middle in middles]
+        place = distances.index(min(distances))
+        row[place] = f"{row[place]} {cell[0]}".strip()
+    return row
 
 
 def _rows(lines: Sequence[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from torch import Tensor
 
 from torchdg.discretization.assembly import Assembler
+from torchdg.discretization.limiters import Limiter
 from torchdg.equations.base import with_fields
 from torchdg.equations.calculus import derivative
 from torchdg.equations.point import Field, Point, State, as_field, memoized
@@ -19,13 +20,12 @@ from torchdg.problems.piecewise import Column
 from torchdg.water.channel_flow import ChannelFlow
 from torchdg.water.ends import GivenDepth, Inlet, NormalDepth, Outlet
 from torchdg.water.forcing import Hydrograph, Record
-from torchdg.water.profile import Conditions, Profile, choose_grid, solve_profile
+from torchdg.water.profile import DRY, Conditions, Profile, choose_grid, solve_profile
 from torchdg.water.reach import Reach
-from torchdg.water.resolution import Scenarios, extreme_samples, warn_if_too_coarse
+from torchdg.water.resolution import Scenarios, extreme_samples, warn_if_dry, warn_if_too_brief, warn_if_too_coarse
 from torchdg.water.section import Section
 
 _STILL = 1e-12  # m²/s: a smaller discharge is none
-_DRY = 1e-6  # m
 
 
 class Channel(Problem):
@@ -87,7 +87,7 @@ class Channel(Problem):
 
     def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
         profile, sample = self._profile(at)
-        is_wet = (profile.slow.amin(dim=0) > _DRY)[sample].to(at.discharge.device)
+        is_wet = (profile.slow.amin(dim=0) > DRY)[sample].to(at.discharge.device)
         return is_wet & ~self._is_mistaken(at)
 
     def why_no_steady_state(self, at: Point) -> str:
@@ -95,14 +95,16 @@ class Channel(Problem):
             if is_made.any():
                 return reason.format(critical=float(self._section(self.reach.inlet, at.discharge, at).critical_depth))
         profile, _ = self._profile(at)
-        place = float(profile.grid[profile.slow[:, 0] <= _DRY][-1])
+        place = float(profile.grid[profile.slow[:, 0] <= DRY][-1])
         return f"with no discharge the bed is dry near x = {place:.6g}, and dry land is not modelled. Give a discharge"
 
     def output_fields(self, u: State, at: Point) -> dict[str, Field]:
         bed = self.reach.relief(at.x) + self.reach.datum
         return {"bed": bed, "level": bed + u[0]}
 
-    def warn_if_unresolved(self, assembler: Assembler, mu: Samples, final_time: float) -> None:
+    def warn_if_unresolved(self, assembler: Assembler, limiter: Limiter, mu: Samples, final_time: float) -> None:
+        for record in self.records:
+            warn_if_too_brief(assembler, record, self.typical_speed)
         times = sorted({0.0}.union(*(record.times_of_extremes(final_time) for record in self.records)))
         is_exact = assembler.prior == self.steady_state
         if is_exact and not self.records:
@@ -114,7 +116,11 @@ class Channel(Problem):
         forced = at.replace(t=time)
         conditions = self._conditions(forced, as_field(self.inlet.discharge(forced), at))
         profile = solve_profile(self.equation, self._grid, conditions)
-        warn_if_too_coarse(assembler, Scenarios(at, time, self._solved(mu), profile), self.breakpoints)
+        if profile.fast_share.any():  # the grid is fine at the controls of the steady discharge, not at the flood's
+            profile = solve_profile(self.equation, choose_grid(self.equation, conditions), conditions)
+        scenarios = Scenarios(at, time, self._solved(mu), profile)
+        warn_if_dry(scenarios)
+        warn_if_too_coarse(assembler, limiter, scenarios)
 
     def boundary_value(self, at: Point) -> State:
         depth = self._end_depth(at) if self._is_anchor_in_control else self.steady_state(at)[0]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchdg.equations.point import Field, Point
-from torchdg.problems.piecewise import Column, Piecewise
+from torchdg.problems.piecewise import Column, Piecewise, straight_lines
 
 
 class Record:
@@ -25,6 +25,13 @@ class Record:
         times = np.concatenate([[0.0], self.times[(self.times > 0) & (self.times < final_time)], [final_time]])
         values = np.interp(times, self.times, self.values)
         return {float(times[values.argmin()]), float(times[values.argmax()])}
+
+    def share_lost(self, blur: float) -> float:
+        """How much of its range is lost if it is averaged over so many seconds."""
+        times = np.concatenate([[self.times[0] - blur], self.times, [self.times[-1] + blur]])
+        total = straight_lines(times, np.pad(self.values, 1, mode="edge")).antiderivative()
+        means = (total(times + blur / 2) - total(times - blur / 2)) / blur
+        return float(1 - np.ptp(means) / np.ptp(self.values)) if np.ptp(self.values) else 0.0
 
 
 class Hydrograph(Record):

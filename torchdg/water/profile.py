@@ -20,6 +20,9 @@ from torchdg.water.standard_step import Along, Stations, energy_between, march
 
 PerSample = Float[Tensor, " sample"]
 
+DRY = 1e-6
+"""A smaller depth, in metres, is none."""
+
 _LEAST_STEPS, _MOST_CUT, _ROUNDS = 512, 256, 4
 _LONG_SURVEY = 10_000  # points: so many need no more between them
 # A step is cut in four if the depth bends or changes by more than this share. Near critical depth less will do.

@@ -5,7 +5,7 @@ method finds where the scheme would settle. The two are compared in each cell.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +16,26 @@ from torch import Tensor
 
 from torchdg.discretization.assembled import Coefficients
 from torchdg.discretization.assembly import Assembler, project
+from torchdg.discretization.limiters import Limiter
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.norms import on_rule
 from torchdg.discretization.quadrature import quadrature_rule
 from torchdg.equations.point import Point, State, expand
 from torchdg.errors import TorchDGWarning
+from torchdg.limits import MAX_CELLS
 from torchdg.problems.parameters import Samples
 from torchdg.stencil import PerSample
-from torchdg.water.profile import Profile
+from torchdg.water.forcing import Record
+from torchdg.water.profile import DRY, Profile
+
+COURANT = 0.265
+"""Of a default solve."""
 
 Flags = Bool[Tensor, "cell scenario"]
 
 _OF_THE_RISE, _OF_THE_DEPTH = 0.04, 0.01  # the error that is borne; the second, where nothing changes
+_OF_A_PEAK = 0.05
+_LIMITING = 20  # a limiter acts at every stage, so its changes add up
 _SHORT_CELLS = 500  # with so many, the few around a jump are too short to matter
 _MOST_CELLS, _PLACES_NAMED = 12_800, 3
 _STEP = 1e-7
@@ -47,22 +55,53 @@ def extreme_samples(mu: Samples) -> Samples:
     return mu[torch.cat([mu.argmin(dim=0), mu.argmax(dim=0)])].unique(dim=0) if len(mu) else mu
 
 
-def warn_if_too_coarse(assembler: Assembler, scenarios: Scenarios, breakpoints: Sequence[float]) -> None:
-    errors, allowed = _level_errors(assembler, scenarios, len(breakpoints))
+def warn_if_too_brief(assembler: Assembler, record: Record, speed: float) -> None:
+    """A cell's polynomial blurs a wave over the time in which it passes from one mode's node to the next."""
+    cells, crossing = assembler.mesh.size, float(assembler.mesh.widths(0).max()) / speed
+    blur, finer = crossing / (assembler.element.degree + 1), 1
+    while record.share_lost(blur / finer) > _OF_A_PEAK and cells * finer < MAX_CELLS:
+        finer *= 2
+    # What is over within a step was named when the case was read.
+    if finer > 1 and np.ptp(record.times) > COURANT * crossing:
+        warnings.warn(
+            f"{cells} cells are too few for so brief a wave: they would lower its peak by "
+            f"{record.share_lost(blur):.0%} or more, wherever it goes. Use {cells * finer} cells",
+            TorchDGWarning,
+            stacklevel=4,
+        )
+
+
+def warn_if_dry(scenarios: Scenarios) -> None:
+    is_dry = (scenarios.settled.slow <= DRY) & (scenarios.first.slow > DRY).all(dim=0)
+    for station, scenario in is_dry.nonzero()[:1].tolist():
+        warnings.warn(
+            f"the inflow stops at t = {scenarios.time[scenario]:g}, and the bed may then run dry, as near "
+            f"x = {scenarios.settled.grid[station]:.7g}. Dry land is not modelled, and too much water would stay. "
+            "Keep the hydrograph above zero",
+            TorchDGWarning,
+            stacklevel=4,
+        )
+
+
+def warn_if_too_coarse(assembler: Assembler, limiter: Limiter, scenarios: Scenarios) -> None:
+    errors, allowed = _level_errors(assembler, limiter, scenarios)
     if not (is_bad := (errors > allowed).any(dim=1)).any():
         return
     (edges,), cells = assembler.mesh.edges, assembler.mesh.size
     remedy = "Even thousands of cells would not do: smooth the survey there, or cut the reach"
+    if assembler.steps is None:
+        remedy = "Use the shifted basis, with the exact prior"
     while (cells := 2 * cells) <= _MOST_CELLS:
         mesh = Mesh.uniform([(edges[0], edges[-1])], cells)
         finer = Assembler(assembler.operator, mesh, assembler.prior, assembler.steps, assembler.balances)
-        if not torch.gt(*_level_errors(finer, scenarios, len(breakpoints))).any():
+        if not torch.gt(*_level_errors(finer, limiter, scenarios)).any():
             remedy = f"Use {cells} cells"
             break
-    error, worst = torch.where(errors > allowed, errors, 0.0).amax(dim=1).max(dim=0)
-    size = f"{error:.2g} m" if error < torch.inf else "its whole depth"
+    worst = int((errors / allowed).amax(dim=1).argmax())
+    # An estimate past the rise itself is no longer one.
+    size = float(errors[worst].minimum(allowed / _OF_THE_RISE).max())
     warnings.warn(
-        f"{assembler.mesh.size} cells are too few for this river: its level may be wrong by {size} near "
+        f"{assembler.mesh.size} cells are too few for this river: its level may be wrong by {size:.2g} m near "
         f"x = {edges[worst : worst + 2].mean():.7g}. Do not trust it at "
         f"x = {_places(edges, is_bad.numpy(), (errors / allowed).amax(dim=1).numpy())}. {remedy}",
         TorchDGWarning,
@@ -80,7 +119,7 @@ def _places(edges: np.ndarray, is_bad: Bool[np.ndarray, " cell"], badness: Float
 
 
 def _level_errors(
-    assembler: Assembler, scenarios: Scenarios, points: int
+    assembler: Assembler, limiter: Limiter, scenarios: Scenarios
 ) -> tuple[Float[Tensor, "cell scenario"], Float[Tensor, " scenario"]]:
     """The largest in each cell, and what is allowed."""
     at, time, first, settled = scenarios
@@ -94,15 +133,16 @@ def _level_errors(
     is_near_jump, is_near_resolved_jump = _near_jumps(settled, mesh, sample)
     c = c + _newton_step(lambda c: operator.rates(c, data, time), c, is_near_resolved_jump)
 
-    rule = quadrature_rule("legendre", min(64, max(12, 4 * points // mesh.size)))
+    rule = quadrature_rule("legendre", min(64, max(12, 4 * len(first.flow.reach.x) // mesh.size)))
     x = mesh.place(at, rule.nodes).x
     before, after = first.depth(x, sample), settled.depth(x, sample)
-    errors = (next(on_rule(assembler, at, c, rule)) - after).abs().amax(dim=0).nan_to_num(torch.inf, torch.inf)
+    ours, limited = (next(on_rule(assembler, at, state, rule)) for state in (c, limiter(c, data, c.new_zeros(1))))
+    errors = ((ours - after).abs() + _LIMITING * (limited - ours).abs()).amax(dim=0).nan_to_num(torch.inf, torch.inf)
     rise, depth = (after - before).abs().amax(dim=(0, 1)), after.mean(dim=(0, 1))
     # A river's lowest flow is judged beside its flood. A dry bed has no steady flow to compare with.
     rise = rise.view(-1, len(time.unique())).amax(dim=1).repeat_interleave(len(time.unique()))
     allowed = torch.where(rise > 1e-7 * depth, _OF_THE_RISE * rise, _OF_THE_DEPTH * depth)
-    is_dry = torch.minimum(before, after).amin(dim=(0, 1)) < 1e-5
+    is_dry = torch.minimum(before, after).amin(dim=(0, 1)) <= 10 * DRY
     is_excused = is_near_jump if mesh.size >= _SHORT_CELLS else is_near_resolved_jump
     return torch.where(is_excused | is_dry, 0.0, errors), allowed
 
