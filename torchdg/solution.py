@@ -8,17 +8,16 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchdg.discretization.jumps import without_lost_jumps
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.norms import NORMS, errors, norm_rule, on_rule
-from torchdg.equations.point import AXES, Point, as_state, memoized
+from torchdg.discretization.scattered import Scattered
+from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError
 from torchdg.files import PathLike
 from torchdg.limits import check_bytes, check_choice
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import Samples, columns, ensemble
 from torchdg.status import Status
-from torchdg.stencil import Dense
 from torchdg.stepping.batching import ranges
 from torchdg.stepping.engine import Engine, Run
 from torchdg.writers.data import GriddedSolution, Line
@@ -140,28 +139,8 @@ class Solution:
         coordinates = _coordinates(x, engine.mesh.dimension, self.mu.device)
         size = 8.0 * len(self.mu) * len(coefficients) * len(operator.spaces) * len(coordinates[0])
         check_bytes("the values", size, "ask for fewer points")
-        cells, local = zip(*(engine.mesh.locate(axis, line) for axis, line in enumerate(coordinates)), strict=True)
-        table = _Table(operator.element.table(local))
-        placed = {name: line[:, None] for name, line in zip(AXES, coordinates, strict=False)}
-        variables = self.problem.equation.variables
-
-        def values(at: Point, c: Tensor, time: Tensor) -> Tensor:
-            priors: Sequence[Tensor | None] = [None] * len(variables)
-            if (prior := engine.prior) is not None:
-                here = at.replace(**placed)
-                priors = memoized(at, ("prior",), lambda: as_state(prior.function(here), here, variables, "the prior"))
-            modes = operator.split(c[(slice(None), *cells)])
-            u = tuple(
-                space.values(block, table, offset if space.uses_prior else None)
-                for space, block, offset in zip(operator.spaces, modes, priors, strict=True)
-            )
-            if (function := engine.assembler.steps) and (lost := engine.assembler.lost_jumps(at, c)):
-                steps = as_state(function(at.replace(**placed)), at, variables, "a step")
-                own, is_lost = (part[(slice(None), *cells)] for part in lost)
-                u = without_lost_jumps(u, steps, operator.split(own), table, is_lost)
-            return torch.cat(u)
-
-        return self._by_part(values, coefficients, len(coordinates[0]))
+        points = Scattered(engine.assembler, coordinates)
+        return self._by_part(lambda at, c, time: points.values(at, c), coefficients, len(coordinates[0]))
 
     def _by_part(self, function: Any, coefficients: Tensor, points: int) -> Tensor:
         """`function(at, c, time)` at each time, for a few samples at a time, with the sample axis put first."""
@@ -181,16 +160,6 @@ class Solution:
 def failure_line(problem: Problem, row: int, mu: Float[Tensor, " parameter"], status: int, time: float) -> str:
     when = "" if status == Status.NO_STEADY_STATE else f" at t={time:.6g}"
     return f"sample {row} ({problem.parameters.describe(mu.detach())}){when} {Status(status).explanation}"
-
-
-class _Table:
-    """Modes to values, where each point has its own cell and its own place in it."""
-
-    def __init__(self, table: Float[Tensor, "mode point"]) -> None:
-        self.table = table[..., None]
-
-    def __matmul__(self, modes: Dense) -> Dense:
-        return (self.table * modes).sum(dim=0, keepdim=True)
 
 
 def _grid_axes(x: Any, mesh: Mesh, degree: int) -> list[Line]:

@@ -28,7 +28,11 @@ def test_a_river_that_runs_uphill():
     close(steady(as_advised(message), [0, 300, 800]), NORMAL_DEPTH, 1e-9)
     assert not complaints(files, bottom={"file": "bed.csv", "stations": "downstream"})
     (message,) = complaints(files, outlet="normal-depth", parameters={"discharge": 2, "manning": 0.03})
-    assert "does not fall" in message and "stations: upstream" in message and as_advised(message).outlet.slope == 0.001
+    assert (
+        "does not fall" in message
+        and "stations: upstream" in message
+        and as_advised(message).outlet.slope == pytest.approx(0.001)
+    )
 
 
 def test_stations_in_kilometres():

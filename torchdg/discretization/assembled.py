@@ -58,7 +58,7 @@ class Jumps(NamedTuple):
     faces: State
     modes: Coefficients
     slack: Float[Tensor, "variable cell sample"]
-    """The mean deviation up to which a cell holds its jump in place. It is infinite in a cell with none."""
+    """A cell holds its jump while its modes sum to less, in size. It is infinite in a cell with none."""
 
 
 class Assembled(NamedTuple):

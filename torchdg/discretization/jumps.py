@@ -1,7 +1,7 @@
 """A prior that has jumps inside cells, in 1D and in the shifted basis.
 
 No polynomial can take a step away again, so it would stay behind when a flood moves the jump. Hence a cell *holds* its
-jump only while its mean stays near the prior's. Once it has *lost* it, the step gives way to its own projection, which
+jump only while it stays near the prior. Once it has *lost* it, the step gives way to its own projection, which
 has the same mass, and the cell captures the jump as any other cell would.
 """
 
@@ -27,7 +27,7 @@ class LostJumps(NamedTuple):
 
 
 def held_jumps(element: Element, nodes: State, faces: State, modes: Coefficients) -> Jumps:
-    """A cell holds its jump until the mass has changed as if it had moved half way to the nearer face."""
+    """The slack is the change in a cell's mean if its jump moved half way to the nearer face."""
     slacks = []
     for nodal, on_faces in zip(nodes, faces, strict=True):
         mean, before, after = element.mean @ nodal, on_faces[:, :-1], on_faces[:, 1:]

@@ -58,8 +58,8 @@ class Operator:
     def has_lost_jump(self, c: Coefficients, data: Assembled) -> Bool[Tensor, "1 cell sample"]:
         """Whether the flow has moved the prior's jump out of its place in a cell."""
         assert data.jumps is not None
-        means = torch.cat([self.mean_deviation(index, modes, data) for index, modes in enumerate(self.split(c))])
-        return (means.abs() > data.jumps.slack).any(dim=0, keepdim=True)
+        sizes = torch.cat([modes.abs().sum(dim=0, keepdim=True) for modes in self.split(c)])
+        return (sizes > data.jumps.slack).any(dim=0, keepdim=True)
 
     def solve(self, index: int, load: Load, data: Assembled) -> Dense:
         """The modes of one variable whose mass products, weighted by its capacity, equal the load."""

@@ -20,6 +20,7 @@ from torchdg.problems.piecewise import Column
 from torchdg.water.channel_flow import ChannelFlow
 from torchdg.water.ends import GivenDepth, Inlet, NormalDepth, Outlet
 from torchdg.water.forcing import Hydrograph, Record
+from torchdg.water.kept_profiles import KeptProfiles
 from torchdg.water.profile import DRY, Conditions, Profile, choose_grid, solve_profile
 from torchdg.water.reach import Reach
 from torchdg.water.resolution import Scenarios, extreme_samples, warn_if_dry, warn_if_too_brief, warn_if_too_coarse
@@ -54,7 +55,7 @@ class Channel(Problem):
         self.is_set_upstream = "upstream_depth" in parameters.names and not has_depth and outlet is None
         self.anchor = upstream if self.is_set_upstream else downstream
         self.records = [given for given in (inflow, getattr(outlet, "depth", None)) if isinstance(given, Record)]
-        self._recent: tuple[object, Profile] | None = None
+        self._profiles = KeptProfiles(self._solved)
 
         centre = ensemble(parameters, parameters.centre())
         flow = self._end_section(centre).at(self._end_depth(centre))
@@ -87,15 +88,15 @@ class Channel(Problem):
 
     def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
         profile, sample = self._profile(at)
-        is_wet = (profile.slow.amin(dim=0) > DRY)[sample].to(at.discharge.device)
+        is_wet = profile.is_wet[sample].to(at.discharge.device)
         return is_wet & ~self._is_mistaken(at)
 
     def why_no_steady_state(self, at: Point) -> str:
         for reason, is_made in self._mistakes(at).items():
             if is_made.any():
                 return reason.format(critical=float(self._section(self.reach.inlet, at.discharge, at).critical_depth))
-        profile, _ = self._profile(at)
-        place = float(profile.grid[profile.slow[:, 0] <= DRY][-1])
+        profile, sample = self._profile(at)
+        place = float(profile.grid[profile.slow[:, sample[0]] <= DRY][-1])
         return f"with no discharge the bed is dry near x = {place:.6g}, and dry land is not modelled. Give a discharge"
 
     def output_fields(self, u: State, at: Point) -> dict[str, Field]:
@@ -116,7 +117,7 @@ class Channel(Problem):
         forced = at.replace(t=time)
         conditions = self._conditions(forced, as_field(self.inlet.discharge(forced), at))
         profile = solve_profile(self.equation, self._grid, conditions)
-        if profile.fast_share.any():  # the grid is fine at the controls of the steady discharge, not at the flood's
+        if profile.is_ever_fast:  # the grid is fine at the controls of the steady discharge, not at the flood's
             profile = solve_profile(self.equation, choose_grid(self.equation, conditions), conditions)
         scenarios = Scenarios(at, time, self._solved(mu), profile)
         warn_if_dry(scenarios)
@@ -160,14 +161,8 @@ class Channel(Problem):
         def compute() -> tuple[Profile, Int[Tensor, "*#point"]]:
             columns = torch.broadcast_tensors(*(at[name] for name in self.parameters.names))
             mu, shape = torch.stack([column.flatten() for column in columns], dim=1).double().cpu(), columns[0].shape
-            if mu.requires_grad:
-                return self._solved(mu), torch.arange(len(mu)).view(shape)
-            # The last one is kept: a solution asks again for the samples that were just solved.
-            mu, places = mu.unique(dim=0, return_inverse=True)
-            key = (mu.numpy().tobytes(), torch.is_inference_mode_enabled())
-            if self._recent is None or self._recent[0] != key:
-                self._recent = (key, self._solved(mu))
-            return self._recent[1], places.view(shape)
+            profile, places = self._profiles.find(mu)
+            return profile, places.view(shape)
 
         return memoized(at, (self, "profile", torch.is_grad_enabled()), compute)
 

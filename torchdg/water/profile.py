@@ -4,6 +4,7 @@ It is subcritical, but below each control, where it is supercritical for as long
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,19 @@ class Profile:
     fast_share: Along
     steps: Along
 
+    @cached_property
+    def is_wet(self) -> Bool[Tensor, " sample"]:
+        return self.slow.amin(dim=0) > DRY
+
+    @cached_property
+    def is_ever_fast(self) -> bool:
+        return bool(self.fast_share.any())
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return self.slow.nbytes * (4 if self.is_ever_fast else 1)
+
     def depth(self, x: Field, sample: Int[Tensor, "*#point"]) -> Field:
         before, fraction = self._locate(x)
         first, second, here = (
@@ -68,7 +82,7 @@ class Profile:
 
         is_fast = self._is_fast(before, fraction, sample)
         slow = in_regime(self.slow, False)
-        return torch.where(is_fast, in_regime(self.fast, True), slow) if self.fast_share.any() else slow
+        return torch.where(is_fast, in_regime(self.fast, True), slow) if self.is_ever_fast else slow
 
     def jumps_above(self, x: Field, sample: Int[Tensor, "*#point"]) -> Field:
         """The sum of the jumps in depth upstream of x."""
@@ -91,6 +105,9 @@ class Profile:
 def solve_profile(flow: ChannelFlow, places: Column, conditions: Conditions) -> Profile:
     grid, samples = torch.tensor(places), torch.arange(len(conditions.discharge))
     parts = [_depths(flow, grid, conditions, part) for part in samples.split(max(1, _VALUES_AT_ONCE // len(grid)))]
+    if not any(part[2].any() for part in parts):
+        slow = torch.cat([part[0] for part in parts], dim=1)
+        return Profile(flow, conditions, grid, slow, slow, *[slow.new_zeros(()).expand_as(slow)] * 2)
     return Profile(flow, conditions, grid, *(torch.cat(arrays, dim=1) for arrays in zip(*parts, strict=True)))
 
 
@@ -124,7 +141,7 @@ def _divided(places: Column, parts: Column) -> Column:
 
 def _depths(
     flow: ChannelFlow, grid: Float[Tensor, " station"], conditions: Conditions, sample: Int[Tensor, " sample"]
-) -> tuple[Along, Along, Along, Along]:
+) -> tuple[Along, ...]:
     """A `Profile`'s arrays, for some samples."""
 
     def stations(places: Float[Tensor, " station"], order: int = 1) -> Stations:
@@ -138,7 +155,7 @@ def _depths(
     slow = torch.where(slow <= (1 + 1e-7) * critical, critical, slow)
     start, momentum = torch.minimum(conditions.inlet_depth[sample], critical[0]), downstream.section.momentum
     if not ((slow[:-1] == critical[:-1]).any() or (momentum(start)[0] > momentum(slow)[0]).any()):
-        return slow, critical, torch.zeros_like(slow), torch.zeros_like(slow)
+        return slow, slow, *[slow.new_zeros(()).expand_as(slow)] * 2
 
     fast = march(downstream, stations(middles), start, slow.detach())
     lead = momentum(fast) - momentum(slow)

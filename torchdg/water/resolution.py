@@ -18,8 +18,7 @@ from torchdg.discretization.assembled import Coefficients
 from torchdg.discretization.assembly import Assembler, project
 from torchdg.discretization.limiters import Limiter
 from torchdg.discretization.mesh import Mesh
-from torchdg.discretization.norms import on_rule
-from torchdg.discretization.quadrature import quadrature_rule
+from torchdg.discretization.scattered import Scattered
 from torchdg.equations.point import Point, State, expand
 from torchdg.errors import TorchDGWarning
 from torchdg.limits import MAX_CELLS
@@ -37,7 +36,7 @@ _OF_THE_RISE, _OF_THE_DEPTH = 0.04, 0.01  # the error that is borne; the second,
 _OF_A_PEAK = 0.05
 _LIMITING = 20  # a limiter acts at every stage, so its changes add up
 _SHORT_CELLS = 500  # with so many, the few around a jump are too short to matter
-_MOST_CELLS, _PLACES_NAMED = 12_800, 3
+_MOST_CELLS, _MOST_POINTS, _PLACES_NAMED = 12_800, 20_000, 3
 _STEP = 1e-7
 
 
@@ -72,7 +71,7 @@ def warn_if_too_brief(assembler: Assembler, record: Record, speed: float) -> Non
 
 
 def warn_if_dry(scenarios: Scenarios) -> None:
-    is_dry = (scenarios.settled.slow <= DRY) & (scenarios.first.slow > DRY).all(dim=0)
+    is_dry = (scenarios.settled.slow <= DRY) & scenarios.first.is_wet
     for station, scenario in is_dry.nonzero()[:1].tolist():
         warnings.warn(
             f"the inflow stops at t = {scenarios.time[scenario]:g}, and the bed may then run dry, as near "
@@ -133,16 +132,18 @@ def _level_errors(
     is_near_jump, is_near_resolved_jump = _near_jumps(settled, mesh, sample)
     c = c + _newton_step(lambda c: operator.rates(c, data, time), c, is_near_resolved_jump)
 
-    rule = quadrature_rule("legendre", min(64, max(12, 4 * len(first.flow.reach.x) // mesh.size)))
-    x = mesh.place(at, rule.nodes).x
-    before, after = first.depth(x, sample), settled.depth(x, sample)
-    ours, limited = (next(on_rule(assembler, at, state, rule)) for state in (c, limiter(c, data, c.new_zeros(1))))
-    errors = ((ours - after).abs() + _LIMITING * (limited - ours).abs()).amax(dim=0).nan_to_num(torch.inf, torch.inf)
-    rise, depth = (after - before).abs().amax(dim=(0, 1)), after.mean(dim=(0, 1))
+    # A sill's crest is a surveyed point, and a bed with too many is noise at any of them.
+    surveyed = first.flow.reach.x[:: 1 + len(first.flow.reach.x) // _MOST_POINTS]
+    x = torch.cat([mesh.place(at, np.linspace(-0.99, 0.99, 9)).x.flatten(), torch.tensor(surveyed)])
+    points, (before, after) = Scattered(assembler, [x]), (flow.depth(x[:, None], sample) for flow in (first, settled))
+    ours, limited = (points.values(at, state)[0] for state in (c, limiter(c, data, c.new_zeros(1))))
+    misses = ((ours - after).abs() + _LIMITING * (limited - ours).abs()).nan_to_num(torch.inf, torch.inf)
+    errors = torch.zeros_like(c[0]).scatter_reduce(0, points.cells[0][:, None].expand_as(misses), misses, "amax")
+    rise, depth = (after - before).abs().amax(dim=0), after.mean(dim=0)
     # A river's lowest flow is judged beside its flood. A dry bed has no steady flow to compare with.
     rise = rise.view(-1, len(time.unique())).amax(dim=1).repeat_interleave(len(time.unique()))
     allowed = torch.where(rise > 1e-7 * depth, _OF_THE_RISE * rise, _OF_THE_DEPTH * depth)
-    is_dry = torch.minimum(before, after).amin(dim=(0, 1)) <= 10 * DRY
+    is_dry = ~(first.is_wet & settled.is_wet)
     is_excused = is_near_jump if mesh.size >= _SHORT_CELLS else is_near_resolved_jump
     return torch.where(is_excused | is_dry, 0.0, errors), allowed
 

@@ -19,6 +19,7 @@ Along = Float[Tensor, "station #sample"]
 
 _VALUES_PER_CALL = 8192  # blocks × samples: with fewer, the time goes to calling torch
 _FEW_SAMPLES = 400  # with more, the blocks' rounds cost more than they save
+_SHORTEST_BLOCK = 8
 _JOINED = 1e-6  # the mismatch between blocks that the last correction may mend
 _CONVERGED, _MAX_ITERATIONS = 3e-4, 40  # Newton's last step at one station
 _CRITICAL, _TINY = 1e-7, 1e-14
@@ -118,7 +119,7 @@ def _take(step: _Step, known: Hydraulics, sign: int) -> tuple[Field, Field]:
 def _in_blocks(stations: Stations, start: Field, sign: int, rival: Along | None) -> Along:
     """Newton's method on each block's first depth. At worst, each round settles one more block."""
     count, samples = len(stations.distance) - 1, len(start)
-    blocks = min(_VALUES_PER_CALL // samples, 3 * math.isqrt(count)) if samples < _FEW_SAMPLES else 1
+    blocks = min(_VALUES_PER_CALL // samples, count // _SHORTEST_BLOCK) if samples < _FEW_SAMPLES else 1
     size = math.ceil(count / blocks)
     rows = (torch.arange(size + 1)[:, None] + torch.arange(0, count, size)).clamp(max=count)
     distance, bed, section = _rows(stations, rows)
