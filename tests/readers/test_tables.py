@@ -5,6 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchdg
+from tests.helpers import point
+from torchdg.readers.inputs import read_initial_state
 from torchdg.readers.tables import read_table
 
 CLEAN = "x,z\n0,1.5\n2.5,-0.25\n10,1e-3\n"
@@ -74,6 +76,12 @@ def test_a_table_as_people_save_it_gives_the_clean_result(content):
 def test_a_bad_table_is_refused_with_its_file_row_and_column(content, message):
     with pytest.raises(torchdg.FileFormatError, match=f"bed.csv.*{message}"):
         read(content).sorted_by("x")
+
+
+def test_a_users_own_problem_may_have_any_number_in_its_table():
+    Path("start.csv").write_text("x,u\n0,2e30\n0.5,-9999\n1,0\n")
+    initial = read_initial_state("start.csv", torchdg.get_problem("advection"))
+    assert initial(point(x=[0, 0.5]))[0].tolist() == [2e30, -9999]
 
 
 numbers = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-9999, 9999).map(lambda n: n / 1000)

@@ -151,6 +151,7 @@ def test_a_flood_moves_a_jump_or_drowns_it_and_leaves_no_step_behind(discharge, 
     assert error.abs().mean() < tolerance * 0.6 and error.diff()[old_jump].abs() < 0.02  # it was 0.15 high
 
 
+@pytest.mark.filterwarnings("error::torchdg.TorchDGWarning")
 def test_a_small_wave_crosses_a_jump_that_stays_sharp():
     problem, x = (
         flooded(RIFFLE, [0, 20], [0.3, 0.3003], parameters={"downstream_depth": 0.6, "manning": 0.035}),

@@ -72,6 +72,13 @@ def test_it_solves_the_equation_that_the_solver_advances_and_that_a_prior_learns
     close(problem.residual(problem.steady_state, at)[0], 0.0, 1e-6)
 
 
+def test_the_residual_may_be_the_first_thing_asked_of_a_river():
+    problem = river({"bed": WEIRS}, outlet="critical", parameters={"discharge": 0.4})
+    at = ensemble(problem.parameters, problem.parameters.centre()).replace(x=f64([[15.0]]))
+    assert problem.residual(problem.steady_state, at.replace(discharge=f64([0.5])))[0].abs() < 1e-6
+    assert problem.residual(torchdg.Prior(problem), at)[0].abs() > 1
+
+
 def test_the_gradient_meets_differences_in_every_regime():
     problem = river({"bed": WEIRS}, width=4, parameters={"discharge": 1.6, "downstream_depth": 0.9, "manning": 0.02})
     x, mu = [5, 22, 45, 61, 85], problem.parameters.centre()

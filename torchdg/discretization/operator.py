@@ -77,12 +77,9 @@ class Operator:
             sources = tuple(s - product for s, product in zip(sources, self._product(c, u, data, axis), strict=True))
         rates = []
         for index, source in enumerate(sources):
-            through = {
-                (axis, side): of_each_cell(on_faces[axis][side][index], (axis, side)) for axis, side in element.faces
-            }
-            rates.append(
-                self.solve(index, Load(source, [flux[index] for flux in fluxes], through, data.inverse_widths), data)
-            )
+            through = {face: of_each_cell(on_faces[face[0]][face[1]][index], face) for face in element.faces}
+            load = Load(source, [flux[index] for flux in fluxes], through, data.inverse_widths)
+            rates.append(self.solve(index, load, data))
         if data.balance is None:
             return torch.cat(rates)
         balance = data.balance if data.jumps is None else torch.where(self.has_lost_jump(c, data), 0.0, data.balance)

@@ -1,6 +1,6 @@
 """The tables that users give: parameters, observations and initial data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ def read_observations(path: PathLike, problem: Problem) -> tuple[Columns, Column
     axes, variables = AXES[: problem.dimension], problem.equation.variables
     varied, fixed = _varied_and_fixed(problem.parameters)
     table = read_table(
-        path, [*axes, *varied], [*fixed, *variables], units=problem.case_details.units, measured=variables
+        path, [*axes, *varied], [*fixed, *variables], units=problem.case_details.units, measured=_measured(problem)
     )
     observed = {name: torch.from_numpy(table.columns[name]) for name in variables if name in table.columns}
     if not observed:
@@ -49,7 +49,9 @@ def read_initial_state(path: PathLike, problem: Problem, layout: Layout | None =
     if problem.dimension != 1:
         raise InputError("initial data from a table are for 1D problems. In 2D, pass a function to Solver.solve")
     variables = problem.equation.variables
-    table = read_table(path, ["x"], variables, units=problem.case_details.units, measured=variables, layout=layout)
+    table = read_table(
+        path, ["x"], variables, units=problem.case_details.units, measured=_measured(problem), layout=layout
+    )
     table = table.sorted_by("x")
     x, (low, high) = table.columns["x"], problem.intervals[0]
     curves = {name: Piecewise.linear(x, table.columns[name]) for name in variables if name in table.columns}
@@ -64,6 +66,11 @@ def read_initial_state(path: PathLike, problem: Problem, layout: Layout | None =
         return tuple(curves[name](at.x) if name in curves else steady[i] for i, name in enumerate(variables))  # type: ignore[misc]
 
     return initial
+
+
+def _measured(problem: Problem) -> Sequence[str]:
+    """The columns in which a number may mark missing data. In units that are not known, any number may be meant."""
+    return problem.equation.variables if problem.case_details.units else ()
 
 
 def _varied_and_fixed(box: ParameterBox) -> tuple[list[str], list[str]]:

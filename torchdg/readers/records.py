@@ -134,7 +134,7 @@ def _date_texts(sheet: Sheet) -> list[str] | None:
 
 
 def _are_clock_times(sheet: Sheet, cells: dict[str, list[str]]) -> bool:
-    """Such as 0930 beside a day. What may as well be seconds is seconds."""
+    """Such as 0930, beside a day and with no unit of its own."""
     times = cells.get("time", [])
     if "date" not in cells or not times or not all(re.fullmatch(r"[0-2]\d[0-5]\d", time) for time in times):
         return False

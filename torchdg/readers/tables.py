@@ -14,7 +14,7 @@ from torchdg.readers.layout import Layout
 from torchdg.readers.sheets import NUMBER, Sheet, read_sheet
 from torchdg.readers.units import to_si
 
-Column = Float[np.ndarray, " row"]
+Column = Float[np.ndarray, " row"]  # not that of `piecewise`, whose SciPy is slow to import
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # 1,234: a thousand and more, or one and a bit
 _NO_DATA = re.compile(r"-999(\.9+)?|-?9{4,}(\.9+)?|-?3276[78]|-?\d(\.\d+)?e\+[2-9]\d")

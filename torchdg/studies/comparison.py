@@ -17,7 +17,7 @@ from torchdg.discretization.boundaries import (
     prescribed_values,
     steady_values,
 )
-from torchdg.discretization.norms import NORMS, errors, norm_rule
+from torchdg.discretization.norms import NORMS, PerVariable, errors, norm_rule
 from torchdg.equations.base import with_fields
 from torchdg.equations.point import Point
 from torchdg.equations.sizes import natural_sizes
@@ -35,7 +35,7 @@ from torchdg.stepping.eager import EagerRunner
 from torchdg.stepping.engine import Engine
 from torchdg.stepping.generated import Findings, GeneratedRunner
 from torchdg.stepping.settings import Settings, build_engine
-from torchdg.studies.measurement import Measurement, PerVariable
+from torchdg.studies.measurement import Measurement
 
 
 class Comparison:

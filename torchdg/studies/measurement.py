@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-PerVariable = Float[Tensor, "variable sample"]
+from torchdg.discretization.norms import PerVariable
 
 _RESOLVED = 10  # an error is known if it is so many times that of the reference
 _ROUND_OFF_GROWTH = 1000  # over a whole run

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from jaxtyping import Bool, Int
@@ -16,7 +15,6 @@ from torchdg.equations.point import Field, Point, State, as_field, memoized
 from torchdg.problems.base import Problem
 from torchdg.problems.definition import at_anchor
 from torchdg.problems.parameters import ParameterBox, Samples, ensemble, survey
-from torchdg.problems.piecewise import Column
 from torchdg.water.channel_flow import ChannelFlow
 from torchdg.water.ends import GivenDepth, Inlet, NormalDepth, Outlet
 from torchdg.water.forcing import Hydrograph, Record
@@ -27,6 +25,7 @@ from torchdg.water.resolution import Scenarios, extreme_samples, warn_if_dry, wa
 from torchdg.water.section import Section
 
 _STILL = 1e-12  # m²/s: a smaller discharge is none
+_SMALL_WAVE = 0.05  # of the depth
 
 
 class Channel(Problem):
@@ -55,9 +54,13 @@ class Channel(Problem):
         self.is_set_upstream = "upstream_depth" in parameters.names and not has_depth and outlet is None
         self.anchor = upstream if self.is_set_upstream else downstream
         self.records = [given for given in (inflow, getattr(outlet, "depth", None)) if isinstance(given, Record)]
-        self._profiles = KeptProfiles(self._solved)
 
-        centre = ensemble(parameters, parameters.centre())
+        surveyed, centre = (ensemble(parameters, mu) for mu in (survey(parameters).unique(dim=0), parameters.centre()))
+        conditions = self._conditions(surveyed.replace(t=0 * surveyed.discharge), surveyed.discharge)
+        self._grid, self._profiles = choose_grid(self.equation, conditions), KeptProfiles(self._solved)
+        # If the steady depth at the anchor is the one that this end asks for, the ansatz builds it in.
+        at_end = self.steady_state(at_anchor(self, centre))[0]
+        self._is_anchor_in_control = bool(torch.isclose(at_end, self._end_depth(centre)))
         flow = self._end_section(centre).at(self._end_depth(centre))
         self.typical_speed = float((1 + flow.froude_squared.sqrt()) * (gravity * flow.depth).sqrt())
         self.final_time = float(f"{reach.length / self.typical_speed:.2g}")
@@ -116,10 +119,11 @@ class Channel(Problem):
         at = ensemble(self.parameters, mu)
         forced = at.replace(t=time)
         conditions = self._conditions(forced, as_field(self.inlet.discharge(forced), at))
-        profile = solve_profile(self.equation, self._grid, conditions)
-        if profile.is_ever_fast:  # the grid is fine at the controls of the steady discharge, not at the flood's
-            profile = solve_profile(self.equation, choose_grid(self.equation, conditions), conditions)
-        scenarios = Scenarios(at, time, self._solved(mu), profile)
+        first, settled = self._solved(mu), solve_profile(self.equation, self._grid, conditions)
+        # The grid is fine at the controls of the steady discharge, not at those of a flood.
+        if settled.is_ever_fast and not torch.allclose(settled.slow, first.slow, rtol=_SMALL_WAVE):
+            settled = solve_profile(self.equation, choose_grid(self.equation, conditions), conditions)
+        scenarios = Scenarios(at, time, first, settled)
         warn_if_dry(scenarios)
         warn_if_too_coarse(assembler, limiter, scenarios)
 
@@ -143,17 +147,6 @@ class Channel(Problem):
         froude_squared, spread = flow.froude_squared, reach.widening(at.x) / reach.width(at.x)
         head_slope = (1 - froude_squared) * depth_slope + reach.slope(at.x) - froude_squared * depth * spread
         return ((head_slope + reach.direction * flow.friction) * reach.length / self._end_depth(at),)
-
-    @cached_property
-    def _grid(self) -> Column:
-        at = ensemble(self.parameters, survey(self.parameters).unique(dim=0))
-        return choose_grid(self.equation, self._conditions(at.replace(t=0 * at.discharge), at.discharge))
-
-    @cached_property
-    def _is_anchor_in_control(self) -> bool:
-        """Whether the steady depth at the anchor is the one that this end asks for, at the centre of the box."""
-        at = at_anchor(self, ensemble(self.parameters, self.parameters.centre()))
-        return bool(torch.isclose(self.steady_state(at)[0], self._end_depth(at)))
 
     def _profile(self, at: Point) -> tuple[Profile, Int[Tensor, "*#point"]]:
         """Solved once for a batch of μ, with each μ's place in it."""

@@ -14,12 +14,11 @@ from torch import Tensor
 
 from torchdg.equations.point import Field
 from torchdg.problems.piecewise import Column
+from torchdg.stencil import PerSample
 from torchdg.trees import map_tensors
 from torchdg.water.channel_flow import ChannelFlow
 from torchdg.water.section import Section
 from torchdg.water.standard_step import Along, Stations, energy_between, march
-
-PerSample = Float[Tensor, " sample"]
 
 DRY = 1e-6
 """A smaller depth, in metres, is none."""
