@@ -62,6 +62,14 @@ def test_a_hydrograph_may_give_the_whole_discharge_and_the_start_may_be_a_table(
     close(solution.history([0.0])[0, 1, 1], 2.05, 1e-4)
 
 
+@pytest.mark.parametrize("name", ["bed", "depths"])
+def test_a_result_never_overwrites_a_table_of_its_case(name, cli):
+    load(CASE + "initial: depths.csv\n", depths="x,h\n0,1.1\n100,1.2\n")
+    before = Path(f"case/{name}.csv").read_text()
+    assert "would overwrite" in cli(f"solve case/case.yaml --out case/{name}.csv").err
+    assert Path(f"case/{name}.csv").read_text() == before
+
+
 def test_a_prior_of_the_release_fits_a_case_that_names_no_interpolation():
     shutil.copytree(ROOT / "tests/release/files/river", ".", dirs_exist_ok=True)
     text = Path("case.yaml").read_text()

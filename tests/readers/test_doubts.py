@@ -40,6 +40,11 @@ def test_stations_in_kilometres():
     assert as_advised(message).reach.length == 8000
 
 
+def test_a_column_with_no_unit_beside_feet():
+    (message,) = complaints({"bed.csv": "x,z (ft)\n0,101\n1000,100\n"})
+    assert "column x: it has no unit" in message and as_advised(message).reach.length == pytest.approx(304.8)
+
+
 def test_a_width_that_is_not_used():
     (message,) = complaints(WIDTHS)
     assert "the column width is not used" in message and as_advised(message).reach.widths.tolist() == [20, 25]

@@ -49,7 +49,7 @@ def run_gains(options: Namespace) -> int:
     mu = read_parameters(options.mu_file, problem) if options.mu_file else None
     with launched_group() as is_first:
         if is_first:
-            _check_outputs(options, options.mu_file)
+            _check_outputs(options, options.mu_file, *problem.case_details.files)
             _note_default_prior(problem, options, options.bases)
             if is_fixed_by_boundaries(problem):
                 note("each sample's reference steady state is computed from the boundaries, and kept in the cache")
@@ -92,7 +92,7 @@ def run_convergence(options: Namespace) -> int:
 
 def run_solve(options: Namespace) -> int:
     problem = get_problem(options.problem)
-    _check_outputs(options, options.mu_file, options.initial)
+    _check_outputs(options, options.mu_file, options.initial, *problem.case_details.files)
     solver = Solver(problem, degree=options.degree, basis=options.basis, **_solver_options(options))
     initial = read_initial_state(options.initial, problem) if options.initial else None
     final_time = problem.final_time if options.final_time is None else options.final_time
@@ -153,7 +153,7 @@ def _one_sample(problem: Problem, assignments: Sequence[str] | None) -> Samples:
     return problem.parameters.centre(**{**problem.default_mu, **values})
 
 
-def _check_outputs(options: Namespace, *inputs: str | None) -> None:
+def _check_outputs(options: Namespace, *inputs: str | Path | None) -> None:
     if options.out is not None:
         path = check_result_path(options.out)
         if any(name and path.exists() and Path(name).exists() and path.samefile(name) for name in inputs):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
+from pathlib import Path
 
 from jaxtyping import Bool
 from torch import Tensor
@@ -32,11 +33,12 @@ from torchdg.reference.search import NOT_FOUND
 
 @dataclass(frozen=True)
 class CaseDetails:
-    """What a case says besides its physics: the SI unit of each name, its gauges' places, and the date at time zero."""
+    """Besides a case's physics: each name's SI unit, its gauges' places, the date at time zero, and its tables."""
 
     units: Mapping[str, str] = field(default_factory=dict)
     gauges: Mapping[str, float] = field(default_factory=dict)
     start: datetime | None = None
+    files: Sequence[Path] = ()
 
 
 class Problem(Definition):

@@ -96,7 +96,8 @@ class _Case:
             channel.cells = document.checked(
                 node, check_integer, "cells", int(count) if count.is_integer() else count, 1, MAX_CELLS
             )
-        channel.case_details = CaseDetails(units, self.gauges(reach), start if isinstance(start, datetime) else None)
+        date = start if isinstance(start, datetime) else None
+        channel.case_details = CaseDetails(units, self.gauges(reach), date, document.files)
         channel.was_a_spline = "interpolation" not in entries
         if node := entries.get("initial"):
             path, layout = document.table(node, "initial", ("x", "h", "Q"))

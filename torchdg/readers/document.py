@@ -23,7 +23,7 @@ _TABLE_KEYS = ("file", "columns", "units", "rows", "gaps", "no_data")
 
 class Document:
     def __init__(self, path: Path, text: str) -> None:
-        self.path = path
+        self.path, self.files = path, list[Path]()
         try:
             # Composing builds no objects, and leaves each scalar as text: YAML 1.1 would misread 1e-3 and 010.
             self.root: yaml.Node | None = yaml.compose(text, yaml.BaseLoader)
@@ -133,4 +133,5 @@ class Document:
         return FileFormatError(f"{self.path}{f', line {node.start_mark.line + 1}' if node else ''}: {problem}")
 
     def _file(self, node: yaml.Node) -> Path:
-        return self.path.parent / self.text(node).replace("\\", "/")
+        self.files.append(self.path.parent / self.text(node).replace("\\", "/"))
+        return self.files[-1]

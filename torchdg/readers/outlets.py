@@ -15,16 +15,14 @@ from torchdg.readers.tables import Column, numbers_of
 from torchdg.water.ends import GivenDepth, NormalDepth, Outlet, RatingCurve
 from torchdg.water.reach import Reach
 
+_KINDS = ("normal-depth", "critical", "{rating: FILE}", "{level: FILE}")
 _HEIGHTS = ("level", "depth")
 
 
 def read_outlet(document: Document, node: yaml.Node, survey: Survey, reach: Reach, flow_unit: str) -> Outlet | Series:
     """A level in time comes as a series of depths, since the case's start is yet to be fixed."""
     if not isinstance(node, yaml.MappingNode):
-        if (
-            document.choice(node, "outlet", ("normal-depth", "critical", "{rating: FILE}", "{level: FILE}"))
-            == "critical"
-        ):
+        if document.choice(node, "outlet", _KINDS) == "critical":
             return GivenDepth(0.0)
         if (slope := reach.end_slope(at_inlet=False)) < 1e-9:
             problem = "the bed does not fall, so there is no normal depth"

@@ -10,7 +10,7 @@ from torchdg.errors import TorchDGWarning
 from torchdg.files import PathLike
 from torchdg.readers.layout import Layout
 from torchdg.readers.sheets import NUMBER, Sheet, folded, read_sheet
-from torchdg.readers.tables import Column, Table, numbers_of
+from torchdg.readers.tables import Column, Table, as_number, numbers_of
 from torchdg.readers.units import to_si
 
 SURVEY_COLUMNS = ("x", "y", "z", "width")
@@ -20,6 +20,7 @@ _ALIASES = {
     "x": (_RIVER_STATION, "station|chainage|distance", "easting"),
     "z": (r"min_ch_el\.?", "bed|bed_level|bed_elevation|thalweg|invert", "elevation|elev"),
 }
+_FOOT_AND_MILE = (0.305, 1609.344)
 _STRUCTURE = re.compile(r"bridge|culvert|(inl|lat)_struct|mult_open|[\d.]+_?(br|culv|is)_?[ud]?")
 
 
@@ -40,13 +41,11 @@ def read_survey(path: PathLike, layout: Layout) -> Survey:
     is_hec_ras = bool(re.fullmatch(_RIVER_STATION, folded(sheet.title("x"))))
     if is_hec_ras:
         sheet = _cross_sections(sheet)
-    if any(marked := [cell.endswith("*") for cell in sheet.cells("x")]):  # the station was interpolated
-        sheet = sheet.with_cells(
-            "x", [cell[:-1] if flag else cell for cell, flag in zip(sheet.cells("x"), marked, strict=True)]
-        )
+    if any(cell.endswith("*") for cell in sheet.cells("x")):  # the station was interpolated
+        sheet = sheet.with_cells("x", [cell.removesuffix("*") for cell in sheet.cells("x")])
     _find_second_coordinate(sheet)
     table = numbers_of(sheet, dict.fromkeys(sheet.places, "m"), ["z", "width"])
-    _check_units_are_stated(sheet)
+    _check_units_are_stated(sheet, is_hec_ras)
     if "y" in table.columns:
         table.columns["x"] = _distance_along_line(table)
     table = table.sorted_by("x")
@@ -89,13 +88,10 @@ def _cross_sections(sheet: Sheet) -> Sheet:
 
 
 def _find_second_coordinate(sheet: Sheet) -> None:
-    """A column y is one if x could not be a distance. If it could, it is, as it always was."""
+    """A column y is taken for one only if x could not be a distance along the river."""
     if "y" in sheet.places or (place := sheet.find("y|northing")) is None or place in sheet.places.values():
         return
-    x, y = (
-        [float(cell.replace(",", ".")) for cell in sheet.cells(c) if NUMBER.fullmatch(cell) and "d" not in cell.lower()]
-        for c in ("x", place)
-    )
+    x, y = ([as_number(cell) for cell in sheet.cells(column) if NUMBER.fullmatch(cell)] for column in ("x", place))
     if len(x) != len(y) or len(set(y)) < 2:
         return
     if folded(sheet.title("x")) == "easting" or (folded(sheet.title("x")) == "x" and len(set(np.sign(np.diff(x)))) > 1):
@@ -108,19 +104,16 @@ def _find_second_coordinate(sheet: Sheet) -> None:
         warnings.warn(f"{sheet.path}: {message}", TorchDGWarning, stacklevel=1)
 
 
-def _check_units_are_stated(sheet: Sheet) -> None:
-    """Beside feet, a column with no unit is hardly in metres."""
-    foreign = [
-        unit for name in sheet.places if (unit := sheet.unit(name)) and round(to_si(unit, "m"), 3) in (0.305, 1609.344)
-    ]
-    for name in sheet.places:
-        if foreign and not sheet.unit(name):
-            advice = sheet.layout.advice(f"units: {{{name}: ft}}")
-            raise sheet.error(
-                None,
-                name,
-                f"it has no unit, while another column is in {foreign[0]}. To give one, {advice}, or mi, or m",
-            )
+def _check_units_are_stated(sheet: Sheet, is_hec_ras: bool) -> None:
+    """Beside feet, a column with no unit may not be in metres. A HEC-RAS station never is, but may be in miles."""
+    units = [sheet.unit(name) for name in sheet.places]
+    foreign = [unit for unit in units if round(to_si(unit, "m"), 3) in _FOOT_AND_MILE]
+    for name in (name for name in sheet.places if foreign and not sheet.unit(name)):
+        advice = sheet.layout.advice(f"units: {{{name}: ft}}")
+        problem = f"it has no unit, while another column is in {foreign[0]}. To give one, {advice}, or mi, or m"
+        if is_hec_ras:
+            raise sheet.error(None, name, problem)
+        warnings.warn(f"{sheet.error(None, name, problem)}. It is read as metres", TorchDGWarning, stacklevel=1)
 
 
 def _distance_along_line(table: Table) -> Column:
@@ -129,9 +122,8 @@ def _distance_along_line(table: Table) -> Column:
     steps = np.hypot(np.diff(x), np.diff(y))
     for row in np.flatnonzero(steps == 0)[:1] + 1:
         raise sheet.error(row, "x", f"the point repeats row {sheet.lines[row - 1]}. Keep one of the two")
-    could_be_degrees = max(abs(x).max(), abs(y).max()) <= 360 and steps.sum() < min(
-        5, np.nanmax(table.columns["z"]) - np.nanmin(table.columns["z"])
-    )
+    fall = np.nanmax(table.columns["z"]) - np.nanmin(table.columns["z"])
+    could_be_degrees = max(abs(x).max(), abs(y).max()) <= 360 and steps.sum() < min(5, fall)
     if could_be_degrees or re.match("lon|lat", folded(sheet.title("x"))):
         raise sheet.error(None, "x", "these look like degrees. Project the points onto a grid in metres, such as UTM")
     return np.concatenate([[0.0], steps.cumsum()])

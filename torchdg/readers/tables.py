@@ -77,11 +77,16 @@ def numbers_of(sheet: Sheet, units: Mapping[str, str | None], measured: Collecti
     return Table(sheet, columns)
 
 
+def as_number(text: str) -> float:
+    """Of a cell that fits `NUMBER`."""
+    return float(text.replace(",", ".").lower().replace("d", "e"))
+
+
 def _parsed(sheet: Sheet, name: str, may_have_gaps: bool) -> Column:
     values = np.full(len(sheet.rows), np.nan)
     for row, text in enumerate(sheet.cells(name)):
         if NUMBER.fullmatch(text):
-            values[row] = number = float(text.replace(",", ".").lower().replace("d", "e"))
+            values[row] = number = as_number(text)
             if not math.isfinite(number):
                 raise sheet.error(row, name, f"{text!r} is too large")
         elif re.fullmatch(r"[+-]?\d[\d.,' ]*", text):
