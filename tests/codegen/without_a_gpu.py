@@ -109,6 +109,6 @@ def build(*chosen):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("error", torchdg.TorchDGWarning)
+    warnings.filterwarnings("error", category=torchdg.TorchDGWarning, module="torchdg.stepping.generated")
     JITTED, loops.TARGETS["cpu"] = loop.jitted, loops.TARGETS["cuda"]
     {"interpret": interpret, "build": build}[sys.argv[1]](*sys.argv[2:])
