@@ -17,6 +17,7 @@ LAYERS = [
     ["discretization"],
     ["reference"],
     ["problems"],
+    ["shores"],
     ["water"],
     ["builtin", "readers"],
     ["priors", "catalog"],

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from torchdg.priors.storage import load_prior, save_prior
     from torchdg.problems.base import Problem
     from torchdg.problems.parameters import ParameterBox
+    from torchdg.shores.inflows import Inflow
+    from torchdg.shores.sides import WaterLevel
     from torchdg.solution import Solution
     from torchdg.solver import Solver
     from torchdg.status import Status
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from torchdg.studies.gains import gain_statistics
     from torchdg.water.boundaries import InflowDischarge, OutflowDepth
     from torchdg.water.equation import ShallowWater
+    from torchdg.water.terrain import Terrain
 
 __all__ = [
     "Advection",
@@ -36,6 +39,7 @@ __all__ = [
     "Euler",
     "EulerPoisson",
     "FileFormatError",
+    "Inflow",
     "InflowDischarge",
     "InputError",
     "NoSteadyStateError",
@@ -49,9 +53,11 @@ __all__ = [
     "Solution",
     "Solver",
     "Status",
+    "Terrain",
     "TorchDGWarning",
     "TrainingError",
     "Wall",
+    "WaterLevel",
     "ZeroGradient",
     "convergence",
     "gain_statistics",
@@ -73,6 +79,8 @@ _HOMES = {
     "priors.storage": "load_prior save_prior",
     "problems.base": "Problem",
     "problems.parameters": "ParameterBox",
+    "shores.inflows": "Inflow",
+    "shores.sides": "WaterLevel",
     "solution": "Solution",
     "solver": "Solver",
     "status": "Status",
@@ -80,6 +88,7 @@ _HOMES = {
     "studies.gains": "gain_statistics",
     "water.boundaries": "InflowDischarge OutflowDepth",
     "water.equation": "ShallowWater",
+    "water.terrain": "Terrain",
 }
 
 

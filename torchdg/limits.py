@@ -10,11 +10,13 @@ from torchdg.errors import InputError, unknown_name
 MAX_DEGREE = 12
 MAX_NODES = 64  # per cell and axis
 MAX_CELLS = 4_000_000
+MAX_PIXELS = 25_000_000
 MAX_SAMPLES = 100_000_000
 MAX_STEPS = 10_000_000
 MAX_SNAPSHOTS = 100_000
 MAX_SEED = 2**63 - 1
 MAX_TABLE_BYTES = 256 * 2**20
+MAX_RASTER_BYTES = 2**30
 MAX_CASE_BYTES = 2**20
 MAX_WEIGHT_FILE_BYTES = 256 * 2**20
 MAX_WORKING_BYTES = 32 * 10**9  # of one sample's working set, or of the results of one call

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchdg.discretization.mesh import Mesh
-from torchdg.discretization.norms import NORMS, errors, norm_rule, on_rule
-from torchdg.discretization.scattered import Scattered
+from torchdg.discretization.norms import NORMS, errors, norm_rule
+from torchdg.discretization.places import Scattered
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError
 from torchdg.files import PathLike
@@ -26,6 +26,24 @@ from torchdg.writers.results import check_result_path, save_solution
 _VALUES_PER_PASS = 2_000_000  # samples × points that are evaluated at once
 
 
+class VolumeBalance(NamedTuple):
+    """What there was at time zero, what there is, and what has come in by the sides, left by them, and fallen."""
+
+    initial: Float[Tensor, "sample time"]
+    stored: Float[Tensor, "sample time"]
+    inflow: Float[Tensor, "sample time"]
+    outflow: Float[Tensor, "sample time"]
+    rain: Float[Tensor, "sample time"]
+
+    @property
+    def error(self) -> Float[Tensor, "sample time"]:
+        """What is stored and not accounted for, as a share of all the water that there has been."""
+        supplied = self.initial + self.inflow + self.rain
+        return (self.stored + self.outflow - supplied) / (self.initial + self.inflow + self.rain.abs()).clamp(
+            min=1e-300
+        )
+
+
 class Solution:
     """The DG solution of every sample at the output `times`.
 
@@ -39,7 +57,7 @@ class Solution:
     """
 
     def __init__(self, engine: Engine, mu: Samples, times: Sequence[float], run: Run, path: str) -> None:
-        self._engine, self._coefficients = engine, run.coefficients
+        self._engine, self._coefficients, self._first_volume = engine, run.coefficients, run.first_volume
         self.problem, self.mu, self.times = engine.problem, mu.clone(), run.time.new_tensor(times)
         self.time, self.steps, self.status, self.path = run.time, run.steps, run.status, path
 
@@ -68,16 +86,19 @@ class Solution:
 
     def cell_averages(self) -> Float[Tensor, "sample time variable *cell"]:
         """By the scheme's own quadrature, and weighted by any capacity, so they give the mass that it conserves."""
-        assembler, element = self._engine.assembler, self._engine.operator.element
+        assembler, points = self._engine.assembler, self._engine.mesh.size * self._engine.operator.element.nodes
+        return self._by_part(lambda at, c, time: assembler.averages(at, c), self._coefficients, points)
 
-        def averages(at: Point, c: Tensor, time: Tensor) -> Tensor:
-            columns = zip(on_rule(assembler, at, c, element.rule), assembler.capacities(at), strict=True)
-            return torch.cat([
-                element.mean @ u if weight is None else (element.mean @ (weight * u)) / (element.mean @ weight)
-                for u, weight in columns
-            ])  # fmt: skip
-
-        return self._by_part(averages, self._coefficients, self._engine.mesh.size * element.nodes)
+    def volume_balance(self) -> VolumeBalance:
+        """Of water that may run dry. Each part is [sample, time], in float64."""
+        engine = self._engine
+        if self.problem.own_scheme is None:
+            raise InputError("only a Terrain, or a river with `dry_land: true`, keeps count of its volume")
+        parts = self._by_part(
+            lambda at, c, time: engine.assembler.volumes(at, c), self._coefficients, engine.mesh.size, torch.float64
+        )
+        stored, inflow, outflow, rain = parts.unbind(dim=2)
+        return VolumeBalance(self._first_volume[:, None].expand_as(stored), stored, inflow, outflow, rain)
 
     def error(self, reference: Any = None, norm: str = "l2") -> Float[Tensor, "sample time variable"]:
         """The distance to `reference(at)`, which may read `at.t`; by default to the steady state."""
@@ -95,13 +116,15 @@ class Solution:
         check_result_path(path)
         save_solution(self._on_grid(x), path)
 
-    def plot(self, path: PathLike, x: float | None = None) -> None:
-        """Draw the solution; or, given a position `x` in 1D, its history there."""
+    def plot(self, path: PathLike, x: float | Sequence[float] | None = None) -> None:
+        """Draw the solution; or, given a position `x`, which in 2D is a pair, its history there."""
         from torchdg.writers.plots import save_figure, solution_figure  # Matplotlib is slow to import
 
-        if x is not None and self._engine.mesh.dimension == 2:
-            raise InputError("a history at one position is for 1D problems")
-        save_figure(solution_figure(self._on_grid(None if x is None else [x]), in_time=x is not None), path)
+        axes = None
+        if x is not None:
+            place = _coordinates(x, self._engine.mesh.dimension, self.mu.device)
+            axes = place[0] if len(place) == 1 else place
+        save_figure(solution_figure(self._on_grid(axes), in_time=x is not None), path)
 
     @torch.no_grad()
     def _on_grid(self, x: Any) -> GriddedSolution:
@@ -119,7 +142,18 @@ class Solution:
             time_reached=self.time.cpu().numpy(),
             extras={name: field.unflatten(-1, shape).numpy() for name, field in self._extras(history, points).items()},
             start=problem.case_details.start,
+            crs=problem.case_details.crs,
+            totals=self._totals(),
         )
+
+    def _totals(self) -> dict[str, Float[np.ndarray, "sample time"]]:
+        if self.problem.own_scheme is None:
+            return {}
+        balance = self.volume_balance()
+        return {
+            f"volume_{name}": part.cpu().numpy()
+            for name, part in (balance._asdict() | {"error": balance.error}).items()
+        }
 
     def _extras(
         self, history: Float[Tensor, "sample time variable point"], points: Float[np.ndarray, "point axis"]
@@ -127,6 +161,10 @@ class Solution:
         """The problem's output fields: [point] if they depend on the place alone, and else [sample, time, point]."""
         coordinates = {name: torch.from_numpy(line)[:, None] for name, line in zip(AXES, points.T, strict=False)}
         at = ensemble(self.problem.parameters, self.mu.cpu()).replace(**coordinates, t=self.times.cpu()[:, None, None])
+        if self.problem.own_scheme is not None:
+            engine, lines = self._engine, [line[:, 0] for line in coordinates.values()]
+            places = Scattered(engine.mesh, engine.operator.element, lines)
+            at = at.replace(**{name: field[0] for name, field in engine.assembler.fields_at(at, places).items()})
         u = history.double().permute(2, 1, 3, 0)
         fields = self.problem.output_fields(tuple(u), at)
         return {
@@ -139,10 +177,14 @@ class Solution:
         coordinates = _coordinates(x, engine.mesh.dimension, self.mu.device)
         size = 8.0 * len(self.mu) * len(coefficients) * len(operator.spaces) * len(coordinates[0])
         check_bytes("the values", size, "ask for fewer points")
-        points = Scattered(engine.assembler, coordinates)
-        return self._by_part(lambda at, c, time: points.values(at, c), coefficients, len(coordinates[0]))
+        points = Scattered(engine.mesh, operator.element, coordinates)
 
-    def _by_part(self, function: Any, coefficients: Tensor, points: int) -> Tensor:
+        def values(at: Point, c: Tensor, time: Tensor) -> Tensor:
+            return torch.cat(list(engine.assembler.evaluate(at, c, points)))
+
+        return self._by_part(values, coefficients, len(coordinates[0]))
+
+    def _by_part(self, function: Any, coefficients: Tensor, points: int, dtype: torch.dtype | None = None) -> Tensor:
         """`function(at, c, time)` at each time, for a few samples at a time, with the sample axis put first."""
         parts = []
         for part in ranges(len(self.mu), max(1, _VALUES_PER_PASS // max(1, points, len(self.problem.breakpoints)))):
@@ -154,7 +196,7 @@ class Solution:
             sound = torch.where(lacking[:, 0], 0.0, coefficients[..., rows].double())
             values = torch.stack([function(at, c, t) for c, t in zip(sound, self.times[-len(sound) :], strict=True)])
             parts.append(torch.where(lacking[:, 0], torch.nan, values).movedim(-1, 0))
-        return torch.cat(parts).to(self._engine.dtype)
+        return torch.cat(parts).to(dtype or self._engine.dtype)
 
 
 def failure_line(problem: Problem, row: int, mu: Float[Tensor, " parameter"], status: int, time: float) -> str:

@@ -17,7 +17,7 @@ from torchdg.limits import check_bytes, check_number
 from torchdg.priors.network import Prior
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
-from torchdg.problems.checks import with_steady_state
+from torchdg.problems.checks import check_definition, with_steady_state
 from torchdg.problems.computed import asks_for_steady_state
 from torchdg.problems.definition import has_own, is_fixed_by_boundaries
 from torchdg.problems.parameters import Samples, ensemble
@@ -36,7 +36,7 @@ class Solver:
 
     Args:
         cells: Cells per axis; in 2D also a pair. For a non-uniform mesh give `edges`, in 2D a pair of lists.
-        degree: The total degree q.
+        degree: The total degree q: 2, but 1 over a `Terrain`.
         basis: `polynomial`, `additive`, `multiplicative` or `shifted`.
         prior: `shipped`, `exact`, a file, a `Prior`, a function of `at`, or a dict of functions by variable.
             By default the shipped prior, or `exact` for a problem that has none.
@@ -60,7 +60,7 @@ class Solver:
         *,
         cells: int | Sequence[int] | None = None,
         edges: Any = None,
-        degree: int = 2,
+        degree: int | None = None,
         basis: str = "shifted",
         prior: PriorChoice = None,
         quadrature: str | None = None,
@@ -81,7 +81,8 @@ class Solver:
             flux=flux, boundaries=boundaries, limiters=limiters, shock_threshold=shock_threshold,
             integrator=integrator, cfl=cfl, dtype=dtype, device=device, compile=compile, memory=memory,
         )  # fmt: skip
-        self._settings, self._engine = settings, (engine := build_engine(problem, settings))
+        check_definition(problem)
+        self._settings, self._engine = settings, (engine := build_engine(problem.as_solved(basis), settings))
         self.problem, self.degree, self.basis = problem, engine.operator.element.degree, basis
         self._chunk = chunk_size(engine.sample_bytes, memory, engine.device)
         self._checked: list[tuple[float, Tensor, Tensor]] = []
@@ -113,11 +114,11 @@ class Solver:
 
         The solution is differentiable in `mu`, the initial data and the prior's weights.
         """
-        problem, needs_steady_state = self.problem, self.needs_steady_state(initial)
+        problem, needs_steady_state = self._engine.problem, self.needs_steady_state(initial)
         engine = self._near_steady_state if needs_steady_state else self._engine
         mu = problem.parameters.validate(mu).to(engine.device)
         output_times = _output_times(problem, final_time, times)
-        shape = (len(output_times), len(engine.operator.spaces) * engine.operator.element.modes, *engine.mesh.shape)
+        shape = (len(output_times), engine.stepper.scheme.rows, *engine.mesh.shape)
         check_bytes("the solution", 8.0 * torch.Size(shape).numel() * len(mu), "solve fewer samples at a time")
         default = (
             problem.initial_state if has_own(problem, "initial_state") else engine.stand_in or problem.steady_state
@@ -130,7 +131,7 @@ class Solver:
 
         coefficients = torch.full((*shape, len(mu)), torch.nan, dtype=engine.dtype, device=engine.device)
         time, steps = torch.zeros_like(mu[:, 0]), torch.zeros_like(mu[:, 0], dtype=torch.int64)
-        status = torch.full_like(steps, Status.NO_STEADY_STATE)
+        status, first_volume = torch.full_like(steps, Status.NO_STEADY_STATE), torch.zeros_like(time)
         runner: EagerRunner | None = None
 
         def solve_part(part: range) -> None:
@@ -147,13 +148,14 @@ class Solver:
             runner = runner or engine.runner(len(mu), expected_steps)
             report = part_of(progress, part.start, len(part), len(mu))
             run = engine.run(runner, at, output_times, given, report)
-            coefficients[..., rows] = run.coefficients
+            coefficients[..., rows], first_volume[rows] = run.coefficients, run.first_volume
             time[rows], steps[rows], status[rows] = run.time.detach(), run.steps, run.status
             report(1.0)
 
         for part in ranges(len(mu), self._chunk):
             within_memory(solve_part, part)
-        return Solution(engine, mu, output_times, Run(coefficients, time, steps, status), (runner or EagerRunner).path)
+        whole = Run(coefficients, time, steps, status, first_volume)
+        return Solution(engine, mu, output_times, whole, (runner or EagerRunner).path)
 
     def needs_steady_state(self, initial: object = None) -> bool:
         """Whether a solve from `initial` uses the steady state: to start from, on a boundary, or in its prior."""
@@ -184,7 +186,7 @@ class Solver:
             return
         self._checked.append((final_time, low - _NEARBY * low.abs(), high + _NEARBY * high.abs()))
         with torch.no_grad():
-            self.problem.warn_if_unresolved(engine.assembler, engine.stepper.limiter, mu, final_time)
+            engine.problem.warn_if_unresolved(engine.assembler, engine.stepper.scheme.limiter, mu, final_time)
 
     def _nodal_values(self, values: Any, samples: int) -> Float[Tensor, "variable node *cell sample"]:
         engine = self._engine

@@ -41,7 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
     source = solve.add_mutually_exclusive_group()
     _add_mu(source)
     _add_samples(solve, source, "samples drawn uniformly from the box")
-    solve.add_argument("--degree", type=int, default=2, metavar="Q", help="default: 2")
+    solve.add_argument("--degree", type=int, metavar="Q", help="default: 2; 1 for a terrain")
     solve.add_argument("--cells", type=cell_counts, metavar="K", help="cells per axis, or KxL in 2D")
     solve.add_argument("--basis", default="shifted", metavar="NAME", help=f"{_BASES} (default: shifted)")
     solve.add_argument("--initial", metavar="CSV", help="1D initial data: x and any of the variables")

@@ -17,6 +17,7 @@ from torchdg.cli.output import (
     report_failures,
     report_notes,
     report_paths,
+    report_volumes,
 )
 from torchdg.errors import InputError, unknown_name
 from torchdg.files import cache_folder
@@ -31,6 +32,7 @@ from torchdg.solver import Solver
 from torchdg.studies.convergence import convergence
 from torchdg.studies.gains import gain_statistics
 from torchdg.studies.sharding import launched_group
+from torchdg.water.terrain import Terrain
 from torchdg.writers.results import check_result_path
 
 
@@ -94,6 +96,7 @@ def run_solve(options: Namespace) -> int:
     problem = get_problem(options.problem)
     _check_outputs(options, options.mu_file, options.initial, *problem.case_details.files)
     solver = Solver(problem, degree=options.degree, basis=options.basis, **_solver_options(options))
+    problem = problem.as_solved(options.basis)
     initial = read_initial_state(options.initial, problem) if options.initial else None
     final_time = problem.final_time if options.final_time is None else options.final_time
     final_time, snapshots = check_number("--final-time", final_time, allow_zero=True), options.snapshots
@@ -122,6 +125,8 @@ def run_solve(options: Namespace) -> int:
         solution.plot(options.plot, gauge)
     report_paths([solution.path])
     note(f"wrote {options.out}: {int(solution.ok.sum()):,} of {len(mu):,} samples reached t={final_time:g}")
+    if problem.own_scheme is not None and solution.ok.any():
+        report_volumes(solution)
     return report_failures(solution.failures(), int((~solution.ok).sum()))
 
 
@@ -164,21 +169,29 @@ def _check_outputs(options: Namespace, *inputs: str | Path | None) -> None:
         check_plot_path(options.plot)
 
 
-def _gauge(problem: Problem, options: Namespace) -> float:
-    if problem.dimension != 1 or not options.plot:
-        raise InputError("--gauge needs a 1D problem and --plot")
-    (low, high), named = problem.intervals[0], problem.case_details.gauges
+def _gauge(problem: Problem, options: Namespace) -> float | tuple[float, ...]:
+    if not options.plot:
+        raise InputError("--gauge needs --plot")
+    named = problem.case_details.gauges
+    if options.gauge in named:
+        return named[options.gauge]
     try:
-        place = named[options.gauge] if options.gauge in named else float(options.gauge)
+        place = tuple(map(float, options.gauge.split(",")))
     except ValueError:
+        place = ()
+    if len(place) != problem.dimension:
+        wanted = "a number" if problem.dimension == 1 else "X,Y"
         choices = f": {unknown_name('gauge', options.gauge, named)}" if named else f", not {options.gauge!r}"
-        raise InputError(f"--gauge takes a number, or a name from a case's gauges{choices}") from None
-    if not low <= place <= high:
-        raise InputError(f"--gauge {place:g} is outside the domain [{low:g}, {high:g}]")
+        raise InputError(f"--gauge takes {wanted}, or a name from a case's gauges{choices}")
+    for value, (low, high) in zip(place, problem.intervals, strict=True):
+        if not low <= value <= high:
+            raise InputError(f"--gauge {options.gauge} is outside the domain [{low:.10g}, {high:.10g}]")
     return place
 
 
 def _note_default_prior(problem: Problem, options: Namespace, bases: Sequence[str] | None) -> None:
+    if isinstance(problem, Terrain):
+        return
     if options.prior is None and not _is_trained(problem, options) and bases != ["polynomial"]:
         note("no trained prior was given, so the prior is the reference steady state (--prior exact)")
 

@@ -11,6 +11,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn, TimeRemainingColumn
 
+from torchdg.solution import Solution
 from torchdg.studies.records import Records
 
 _FAILURES_SHOWN = 10
@@ -47,6 +48,16 @@ def report_paths(paths: Sequence[str]) -> None:
     if paths:
         ways = ("eagerly" if path == "eager" else f"on generated {path} kernels" for path in paths)
         note(f"ran {', and in part '.join(ways)}")
+
+
+def report_volumes(solution: Solution) -> None:
+    balance, ok = solution.volume_balance(), solution.ok
+    first, last, inflow, outflow, rain = (f"{float(part[ok, -1].mean()):.7g}" for part in balance)
+    unit = "m2" if solution.problem.case_details.units.get("Q") == "m2/s" and solution.problem.dimension == 1 else "m3"
+    note(
+        f"{'mean ' * int(ok.sum() > 1)}volume in {unit}: {first} at the start + {inflow} in + {rain} of rain "
+        f"- {outflow} out = {last} at the end, to a relative {float(balance.error[ok].abs().max()):.0e}"
+    )
 
 
 def report_failures(lines: Sequence[str], count: int) -> int:

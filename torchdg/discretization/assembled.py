@@ -78,6 +78,8 @@ class Assembled(NamedTuple):
     jumps: Jumps | None = None
     balance: Coefficients | None = None
     """A rate that is known to be quadrature error, and is taken out."""
+    own: tuple[object, ...] = ()
+    """What a problem's own scheme adds."""
 
     def at_nodes(self) -> Point:
         return Point(self.parameters | self.nodes)

@@ -1,18 +1,21 @@
 """Everything that is computed once per batch: fields, priors, mass matrices, boundary data, initial modes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from torchdg.discretization.assembled import Assembled, Capacity, Coefficients, Fields, Jumps, Radius, SampledPrior
 from torchdg.discretization.bases import Load, Multiplicative, Polynomial
 from torchdg.discretization.boundaries import StateFunction, ZeroGradient, prescribed_values, steady_values
 from torchdg.discretization.fluxes import conserved
-from torchdg.discretization.jumps import LostJumps, held_jumps
+from torchdg.discretization.jumps import held_jumps, without_lost_jumps
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.open_sides import open_side, without_waves_near
 from torchdg.discretization.operator import Operator
+from torchdg.discretization.places import OnRule, Places
 from torchdg.discretization.quadrature import Rule
 from torchdg.equations.point import AXES, Point, State, as_field, as_state, expand, is_one, like, memoized, values_of
 from torchdg.equations.sizes import natural_sizes
@@ -70,12 +73,32 @@ class Assembler:
         shape = (self.element.nodes, *self.mesh.shape, 1)
         return [None if is_one(weight) else weight * like(at).new_ones(shape) for weight in weights]
 
-    def lost_jumps(self, at: Point, c: Coefficients) -> LostJumps | None:
-        """What it takes to evaluate a state whose prior has jumps."""
-        if not self._has_jumps(at):
-            return None
+    def evaluate(self, at: Point, c: Coefficients, places: Places) -> Iterable[Dense]:
+        """Each variable's values."""
+        operator = self.operator
+        priors = [None] * len(operator.spaces) if self.prior is None else self._at(places, self.prior, at)
+        columns = zip(operator.spaces, operator.split(places.of_cells(c).double()), priors, strict=True)
+        u = (space.values(modes, places, prior if space.uses_prior else None) for space, modes, prior in columns)
+        if self.steps is None or not self._has_jumps(at):
+            return u
         data = memoized(at, (self,), lambda: self.assemble(at))
-        return LostJumps(data.jumps.modes, self.operator.has_lost_jump(c, data))
+        modes, is_lost = places.of_cells(data.jumps.modes), places.of_cells(operator.has_lost_jump(c, data))
+        return without_lost_jumps(tuple(u), self._at(places, self.steps, at), operator.split(modes), places, is_lost)
+
+    def fields_at(self, at: Point, places: Places) -> Fields:
+        """What the mesh makes of a problem's data, such as an averaged bed. Its `output_fields` find them in `at`."""
+        return {}
+
+    def averages(self, at: Point, c: Coefficients) -> Float[Tensor, "variable *cell sample"]:
+        mean, nodal = self.element.mean, self.evaluate(at, c, OnRule(self.mesh, self.element, self.element.rule))
+        columns = zip(nodal, self.capacities(at), strict=True)
+        return torch.cat(
+            [mean @ u if weight is None else (mean @ (weight * u)) / (mean @ weight) for u, weight in columns]
+        )
+
+    def volumes(self, at: Point, c: Coefficients) -> Float[Tensor, "part sample"] | None:
+        """What is stored, and what has come and gone, if the scheme keeps count."""
+        return None
 
     def with_open_sides(self, start: Coefficients, data: Assembled, final_time: float) -> Assembled:
         """Each open side remembers the state that the run starts from."""
@@ -106,6 +129,12 @@ class Assembler:
 
         same_faces = face_axis is not None and mesh.dimension == 1
         return memoized(at, (function, mesh, None if same_faces else rule, face_axis), compute)
+
+    def _at(self, places: Places, function: StateFunction, at: Point) -> State:
+        if isinstance(places, OnRule):
+            return self.sample(function, "the prior", at, places.rule)
+        placed, variables = places.placed(at), self.equation.variables
+        return memoized(at, (places, function), lambda: as_state(function(placed), placed, variables, "the prior"))
 
     def _unforced_rates(self, c: Coefficients, data: Assembled, time: PerSample) -> Coefficients:
         """With the state outside each side a copy of that inside."""

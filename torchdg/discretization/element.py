@@ -38,7 +38,8 @@ class Element:
         self.probes = sorted({int(np.ravel_multi_index(place, shape)) for place in places})
 
         self.values = self.values_at([rule.nodes] * dimension)
-        weighted = rule.weights[:, None] * self._table(rule.nodes)
+        self._values_on = {rule: self.values}
+        weighted = rule.weights[:, None] * self.line_table(rule.nodes)
         self.moments = Matrix(*(factor.T for factor in reversed(self._factors([weighted] * dimension))))
         self.slope_moments = [Matrix(*self.moments.factors, 2 * self._slope(axis)) for axis in range(dimension)]
         self.traces = {face: self.values_at(self._on_face(face)) for face in self.faces}
@@ -61,7 +62,13 @@ class Element:
 
     def values_at(self, points: Sequence[Float[np.ndarray, " point"]]) -> Matrix:
         """Modes to values on the tensor product of `points`, one axis at a time."""
-        return Matrix(*self._factors([self._table(line) for line in points]))
+        return Matrix(*self._factors([self.line_table(line) for line in points]))
+
+    def values_on(self, rule: Rule) -> Matrix:
+        """Modes to values at the nodes of any rule."""
+        if rule not in self._values_on:
+            self._values_on[rule] = self.values_at([rule.nodes] * self.dimension)
+        return self._values_on[rule]
 
     def table(self, local: Sequence[Float[Tensor, " point"]]) -> Float[Tensor, "mode point"]:
         """Each mode at scattered points."""
@@ -73,6 +80,10 @@ class Element:
             tables.append([row * scale for row, scale in zip(rows, self._scale.tolist(), strict=False)])
         modes = ([table[n] for table, n in zip(tables, powers, strict=True)] for powers in self.exponents)
         return torch.stack([reduce(torch.mul, factors) for factors in modes])
+
+    def line_table(self, points: np.ndarray) -> Float[np.ndarray, "*point power"]:
+        """The polynomials along one axis, whose products are the modes."""
+        return legendre.legvander(points, self.degree) * self._scale
 
     def differentiation(self, axis: int) -> tuple[Matrix, Matrix | None, Matrix | None]:
         """The interpolant's slope at the nodes, from the values at the nodes and on the axis's two faces.
@@ -103,6 +114,17 @@ class Element:
         ]
 
     @cached_property
+    def slopes(self) -> list[Matrix]:
+        """By axis: modes to their slope at the nodes of the unit cell."""
+        return [Matrix(2 * self._slope(axis).T, *self.values.factors) for axis in range(self.dimension)]
+
+    @cached_property
+    def everywhere(self) -> Matrix:
+        """Modes to values at the nodes and on all faces: every point that the scheme reads."""
+        on_faces = () if self.rule.has_end_nodes else self.traces.values()
+        return Matrix(np.vstack([matrix.array for matrix in (self.values, *on_faces)]))
+
+    @cached_property
     def line_means(self) -> list[Matrix]:
         """By axis: nodal values to their means along it, at the nodes of a face."""
         return [Matrix(self._along(axis, self.rule.weights[None])) for axis in range(self.dimension)]
@@ -116,9 +138,6 @@ class Element:
     def _along(self, axis: int, matrix: np.ndarray) -> np.ndarray:
         """What acts on one line of nodes, as it acts on all the lines along an axis."""
         return _product([matrix if other == axis else np.eye(len(self.rule.nodes)) for other in range(self.dimension)])
-
-    def _table(self, points: np.ndarray) -> Float[np.ndarray, "point power"]:
-        return legendre.legvander(points, self.degree) * self._scale
 
     def _on_face(self, face: Face) -> list[np.ndarray]:
         return [_ENDS[face[1]] if axis == face[0] else self.rule.nodes for axis in range(self.dimension)]
@@ -135,7 +154,7 @@ class Element:
     def _lift(self, face: Face) -> Float[np.ndarray, "mode moment"]:
         """The moments of the flux through a face, as a rate of change of the modes."""
         (axis, side), along = face, np.eye(self.degree + 1 if self.dimension == 2 else 1)
-        inward = (1 - 2 * side) * self._table(_ENDS[side])[0]
+        inward = (1 - 2 * side) * self.line_table(_ENDS[side])[0]
         return np.array([inward[powers[axis]] * along[sum(powers) - powers[axis]] for powers in self.exponents])
 
     def _slope(self, axis: int) -> Float[np.ndarray, "mode mode"]:

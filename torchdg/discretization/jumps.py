@@ -6,7 +6,6 @@ has the same mass, and the cell captures the jump as any other cell would.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool
@@ -19,11 +18,6 @@ from torchdg.equations.point import State
 from torchdg.stencil import Dense
 
 _LEAST_SHIFT = 0.02  # of a cell: what a jump on a face may move, and still be held
-
-
-class LostJumps(NamedTuple):
-    modes: Coefficients
-    is_lost: Bool[Tensor, "1 cell sample"]
 
 
 def held_jumps(element: Element, nodes: State, faces: State, modes: Coefficients) -> Jumps:

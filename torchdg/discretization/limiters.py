@@ -21,7 +21,7 @@ LIMITERS = ("shock", "front", "positivity")
 _POSITIVE_FLOOR = 0.25
 # The relative jumps on a face between which the front limiter goes from idle to full. With a switch, a standing shock
 # would never settle.
-_FRONT = (0.01, 0.3)
+FRONT_JUMPS = (0.01, 0.3)
 
 
 class Limiter:
@@ -54,7 +54,7 @@ class Limiter:
             shares = (left - right).abs() / (left.abs() + right.abs() + 1e-30) * 2
             jumps = stored(shares.amax(dim=0, keepdim=True))
             by_face += [of_each_cell(jumps, face) for face in (low, high)]
-        least, full = _FRONT
+        least, full = FRONT_JUMPS
         return ((torch.cat(by_face).amax(dim=0, keepdim=True) - least) / (full - least)).clamp(0, 1)
 
     def _tame_moving_shocks(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
@@ -89,25 +89,25 @@ class Limiter:
             row = padded(means, axis, before=last, after=first)
         else:
             row = padded(means, axis, 2 * first - cut(means, axis, 1, 2), 2 * last - cut(means, axis, -2, -1))
-        return _minmod(means - cut(row, axis, None, -2), cut(row, axis, 2, None) - means)
+        return minmod(means - cut(row, axis, None, -2), cut(row, axis, 2, None) - means)
 
     def _tame(self, index: int, c: Dense, bounds: Sequence[Dense], slacks: Sequence[Dense], data: Assembled) -> Dense:
         """A cell whose face values overshoot keeps only its limited slopes."""
         element, space, level = self.element, self.operator.spaces[index], self._level(index, c, data)
 
-        def allowed_share(modes: Dense, face: Face) -> Dense:
+        def share_on(modes: Dense, face: Face) -> Dense:
             """Of the deviation's change along the axis, between the cell's mean and a face."""
             axis, side = face
             on_face = element.face_mean @ space.deviation(modes, element.traces[face], data.prior(index, face))
-            return _allowed_share(on_face if side else -on_face, bounds[axis], slacks[axis])
+            return allowed_share(on_face if side else -on_face, bounds[axis], slacks[axis])
 
         excess = torch.cat([c[:1] - level, c[1:]])
-        shares = torch.cat([allowed_share(excess, face) for face in element.faces])
+        shares = torch.cat([share_on(excess, face) for face in element.faces])
         smooth = (shares == 1).all(dim=0, keepdim=True).to(c.dtype)
         kept = [smooth] * element.modes
         for axis, linear in enumerate(element.linear_modes):
             slope = torch.cat([c[mode, None] * float(mode == linear) for mode in range(element.modes)])
-            kept[linear] = torch.maximum(smooth, allowed_share(slope, (axis, 1)))
+            kept[linear] = torch.maximum(smooth, share_on(slope, (axis, 1)))
         higher = c[1:] * torch.cat(kept[1:])
         if data.capacities[index] is None:
             return torch.cat([level + excess[:1] * smooth, higher])
@@ -131,7 +131,7 @@ class Limiter:
             # Where the prior itself dips, as a lake's depth does over a shoal, the floor dips with it.
             dip = torch.where(at_prior > 0, torch.maximum(at_flat, _POSITIVE_FLOOR * at_prior), at_mean)
             floor = _POSITIVE_FLOOR * torch.minimum(dip, at_mean)
-            share = _share(at_mean - quantities(c)[index], (at_mean - floor).relu())
+            share = share_within(at_mean - quantities(c)[index], (at_mean - floor).relu())
             c = target.lerp(c, share.amin(dim=0, keepdim=True))
         return c
 
@@ -151,16 +151,16 @@ class Limiter:
         return self.operator.solve(index, Load(capacity.nodes * (mean - prior.nodes)), data)
 
 
-def _share(wanted: Tensor, room: Tensor) -> Tensor:
+def share_within(wanted: Tensor, room: Tensor) -> Tensor:
     """min(1, room/wanted), with a finite gradient everywhere."""
     over = wanted > room
     return torch.where(over, room / torch.where(over, wanted, 1.0), 1.0)
 
 
-def _minmod(first: Tensor, second: Tensor) -> Tensor:
+def minmod(first: Tensor, second: Tensor) -> Tensor:
     return torch.minimum(first, second).relu() - (-torch.maximum(first, second)).relu()
 
 
-def _allowed_share(change: Tensor, bound: Tensor, slack: Tensor) -> Tensor:
+def allowed_share(change: Tensor, bound: Tensor, slack: Tensor) -> Tensor:
     """How much of a change has the bound's sign and at most its size, or is within the slack."""
-    return _share(change.abs(), torch.maximum(torch.where(change > 0, bound, -bound), slack))
+    return share_within(change.abs(), torch.maximum(torch.where(change > 0, bound, -bound), slack))

@@ -1,6 +1,6 @@
 """Error norms."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 
 import torch
 from jaxtyping import Float
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdg.discretization.assembled import Coefficients
 from torchdg.discretization.assembly import Assembler
 from torchdg.discretization.boundaries import StateFunction
-from torchdg.discretization.jumps import without_lost_jumps
+from torchdg.discretization.places import OnRule
 from torchdg.discretization.quadrature import Rule, quadrature_rule
 from torchdg.equations.point import Point, memoized
 from torchdg.stencil import Dense
@@ -23,21 +23,6 @@ def norm_rule(norm: str, own_rule: Rule, enriched_nodes: int, degree: int) -> Ru
     if norm == "nodal":
         return quadrature_rule("lobatto", max(2, len(own_rule.nodes)))
     return quadrature_rule("legendre", max(enriched_nodes, degree + 3))
-
-
-def on_rule(assembler: Assembler, at: Point, c: Coefficients, rule: Rule) -> Iterator[Dense]:
-    """Each variable at the nodes of a rule."""
-    operator = assembler.operator
-    priors: Sequence[Dense | None] = [None] * len(operator.spaces)
-    if assembler.prior is not None:
-        priors = assembler.sample(assembler.prior, "the prior", at, rule)
-    matrix = operator.element.values_at([rule.nodes] * assembler.mesh.dimension)
-    columns = zip(operator.spaces, operator.split(c.double()), priors, strict=True)
-    u = (space.values(modes, matrix, prior if space.uses_prior else None) for space, modes, prior in columns)
-    if assembler.steps is None or (lost := assembler.lost_jumps(at, c)) is None:
-        return u
-    steps = assembler.sample(assembler.steps, "a step", at, rule)
-    return iter(without_lost_jumps(tuple(u), steps, operator.split(lost.modes), matrix, lost.is_lost))
 
 
 def errors(
@@ -56,5 +41,6 @@ def errors(
         return torch.stack([(weights @ value.square().flatten(0, -2)).sqrt() for value in values])
 
     # One variable at a time, which keeps it in the cache.
-    differences = (u - value for u, value in zip(on_rule(assembler, at, c, rule), exact, strict=True))
+    ours = assembler.evaluate(at, c, OnRule(mesh, assembler.element, rule))
+    differences = (u - value for u, value in zip(ours, exact, strict=True))
     return measure(differences), memoized(at, (reference, mesh, rule, norm), lambda: measure(exact))

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchdg.discretization.boundaries import StateFunction
+from torchdg.equations.base import with_fields
 from torchdg.equations.point import Field, Point, as_state, expand
 from torchdg.errors import InputError, TorchDGWarning, unknown_name
 from torchdg.priors.network import Prior
@@ -97,6 +98,8 @@ def _shapes(problem: Problem, function: StateFunction, device: torch.device) -> 
     """Judged on a fixed survey of the box, so that a sample's basis does not depend on its batch."""
     at = ensemble(problem.parameters, survey(problem.parameters).to(device))
     at = on_grid(problem, at, 257 if problem.dimension == 1 else 17)
+    if problem.own_scheme is not None:  # its priors may read the bed
+        at = with_fields(problem.equation, at)
     shapes = []
     for values in expand(as_state(function(at), at, problem.equation.variables, "the prior"), at):
         values = values[:, values.isfinite().all(dim=0)]

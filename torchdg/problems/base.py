@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdg.discretization.assembly import Assembler
 from torchdg.discretization.boundaries import Boundary
 from torchdg.discretization.limiters import Limiter
+from torchdg.discretization.own_scheme import OwnScheme
 from torchdg.equations.point import AXES, Field, Point, State
 from torchdg.problems.computed import computed_steady_state
 from torchdg.problems.definition import (
@@ -33,12 +34,16 @@ from torchdg.reference.search import NOT_FOUND
 
 @dataclass(frozen=True)
 class CaseDetails:
-    """Besides a case's physics: each name's SI unit, its gauges' places, the date at time zero, and its tables."""
+    """Besides a case's physics: each name's SI unit, its gauges' places, the date at time zero, and its files.
+
+    `crs` is the reference system of its coordinates, as well-known text.
+    """
 
     units: Mapping[str, str] = field(default_factory=dict)
-    gauges: Mapping[str, float] = field(default_factory=dict)
+    gauges: Mapping[str, float | tuple[float, float]] = field(default_factory=dict)
     start: datetime | None = None
     files: Sequence[Path] = ()
+    crs: str | None = None
 
 
 class Problem(Definition):
@@ -62,6 +67,9 @@ class Problem(Definition):
     default_limiters: tuple[str, ...] = ()
 
     case_details: CaseDetails = CaseDetails()
+
+    own_scheme: OwnScheme | None = None
+    """In place of the scheme that serves any equation."""
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.name or cls.__name__
@@ -89,6 +97,10 @@ class Problem(Definition):
         if has_own(self, "steady_state"):
             return "it is not finite and admissible over the whole domain"
         return why_it_failed(self, at)
+
+    def as_solved(self, basis: str) -> "Problem":
+        """What a `Solver` advances. A river that may run dry then differs from the wet one that studies measure."""
+        return self
 
     def output_fields(self, u: State, at: Point) -> dict[str, Field]:
         """What results hold beside the variables, by name."""

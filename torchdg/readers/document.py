@@ -10,6 +10,7 @@ import yaml
 
 from torchdg.errors import FileFormatError, InputError, unknown_name
 from torchdg.limits import check_choice
+from torchdg.problems.parameters import checked_range
 from torchdg.readers.dates import ORDERS, is_date, parse_date, parse_zone
 from torchdg.readers.layout import Layout
 from torchdg.readers.units import to_si
@@ -19,6 +20,7 @@ Result = TypeVar("Result")
 
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([a-zA-Z].*)?")
 _TABLE_KEYS = ("file", "columns", "units", "rows", "gaps", "no_data")
+_RASTER_KEYS = ("file", "variable", "band", "units", "positive", "datum", "no_data", "crs")
 
 
 class Document:
@@ -98,9 +100,6 @@ class Document:
         def chosen(name: str, valid: Collection[str]) -> str | None:
             return self.choice(entries[name], f"choice of {name}", valid) if name in entries else None
 
-        no_data = None
-        if marks := entries.get("no_data"):
-            no_data = tuple(map(self.number, marks.value if isinstance(marks, yaml.SequenceNode) else [marks]))
         if zone := entries.get("timezone"):
             self.checked(zone, parse_zone, self.text(zone))
         return self._file(entries["file"]), Layout(
@@ -109,12 +108,33 @@ class Document:
             units=texts("units", columns),
             rows=texts("rows", None),
             bridges_gaps=chosen("gaps", ("refuse", "bridge")) == "bridge",
-            no_data=no_data,
+            no_data=self._marks(entries),
             dates=chosen("dates", ORDERS),
             timezone=self.text(zone) if zone else None,
             stations=chosen("stations", ("downstream", "upstream")),
             datum=self.number(entries["datum"], "m") if "datum" in entries else 0.0,
         )
+
+    def raster(self, node: yaml.Node, key: str) -> tuple[Path, Layout]:
+        """A file's name, or a description."""
+        if not isinstance(node, yaml.MappingNode):
+            return self._file(node), Layout(key, self.text(node))
+        entries = self.mapping(node, "key", _RASTER_KEYS, ["file"])
+        texts = {name: self.text(value) for name, value in entries.items() if name != "no_data"}
+        return self._file(entries["file"]), Layout(
+            key=key,
+            units={"z": texts["units"]} if "units" in texts else {},
+            no_data=self._marks(entries),
+            datum=self.number(entries["datum"], "m") if "datum" in entries else 0.0,
+            variable=texts.get("variable") or texts.get("band"),
+            positive=self.choice(entries["positive"], "direction", ("up", "down")) if "positive" in entries else None,
+            crs=texts.get("crs"),
+        )
+
+    def range(self, node: yaml.Node, name: str, unit: str | None = None) -> tuple[float, float]:
+        """`[low, high]`, or one number."""
+        items = node.value if isinstance(node, yaml.SequenceNode) else [node, node]
+        return self.checked(node, checked_range, name, [self.number(item, unit) for item in items])
 
     def checked(
         self,
@@ -131,6 +151,11 @@ class Document:
 
     def error(self, node: yaml.Node | None, problem: str) -> FileFormatError:
         return FileFormatError(f"{self.path}{f', line {node.start_mark.line + 1}' if node else ''}: {problem}")
+
+    def _marks(self, entries: dict[str, yaml.Node]) -> tuple[float, ...] | None:
+        if (marks := entries.get("no_data")) is None:
+            return None
+        return tuple(map(self.number, marks.value if isinstance(marks, yaml.SequenceNode) else [marks]))
 
     def _file(self, node: yaml.Node) -> Path:
         self.files.append(self.path.parent / self.text(node).replace("\\", "/"))

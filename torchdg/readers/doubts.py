@@ -1,4 +1,4 @@
-"""What a river's case may mean, but probably does not. Each gets one warning, with its remedy."""
+"""What a case may mean, but probably does not. Each gets one warning, with its remedy."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ import numpy as np
 from torchdg.errors import TorchDGWarning
 from torchdg.readers.records import Series, are_spreadsheet_days
 from torchdg.readers.surveys import Survey
+from torchdg.readers.tables import Column
 from torchdg.water.channel import Channel
 from torchdg.water.ends import RatingCurve
 from torchdg.water.forcing import Hydrograph, Record
@@ -49,9 +50,10 @@ def other_direction(survey: Survey) -> str:
     return f"If x grows against the flow, {survey.sheet.layout.advice('stations: upstream')}"
 
 
-def about_times(series: Series, record: Record, channel: Channel) -> Iterator[str]:
+def about_times(series: Series, record: Record, crossing_time: float, cells: int) -> Iterator[str]:
+    """`crossing_time` is that of a wave, over so many cells."""
     sheet, (first, last) = series.sheet, record.times[[0, -1]]
-    step = COURANT * channel.reach.length / channel.cells / channel.typical_speed
+    step = COURANT * crossing_time / cells
     has_unit = series.start is not None or bool(sheet.unit("time" if "time" in sheet.places else "date"))
     is_late, is_brief = first > _LATE * (last - first), last - first < step
     is_pulse = np.ptp(record.values) > abs(record.values[-1] - record.values[0])
@@ -64,8 +66,20 @@ def about_times(series: Series, record: Record, channel: Channel) -> Iterator[st
     elif is_brief and (is_pulse or len(record.times) > 2):
         remedy = "Use more cells" if has_unit else f"Its times are read as seconds. If they are not, {in_days}, or h"
         yield f"{sheet.path} is over in {last - first:.3g} s, within one time step of {step:.2g} s. {remedy}"
-    elif is_late and first > _LATE * channel.reach.length / channel.typical_speed and series.start is None:
+    elif is_late and first > _LATE * crossing_time and series.start is None:
         yield f"{sheet.path}: nothing happens before {first:.12g} s. To begin there, add `start: {first:.12g}`"
+
+
+def about_rain(series: Series, times: Column, final_time: float) -> Iterator[str]:
+    for row, is_beyond, where in (
+        (0, times[0] > 0, "before its first"),
+        (-1, times[-1] < final_time, "after its last"),
+    ):
+        if is_beyond and series.values[row] > 0:
+            yield (
+                f"{series.sheet.path}: the rain goes on {where} row, at {3.6e6 * series.values[row]:.3g} mm/h. "
+                "If it is dry then, add a row of zero"
+            )
 
 
 def about_first_inflow(series: Series, inflow: Hydrograph, channel: Channel) -> Iterator[str]:

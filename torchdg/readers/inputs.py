@@ -1,13 +1,14 @@
 """The tables that users give: parameters, observations and initial data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.equations.point import AXES, Point, State
+from torchdg.equations.point import AXES, Field, Point
 from torchdg.errors import FileFormatError, InputError
 from torchdg.files import PathLike
 from torchdg.problems.base import Problem
@@ -16,6 +17,23 @@ from torchdg.readers.layout import Layout
 from torchdg.readers.tables import Table, read_table
 
 Columns = dict[str, Float[Tensor, " row"]]
+
+
+@dataclass(eq=False)
+class InitialTable:
+    """A 1D state, linear between the rows. A variable with no column starts from the steady state."""
+
+    problem: Problem
+    table: Table
+    curves: Mapping[str, Callable[[Field], Field]]
+
+    def __call__(self, at: Point) -> list[Field | float]:
+        variables = self.problem.equation.variables
+        steady = self.problem.steady_state(at) if len(self.curves) < len(variables) else ()
+        return [self.curves[name](at.x) if name in self.curves else steady[i] for i, name in enumerate(variables)]
+
+    def has_zero(self, name: str) -> bool:
+        return name in self.curves and bool((self.table.columns[name] == 0).any())
 
 
 def read_parameters(path: PathLike, problem: Problem) -> Samples:
@@ -42,8 +60,7 @@ def read_observations(path: PathLike, problem: Problem) -> tuple[Columns, Column
     return coordinates | _parameter_columns(table, problem.parameters), observed
 
 
-def read_initial_state(path: PathLike, problem: Problem, layout: Layout | None = None) -> Callable[[Point], State]:
-    """A 1D state, linear between the rows. A variable with no column starts from the steady state."""
+def read_initial_state(path: PathLike, problem: Problem, layout: Layout | None = None) -> InitialTable:
     from torchdg.problems.piecewise import Piecewise  # SciPy is slow to import
 
     if problem.dimension != 1:
@@ -61,11 +78,7 @@ def read_initial_state(path: PathLike, problem: Problem, layout: Layout | None =
     if x[0] > low + slack or x[-1] < high - slack:
         raise FileFormatError(f"{path} covers x from {x[0]:g} to {x[-1]:g}, not the whole domain [{low:g}, {high:g}]")
 
-    def initial(at: Point) -> State:
-        steady = problem.steady_state(at) if len(curves) < len(variables) else ()
-        return tuple(curves[name](at.x) if name in curves else steady[i] for i, name in enumerate(variables))  # type: ignore[misc]
-
-    return initial
+    return InitialTable(problem, table, curves)
 
 
 def _measured(problem: Problem) -> Sequence[str]:

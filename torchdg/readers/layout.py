@@ -1,4 +1,4 @@
-"""What a case says of one table."""
+"""What a case says of one table or raster."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,6 +20,10 @@ class Layout:
     timezone: str | None = None
     stations: str | None = None
     datum: float = 0.0
+    variable: str | None = None
+    """Of a raster; or its band."""
+    positive: str | None = None
+    crs: str | None = None
 
     def advice(self, entry: str) -> str:
         """How to add an entry to the table's description."""

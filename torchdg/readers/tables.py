@@ -101,7 +101,7 @@ def _parsed(sheet: Sheet, name: str, may_have_gaps: bool) -> Column:
 def _refuse_gaps(sheet: Sheet, name: str, values: Column) -> None:
     """Marks for missing data become NaN too."""
     layout = sheet.layout
-    is_mark = np.isin(values, _marks_among(values) if layout.no_data is None else layout.no_data)
+    is_mark = np.isin(values, marks_among(values) if layout.no_data is None else layout.no_data)
     values[is_mark] = np.nan
     if layout.bridges_gaps or not len(gaps := np.flatnonzero(np.isnan(values))):
         return
@@ -114,7 +114,7 @@ def _refuse_gaps(sheet: Sheet, name: str, values: Column) -> None:
     )
 
 
-def _marks_among(values: Column) -> list[float]:
+def marks_among(values: Column) -> list[float]:
     """Such as −9999, if it lies far from the rest: a sea's bed may well pass −999."""
     large = np.unique(values[abs(values) >= 999]).tolist()
     suspects = [value for value in large if _NO_DATA.fullmatch(f"{value:.9g}")]

@@ -12,12 +12,13 @@ if TYPE_CHECKING:
     import pint
 
 _PLAIN = {"", "-", "m", "s", "m2/s", "m^2/s", "m3/s/m", "s/m^(1/3)", "s/m^1/3"}
-_KINDS = {"m": "length", "s": "time", "m2/s": "discharge per unit width", "m3/s": "discharge"}
+_KINDS = {"m": "length", "s": "time", "m2/s": "discharge per unit width", "m3/s": "discharge", "m/s": "rain per time"}
 _SPELLINGS = {
     r"cfs|cusecs?|cubic feet per second": "ft3/s",
     r"cms|cumecs?|cubic met(er|re)s per second": "m3/s",
     r"kcfs": "kft*ft2/s",
     r"hrs": "h",
+    r"us[ _]survey[ _]f(oo|ee)?t|ftus": "survey_foot",
     r"(m|ft)[ _]?(a\.?s\.?l\.?|a?msl|a?od|ahd|nap|ngf|nhn|navd ?88|ngvd ?29)": r"\1",  # a height, and its datum
 }
 
@@ -41,8 +42,10 @@ def to_si(unit: str, target: str | None) -> float:
             "column of widths. The parameter discharge is then in m3/s too"
         )
     if target == "m3/s" and any(quantity.is_compatible_with(_parsed("m2/s")) for quantity in found):
-        raise InputError(f"{unit} is per unit width, but the channel has a width. Give m3/s, or leave the width out")
-    raise InputError(f"{unit!r:.40} is not a unit of {_KINDS[target]}, such as {target}")
+        raise InputError(
+            f"{unit} is per unit width, but a whole discharge is needed here. Give m3/s, or leave a river's width out"
+        )
+    raise InputError(f"{unit!r:.40} is not a unit of {_KINDS[target]}, such as {target.replace('m/s', 'mm/h')}")
 
 
 def _readings(unit: str) -> list[str]:

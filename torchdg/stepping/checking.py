@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchdg.codegen.graph import GenerationError
 from torchdg.codegen.loops import GeneratedLoops
-from torchdg.discretization.assembly import project
 from torchdg.stepping.batching import select
 from torchdg.stepping.eager import EagerRunner
 from torchdg.stepping.step import Inputs, Progress, Stepper
@@ -34,8 +33,8 @@ class Trial:
         inputs, progress = select((inputs, progress), is_sound.logical_not().argsort(stable=True)[:_SAMPLES])
         for self.ripple, share in _TRIALS:
             self.inputs = inputs._replace(courant=share * inputs.courant, shortest_step=0 * inputs.shortest_step)
-            rippled = [u * (1 + self.ripple * _noise(u)) for u in stepper.operator.values(progress.c, inputs.data)]
-            self.first = progress._replace(c=project(stepper.operator, rippled, inputs.data))
+            rippled = [u * (1 + self.ripple * _noise(u)) for u in stepper.scheme.values(progress.c, inputs.data)]
+            self.first = progress._replace(c=stepper.scheme.project(rippled, inputs.data))
             self.started = self.eager.repeat(stepper.start, self.inputs, self.first, 1)
             if 0 < (step := _size(self.started.allowed_step)) < _NO_WAVES:  # however short the real run is
                 self.inputs = self.inputs._replace(target=torch.full_like(inputs.target, 10 * step))
@@ -50,8 +49,8 @@ def check_steps(stepper: Stepper, loops: GeneratedLoops[Inputs, Progress], input
     trial = Trial(stepper, inputs, progress)
     started = loops.repeat(stepper.start, trial.inputs, trial.first, 1)
     last = loops.repeat(stepper.step, trial.inputs, started, trial.turns)
-    values = (stepper.operator.values(p.c, trial.inputs.data) for p in (trial.started, trial.last, last))
-    for name, before, expected, found in zip(stepper.operator.equation.variables, *values, strict=True):
+    values = (stepper.scheme.values(p.c, trial.inputs.data) for p in (trial.started, trial.last, last))
+    for name, before, expected, found in zip(stepper.scheme.operator.equation.variables, *values, strict=True):
         # A variable near zero inherits the round-off of the others, whose ripple also drives its change.
         size = _size(expected) + _size(expected - before) / trial.ripple
         if not _agree(found, expected, trial.tolerance * size):

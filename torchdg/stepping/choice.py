@@ -1,7 +1,6 @@
 """When `auto` turns to generated kernels. Counts decide: timings, or the cache, would differ between runs."""
 
 from torchdg.discretization.mesh import Mesh
-from torchdg.equations.base import has_product
 from torchdg.stepping.step import Stepper
 
 MODES = ("auto", "on", "off")
@@ -20,11 +19,12 @@ class Ledger:
     """What a solver's eager steps have cost, beside what its kernels would. Many short solves add up too."""
 
     def __init__(self, stepper: Stepper, mesh: Mesh) -> None:
-        element, variables = stepper.operator.element, len(stepper.operator.spaces)
-        terms = variables * element.nodes * (element.degree + 1) * (1 + len(stepper.limiter.kinds))
+        scheme = stepper.scheme
+        element, variables = scheme.element, len(scheme.operator.spaces)
+        terms = variables * element.nodes * (element.degree + 1) * (1 + len(scheme.limiter.kinds))
         self._balance = _BUILD_PER_SCHEME + _BUILD_PER_TERM * terms
         self._calls = variables * (len(stepper.method.stages) + 1)  # choosing the step costs as much as a stage
-        self._calls *= 1 + len(stepper.limiter.kinds) + 2 * has_product(stepper.operator.equation)
+        self._calls *= scheme.effort
         self._values = mesh.size * (element.nodes + 2 * mesh.dimension)
 
     def kernels_pay(self, samples: int, steps: float) -> bool:

@@ -9,10 +9,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchdg.discretization.assembly import Assembler, project
+from torchdg.discretization.assembly import Assembler
 from torchdg.discretization.boundaries import StateFunction
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import Point, as_field, as_state, expand
+from torchdg.equations.point import Point, as_field, as_state, expand, values_of
 from torchdg.errors import InputError
 from torchdg.limits import MAX_STEPS
 from torchdg.priors.network import Prior
@@ -47,6 +47,8 @@ class Run(NamedTuple):
     time: PerSample
     steps: Int[Tensor, " sample"]
     status: Int[Tensor, " sample"]
+    first_volume: PerSample
+    """Zero if the scheme keeps no count."""
 
 
 @dataclass(eq=False)
@@ -86,13 +88,14 @@ class Engine:
         """Assemble in float64, whatever the precision of the time loop."""
         assembler, data = self.assembler, self.assembler.assemble(at)
         nodal = assembler.sample(initial, "the initial state", at) if callable(initial) else initial
-        c = project(self.operator, nodal, data)
+        c = self.stepper.scheme.project(nodal, data)
         data, c = map_tensors(lambda tensor: tensor.to(self.dtype), (assembler.with_open_sides(c, data, final_time), c))
         clocks = (c.new_zeros(c.shape[-1], dtype=torch.float64) for _ in range(3))
         return self.stepper.inputs(data, c, final_time), Progress(c, *clocks)
 
     def run(self, runner: EagerRunner, at: Point, times: Sequence[float], initial: Initial, report: Report) -> Run:
         inputs, first = self.prepare(at, initial, times[-1])
+        volumes = self.assembler.volumes(at, first.c)
         progress, order = checkpointed(runner, self.stepper.start, inputs, first, 1), None
         needed = torch.where(progress.allowed_step > 0, times[-1] / progress.allowed_step.detach(), 0.0)
         # Samples with like time steps go together, so that few wait for the slowest.
@@ -100,12 +103,28 @@ class Engine:
             order = needed.argsort(stable=True)
             inputs, progress = select((inputs, progress), order)
         snapshots, last, status = advance(self.stepper, runner, inputs, progress, times, report)
-        run = Run(snapshots, last.time, last.steps.long(), status)
-        return run if order is None else select(run, order.argsort())
+        parts = snapshots, last.time, last.steps.long(), status
+        parts = parts if order is None else select(parts, order.argsort())
+        return Run(*parts, torch.zeros_like(last.time) if volumes is None else volumes[0])
 
     @torch.no_grad()
     def estimate_steps(self, at: Point, initial: Initial, final_time: float) -> float:
         """The fewest that a sample needs, from a coarse look at the wave speeds. Refuses what none could finish."""
+        if self.problem.own_scheme is None:
+            per_sample = self._rough_frequency(at, initial)
+        else:  # on a new point, so that nothing is remembered without its gradient
+            inputs, first = self.prepare(Point(values_of(at)), initial, final_time)
+            per_sample = self.stepper.scheme.frequency(first.c, inputs.data, first.time)
+        slowest = float(per_sample.nan_to_num(math.inf).min())
+        steps = final_time * slowest / self.stepper.courant if slowest < 1e300 else 0.0
+        if steps > MAX_STEPS:
+            raise InputError(
+                f"reaching the time {final_time:g} would take about {steps:.2g} steps, past the limit of "
+                f"{MAX_STEPS:,}. Use a shorter time or fewer cells"
+            )
+        return max(steps, 1.0) if final_time else 0.0
+
+    def _rough_frequency(self, at: Point, initial: Initial) -> PerSample:
         equation = self.problem.equation
         if callable(initial):
             at = on_grid(self.problem, at, 5)
@@ -115,12 +134,4 @@ class Engine:
         at = with_fields(equation, at)
         speeds = [as_field(equation.fastest_wave(u, at, axis), at) for axis in range(self.mesh.dimension)]
         frequency = sum(speed / self.mesh.widths(axis).max() for axis, speed in enumerate(speeds))
-        per_sample = torch.as_tensor(frequency).expand_as(u[0]).flatten(0, -2).amax(dim=0)
-        slowest = float(per_sample.nan_to_num(math.inf).min())
-        steps = final_time * slowest / self.stepper.courant if slowest < 1e300 else 0.0
-        if steps > MAX_STEPS:
-            raise InputError(
-                f"reaching the time {final_time:g} would take about {steps:.2g} steps, past the limit of "
-                f"{MAX_STEPS:,}. Use a shorter time or fewer cells"
-            )
-        return max(steps, 1.0) if final_time else 0.0
+        return torch.as_tensor(frequency).expand_as(u[0]).flatten(0, -2).amax(dim=0)

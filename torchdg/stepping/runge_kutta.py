@@ -18,6 +18,11 @@ class Method:
     stability: float
     stages: tuple[tuple[float, Mapping[int, float]], ...]
 
+    @property
+    def euler_share(self) -> float:
+        """Every stage mixes earlier states with an Euler step of this share of Δt."""
+        return self.stages[0][0]
+
     def tableau(self) -> Float[np.ndarray, "state stage"]:
         """Butcher's matrix, with the weights as one more row."""
         table = np.zeros((len(self.stages) + 1, len(self.stages)))

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from torchdg.discretization.assembly import Assembler
 from torchdg.discretization.bases import BASES
-from torchdg.discretization.boundaries import Boundary, by_face
+from torchdg.discretization.boundaries import Boundary, StateFunction, by_face
 from torchdg.discretization.element import reference_element
 from torchdg.discretization.fluxes import FLUXES
 from torchdg.discretization.limiters import LIMITERS
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.operator import Operator
 from torchdg.discretization.quadrature import Rule, quadrature_rule
+from torchdg.discretization.scheme import Scheme
 from torchdg.errors import InputError
 from torchdg.limits import MAX_DEGREE, check_choice, check_integer, check_number
 from torchdg.priors.selection import ChosenPrior, PriorChoice, choose_prior
@@ -28,6 +29,8 @@ from torchdg.stepping.generated import Findings
 from torchdg.stepping.runge_kutta import METHODS, default_cfl, default_method
 from torchdg.stepping.step import Stepper
 
+DEFAULT_DEGREE = 2
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -35,7 +38,7 @@ class Settings:
 
     cells: int | Sequence[int] | None = None
     edges: ArrayLike | None = None
-    degree: int = 2
+    degree: int | None = None
     basis: str = "shifted"
     prior: PriorChoice | ChosenPrior = None
     quadrature: str | None = None
@@ -54,20 +57,23 @@ class Settings:
 
 def build_engine(problem: Problem, settings: Settings, findings: Findings | None = None) -> Engine:
     check_definition(problem)
-    equation, degree = problem.equation, check_integer("degree", settings.degree, 0, MAX_DEGREE)
+    equation, own = problem.equation, problem.own_scheme
+    default_degree = own.default_degree if own else DEFAULT_DEGREE
+    degree = check_integer("degree", default_degree if settings.degree is None else settings.degree, 0, MAX_DEGREE)
     basis = check_choice("basis", settings.basis, BASES)
+    if own and basis not in own.bases:
+        raise InputError(f"the {basis} basis cannot run dry. Use the basis {' or '.join(own.bases)}")
     if settings.dtype not in (torch.float32, torch.float64):
         raise InputError(f"dtype must be torch.float64 or torch.float32, not {settings.dtype!r}")
-    device, mesh, rule = resolve_device(settings.device), _mesh(problem, settings), _rule(problem, settings, degree)
-    sample_bytes(mesh.size, len(rule.nodes) ** mesh.dimension, len(equation.variables), 1)
-    element = reference_element(mesh.dimension, degree, rule)
+    device, mesh = resolve_device(settings.device), _mesh(problem, settings)
     sides = by_face(equation, mesh.dimension, problem.boundaries, settings.boundaries)
     limiters = problem.default_limiters if settings.limiters is None else settings.limiters
     limiters = limiters if isinstance(limiters, list | tuple | set | frozenset) else [str(limiters)]
     kinds = [check_choice("kind of limiters", kind, LIMITERS) for kind in limiters]
     threshold = check_number("shock_threshold", settings.shock_threshold, allow_zero=True)
     method = METHODS[check_choice("integrator", settings.integrator or default_method(degree), METHODS)]
-    cfl = default_cfl(degree) if settings.cfl is None else check_number("cfl", settings.cfl)
+    usual_cfl = own.default_cfl(degree) if own else default_cfl(degree)
+    cfl = usual_cfl if settings.cfl is None else check_number("cfl", settings.cfl)
     flux = FLUXES[check_choice("flux", problem.default_flux if settings.flux is None else settings.flux, FLUXES)]
     mode = check_choice("compile mode", settings.compile, MODES)
 
@@ -75,13 +81,20 @@ def build_engine(problem: Problem, settings: Settings, findings: Findings | None
     if basis != "polynomial":
         choice = settings.prior
         prior = choice if isinstance(choice, ChosenPrior) else choose_prior(problem, choice, device)
-    spaces = [BASES[name](element) for name in (prior.spaces(basis) if prior else [basis] * len(equation.variables))]
-    operator = Operator(equation, element, spaces, flux, sides, problem.steady_state)
-    is_exact = prior is not None and prior.is_exact
-    steps = problem.steady_jumps if is_exact and has_own(problem, "steady_jumps") else None
-    balances = is_exact and len(problem.breakpoints) > 0
-    assembler = Assembler(operator, mesh, prior.function if prior else None, steps, balances)
-    stepper = Stepper(operator, kinds, threshold, method, cfl)
+    function = prior.function if prior else None
+    rule = _rule(problem, settings, degree, function)
+    sample_bytes(mesh.size, len(rule.nodes) ** mesh.dimension, len(equation.variables), 1)
+    element = reference_element(mesh.dimension, degree, rule)
+    names = prior.spaces(basis) if prior and not own else ["polynomial"] * len(equation.variables)
+    operator = Operator(equation, element, [BASES[name](element) for name in names], flux, sides, problem.steady_state)
+    if own:
+        assembler, scheme = own.build(operator, mesh, function, kinds)
+    else:
+        is_exact = prior is not None and prior.is_exact
+        steps = problem.steady_jumps if is_exact and has_own(problem, "steady_jumps") else None
+        assembler = Assembler(operator, mesh, function, steps, balances=is_exact and len(problem.breakpoints) > 0)
+        scheme = Scheme(operator, kinds)
+    stepper = Stepper(scheme, threshold, method, cfl)
     return Engine(problem, prior, assembler, stepper, settings.dtype, device, mode, findings or Findings())
 
 
@@ -93,11 +106,16 @@ def _mesh(problem: Problem, settings: Settings) -> Mesh:
     return Mesh.from_edges(problem.intervals, settings.edges)
 
 
-def _rule(problem: Problem, settings: Settings, degree: int) -> Rule:
-    enriched, nodes = settings.basis != "polynomial", settings.nodes
-    if nodes is None:
-        nodes = max(problem.enriched_nodes, degree + 3) if enriched else degree + 2
-    rule = quadrature_rule(settings.quadrature or ("legendre" if enriched else "lobatto"), nodes)
+def _rule(problem: Problem, settings: Settings, degree: int, prior: StateFunction | None) -> Rule:
+    if problem.own_scheme is not None:
+        family, nodes = "legendre", problem.own_scheme.default_nodes(degree, prior)
+        nodes += settings.quadrature == "lobatto"
+    elif prior is None:
+        family, nodes = "lobatto", degree + 2
+    else:
+        family, nodes = "legendre", max(problem.enriched_nodes, degree + 3)
+    nodes = nodes if settings.nodes is None else settings.nodes
+    rule = quadrature_rule(settings.quadrature or family, nodes)
     if nodes <= degree:
         raise InputError(f"{nodes} nodes cannot resolve the degree {degree}: use at least {degree + 1}")
     return rule

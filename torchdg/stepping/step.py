@@ -1,6 +1,5 @@
 """One time step of a batch, with no host synchronisation. Kernels are generated from `start` and `step`."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,15 +7,15 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchdg.discretization.assembled import Assembled, Coefficients
-from torchdg.discretization.frequency import frequency, is_inadmissible
-from torchdg.discretization.limiters import Limiter
-from torchdg.discretization.operator import Operator
+from torchdg.discretization.scheme import Scheme
 from torchdg.limits import MAX_STEPS
 from torchdg.status import Status
 from torchdg.stencil import PerSample, shared_call, stored
 from torchdg.stepping.runge_kutta import Method
 
 _LANDING_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output time
+_OVERRUN = 1.5  # a scheme that retries keeps a step of up to so many times what its result allows
+_SHORTEST_RETRY = 1 / 16  # of the step that was refused
 
 Running = Bool[Tensor, " sample"]
 
@@ -53,11 +52,9 @@ class _Stage(NamedTuple):
 
 
 class Stepper:
-    def __init__(
-        self, operator: Operator, limiters: Sequence[str], shock_threshold: float, method: Method, cfl: float
-    ) -> None:
-        self.operator, self.method, self.courant = operator, method, cfl * method.stability
-        self.limiter, self.shock_threshold = Limiter(operator, limiters), shock_threshold
+    def __init__(self, scheme: Scheme, shock_threshold: float, method: Method, cfl: float) -> None:
+        self.scheme, self.shock_threshold = scheme, shock_threshold
+        self.method, self.courant = method, cfl * method.stability
         self.stage_times: list[float] = method.tableau().sum(axis=1).tolist()[:-1]
         # Every stage takes equally many earlier states, so that one kernel serves them all. State 0 adds nothing.
         most = max(len(earlier) for _, earlier in method.stages)
@@ -76,17 +73,21 @@ class Stepper:
 
     def start(self, inputs: Inputs, progress: Progress) -> tuple[Progress, Running]:
         """Limit the initial state, and find its first step."""
-        c = stored(self.limiter(progress.c, inputs.data, inputs.shock_threshold))
+        c = stored(self.scheme.limit(progress.c, inputs.data, inputs.shock_threshold))
         allowed = self._allowed_step(inputs, c, progress.time)
         return progress._replace(c=c, allowed_step=allowed), allowed > 0
 
     def step(self, inputs: Inputs, progress: Progress) -> tuple[Progress, Running]:
         """Advance each sample by its own step, but not past the target. An unsound result is not accepted."""
         u, time, allowed_before, steps = progress
-        dt = stored(_next_step(inputs, progress))
+        dt = stored(self._next_step(inputs, progress))
         c = self._stages(inputs, u, time, dt)[-1]
         allowed = self._allowed_step(inputs, c, time + self.stage_times[-1] * dt)
         accepted = (dt > 0) & (allowed > 0)
+        if self.scheme.retries:
+            accepted = accepted & (dt <= _OVERRUN * allowed)
+            shorter = allowed.clamp(_SHORTEST_RETRY * dt, dt / 2)
+            allowed = torch.where(accepted, allowed, torch.where(shorter >= inputs.shortest_step, shorter, 0.0))
         arrival = torch.where(dt >= inputs.target - time, inputs.target, time + dt)
         after = Progress(
             c=torch.where(accepted, c, u),
@@ -94,16 +95,16 @@ class Stepper:
             allowed_step=torch.where(dt > 0, allowed, allowed_before),
             steps=steps + accepted,
         )
-        return after, accepted & (arrival < inputs.target)
+        return after, (dt > 0) & (allowed > 0) & (after.time < inputs.target)
 
     def diagnose(self, inputs: Inputs, progress: Progress) -> Int[Tensor, " sample"]:
         """Why each of these frozen samples failed, found by taking its last step again."""
-        operator, data, time = self.operator, inputs.data, progress.time.to(progress.c.dtype)
-        before = frequency(operator, progress.c, data, time)
-        dt = _next_step(inputs, progress._replace(allowed_step=(inputs.courant / before).nan_to_num(0.0)))
+        scheme, data, time = self.scheme, inputs.data, progress.time.to(progress.c.dtype)
+        before = scheme.frequency(progress.c, data, time)
+        dt = self._next_step(inputs, progress._replace(allowed_step=(inputs.courant / before).nan_to_num(0.0)))
         states = self._stages(inputs, progress.c, progress.time, dt)
-        is_finite = frequency(operator, states[-1], data, time + self.stage_times[-1] * dt.to(time.dtype)).isfinite()
-        dry = torch.stack([is_inadmissible(operator, c, data) for c in states]).any(dim=0)
+        is_finite = scheme.frequency(states[-1], data, time + self.stage_times[-1] * dt.to(time.dtype)).isfinite()
+        dry = torch.stack([scheme.is_inadmissible(c, data) for c in states]).any(dim=0)
         too_fast = (before * inputs.shortest_step > inputs.courant) & (progress.steps == 0)
         status = torch.where(dry, Status.INADMISSIBLE, torch.where(is_finite, Status.STALLED, Status.BLEW_UP))
         return torch.where(too_fast, Status.STALLED, status)
@@ -118,19 +119,20 @@ class Stepper:
 
     def _stage(self, y: Coefficients, stage: _Stage) -> Coefficients:
         data, (rate_weight, time_weight, *shares) = stage.inputs.data, stage.weights
-        rates = self.operator.rates(y, data, stage.time + time_weight.flatten() * stage.dt)
+        time, euler_step = stage.time + time_weight.flatten() * stage.dt, self.method.euler_share * stage.dt
+        rates = self.scheme.rates(y, data, time, euler_step)
         increment = rates * (rate_weight * stage.dt)
         for state, share in zip(stage.earlier, shares, strict=True):
             increment = increment.addcmul(state - stage.u, share)
-        return self.limiter(stage.u + increment, data, stage.inputs.shock_threshold)
+        return self.scheme.limit(stage.u + increment, data, stage.inputs.shock_threshold)
 
     def _allowed_step(self, inputs: Inputs, c: Coefficients, time: PerSample) -> PerSample:
         """Zero for a state that is unsound, or whose steps would be too many. `time` is for the boundary data."""
-        fastest = frequency(self.operator, c, inputs.data, time.to(c.dtype)).to(torch.float64)
+        fastest = self.scheme.frequency(c, inputs.data, time.to(c.dtype)).to(torch.float64)
         allowed = inputs.courant / fastest.clamp(min=1e-100)
         return torch.where(allowed >= inputs.shortest_step, allowed, 0.0)
 
-
-def _next_step(inputs: Inputs, progress: Progress) -> PerSample:
-    remaining = inputs.target - progress.time
-    return torch.where(remaining <= progress.allowed_step * _LANDING_SLACK, remaining, progress.allowed_step)
+    def _next_step(self, inputs: Inputs, progress: Progress) -> PerSample:
+        remaining = inputs.target - progress.time
+        dt = torch.where(remaining <= progress.allowed_step * _LANDING_SLACK, remaining, progress.allowed_step)
+        return self.scheme.shortened(dt, progress.time)

@@ -52,6 +52,8 @@ class Comparison:
         options: dict[str, Any],
     ) -> None:
         check_definition(problem)
+        if problem.own_scheme is not None:
+            raise InputError("a terrain has no gains to study: its scheme keeps still water exactly. Use solve")
         self.problem = problem
         self.options: dict[str, Any] = dict(options)
         self.options["boundaries"] = _steady_sides(problem, options.get("boundaries", problem.study_boundaries))

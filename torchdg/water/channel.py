@@ -15,6 +15,7 @@ from torchdg.equations.point import Field, Point, State, as_field, memoized
 from torchdg.problems.base import Problem
 from torchdg.problems.definition import at_anchor
 from torchdg.problems.parameters import ParameterBox, Samples, ensemble, survey
+from torchdg.shores.choices import Shores
 from torchdg.water.channel_flow import ChannelFlow
 from torchdg.water.ends import GivenDepth, Inlet, NormalDepth, Outlet
 from torchdg.water.forcing import Hydrograph, Record
@@ -24,7 +25,8 @@ from torchdg.water.reach import Reach
 from torchdg.water.resolution import Scenarios, extreme_samples, warn_if_dry, warn_if_too_brief, warn_if_too_coarse
 from torchdg.water.section import Section
 
-_STILL = 1e-12  # m²/s: a smaller discharge is none
+STILL = 1e-12  # m²/s: a smaller discharge is none
+_SPEED_ON_DRY_LAND = 1.0  # m/s
 _SMALL_WAVE = 0.05  # of the depth
 
 
@@ -40,12 +42,21 @@ class Channel(Problem):
     network_outputs = 1
     was_a_spline = False
     """Whether the case names no interpolation. The first release then took a spline, and its priors say so."""
+    drying: Callable[["Channel"], Problem] | None = None
+    """If it may run dry, what makes the problem that is then solved."""
 
     def __init__(
-        self, reach: Reach, parameters: ParameterBox, gravity: float, outlet: Outlet | None, inflow: Hydrograph | None
+        self,
+        reach: Reach,
+        parameters: ParameterBox,
+        gravity: float,
+        outlet: Outlet | None,
+        inflow: Hydrograph | None,
+        rain: Record | float | None = None,
     ) -> None:
         self.reach, self.parameters, self.equation = reach, parameters, ChannelFlow(reach, gravity)
         self.domain, self.breakpoints = (float(reach.x[0]), float(reach.x[-1])), reach.x.tolist()
+        self.inflow, self.rain = inflow, rain
         has_depth = "downstream_depth" in parameters.names
         self.outlet = outlet or GivenDepth((lambda at: at.downstream_depth) if has_depth else 0.0)
         self.inlet = Inlet(inflow or (lambda at: at.discharge), reach.end_slope(at_inlet=True))
@@ -63,6 +74,8 @@ class Channel(Problem):
         self._is_anchor_in_control = bool(torch.isclose(at_end, self._end_depth(centre)))
         flow = self._end_section(centre).at(self._end_depth(centre))
         self.typical_speed = float((1 + flow.froude_squared.sqrt()) * (gravity * flow.depth).sqrt())
+        if flow.depth <= DRY:
+            self.typical_speed = _SPEED_ON_DRY_LAND
         self.final_time = float(f"{reach.length / self.typical_speed:.2g}")
 
     @property
@@ -100,7 +113,14 @@ class Channel(Problem):
                 return reason.format(critical=float(self._section(self.reach.inlet, at.discharge, at).critical_depth))
         profile, sample = self._profile(at)
         place = float(profile.grid[profile.slow[:, sample[0]] <= DRY][-1])
-        return f"with no discharge the bed is dry near x = {place:.6g}, and dry land is not modelled. Give a discharge"
+        return (
+            f"with no discharge the bed is dry near x = {place:.6g}. Give a discharge; or, to solve, `dry_land: true`"
+        )
+
+    def as_solved(self, basis: str) -> Problem:
+        # The other bases served a river whose inflow stops in the first release, and still do.
+        can_dry = basis in Shores.bases or self.rain is not None
+        return self.drying(self) if self.drying is not None and can_dry else self
 
     def output_fields(self, u: State, at: Point) -> dict[str, Field]:
         bed = self.reach.relief(at.x) + self.reach.datum
@@ -109,23 +129,9 @@ class Channel(Problem):
     def warn_if_unresolved(self, assembler: Assembler, limiter: Limiter, mu: Samples, final_time: float) -> None:
         for record in self.records:
             warn_if_too_brief(assembler, record, self.typical_speed)
-        times = sorted({0.0}.union(*(record.times_of_extremes(final_time) for record in self.records)))
-        is_exact = assembler.prior == self.steady_state
-        if is_exact and not self.records:
-            return
-        if not len(mu := extreme_samples(mu[~self._is_mistaken(ensemble(self.parameters, mu))])):
-            return
-        mu, time = mu.repeat_interleave(len(times), dim=0), mu.new_tensor(times).repeat(len(mu))
-        at = ensemble(self.parameters, mu)
-        forced = at.replace(t=time)
-        conditions = self._conditions(forced, as_field(self.inlet.discharge(forced), at))
-        first, settled = self._solved(mu), solve_profile(self.equation, self._grid, conditions)
-        # The grid is fine at the controls of the steady discharge, not at those of a flood.
-        if settled.is_ever_fast and not torch.allclose(settled.slow, first.slow, rtol=_SMALL_WAVE):
-            settled = solve_profile(self.equation, choose_grid(self.equation, conditions), conditions)
-        scenarios = Scenarios(at, time, first, settled)
-        warn_if_dry(scenarios)
-        warn_if_too_coarse(assembler, limiter, scenarios)
+        if (self.records or assembler.prior != self.steady_state) and (scenarios := self._scenarios(mu, final_time)):
+            warn_if_dry(scenarios)
+            warn_if_too_coarse(assembler, limiter, scenarios)
 
     def boundary_value(self, at: Point) -> State:
         depth = self._end_depth(at) if self._is_anchor_in_control else self.steady_state(at)[0]
@@ -148,6 +154,20 @@ class Channel(Problem):
         head_slope = (1 - froude_squared) * depth_slope + reach.slope(at.x) - froude_squared * depth * spread
         return ((head_slope + reach.direction * flow.friction) * reach.length / self._end_depth(at),)
 
+    def _scenarios(self, mu: Samples, final_time: float) -> Scenarios | None:
+        times = sorted({0.0}.union(*(record.times_of_extremes(final_time) for record in self.records)))
+        if not len(mu := extreme_samples(mu[~self._is_mistaken(ensemble(self.parameters, mu))])):
+            return None
+        mu, time = mu.repeat_interleave(len(times), dim=0), mu.new_tensor(times).repeat(len(mu))
+        at = ensemble(self.parameters, mu)
+        forced = at.replace(t=time)
+        conditions = self._conditions(forced, as_field(self.inlet.discharge(forced), at))
+        first, settled = self._solved(mu), solve_profile(self.equation, self._grid, conditions)
+        # The grid is fine at the controls of the steady discharge, not at those of a flood.
+        if settled.is_ever_fast and not torch.allclose(settled.slow, first.slow, rtol=_SMALL_WAVE):
+            settled = solve_profile(self.equation, choose_grid(self.equation, conditions), conditions)
+        return Scenarios(at, time, first, settled, first.is_wet & settled.is_wet)
+
     def _profile(self, at: Point) -> tuple[Profile, Int[Tensor, "*#point"]]:
         """Solved once for a batch of μ, with each μ's place in it."""
 
@@ -164,7 +184,7 @@ class Channel(Problem):
         return solve_profile(self.equation, self._grid, self._conditions(at, at.discharge))
 
     def _conditions(self, at: Point, discharge: Field) -> Conditions:
-        discharge = discharge.clamp(min=_STILL)
+        discharge = discharge.clamp(min=STILL)
         inlet = self.inlet.fast_depth(self._section(self.reach.inlet, discharge, at), at)
         outlet = self.outlet.steady_depth(self._section(self.reach.outlet, discharge, at), discharge, at)
         return Conditions(*torch.broadcast_tensors(discharge, at.manning, inlet.clamp(min=1e-12), outlet))

@@ -13,7 +13,7 @@ class ShallowWater(Equation):
     """∂ₜh + ∇·Q = 0 and ∂ₜQ + ∇·(Q⊗Q/h + gh²/2) = −gh∇Z − gn²Q|Q|/h^(7/3).
 
     `slope(at)` returns ∇Z, one field per axis; the bed is flat without it. With `friction`, Manning's n is
-    the parameter `manning`. The depth must stay above zero: dry land is not modelled.
+    the parameter `manning`. The depth must stay above zero: for dry land, see `Terrain`.
     """
 
     def __init__(

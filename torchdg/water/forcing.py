@@ -1,4 +1,6 @@
-"""What drives a river in time."""
+"""What drives water in time."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -32,6 +34,17 @@ class Record:
         total = straight_lines(times, np.pad(self.values, 1, mode="edge")).antiderivative()
         means = (total(times + blur / 2) - total(times - blur / 2)) / blur
         return float(1 - np.ptp(means) / np.ptp(self.values)) if np.ptp(self.values) else 0.0
+
+
+def kinks_of(records: Iterable[Record]) -> list[float]:
+    """The times after zero at which any of them bends."""
+    kinks: set[float] = set()
+    for record in records:
+        slopes = np.pad(np.diff(record.values) / np.diff(record.times), 1)
+        kinks.update(
+            record.times[~np.isclose(slopes[:-1], slopes[1:], rtol=1e-9, atol=0) & (record.times > 0)].tolist()
+        )
+    return sorted(kinks)
 
 
 class Hydrograph(Record):

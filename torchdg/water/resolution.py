@@ -18,7 +18,7 @@ from torchdg.discretization.assembled import Coefficients
 from torchdg.discretization.assembly import Assembler, project
 from torchdg.discretization.limiters import Limiter
 from torchdg.discretization.mesh import Mesh
-from torchdg.discretization.scattered import Scattered
+from torchdg.discretization.places import Scattered
 from torchdg.equations.point import Point, State, expand
 from torchdg.errors import TorchDGWarning
 from torchdg.limits import MAX_CELLS
@@ -47,6 +47,8 @@ class Scenarios(NamedTuple):
     time: PerSample
     first: Profile
     settled: Profile
+    is_judged: Bool[Tensor, " scenario"]
+    """A dry bed has no steady flow to compare with."""
 
 
 def extreme_samples(mu: Samples) -> Samples:
@@ -54,17 +56,18 @@ def extreme_samples(mu: Samples) -> Samples:
     return mu[torch.cat([mu.argmin(dim=0), mu.argmax(dim=0)])].unique(dim=0) if len(mu) else mu
 
 
-def warn_if_too_brief(assembler: Assembler, record: Record, speed: float) -> None:
+def warn_if_too_brief(assembler: Assembler, record: Record, speed: float, axis: int = 0) -> None:
     """A cell's polynomial blurs a wave over the time in which it passes from one mode's node to the next."""
-    cells, crossing = assembler.mesh.size, float(assembler.mesh.widths(0).max()) / speed
+    cells, crossing = assembler.mesh.shape, float(assembler.mesh.widths(axis).max()) / speed
     blur, finer = crossing / (assembler.element.degree + 1), 1
-    while record.share_lost(blur / finer) > _OF_A_PEAK and cells * finer < MAX_CELLS:
+    while record.share_lost(blur / finer) > _OF_A_PEAK and assembler.mesh.size * finer ** len(cells) < MAX_CELLS:
         finer *= 2
     # What is over within a step was named when the case was read.
     if finer > 1 and np.ptp(record.times) > COURANT * crossing:
         warnings.warn(
-            f"{cells} cells are too few for so brief a wave: they would lower its peak by "
-            f"{record.share_lost(blur):.0%} or more, wherever it goes. Use {cells * finer} cells",
+            f"{'x'.join(map(str, cells))} cells are too few for so brief a wave: they would lower its peak by "
+            f"{record.share_lost(blur):.0%} or more, wherever it goes. "
+            f"Use {'x'.join(str(count * finer) for count in cells)} cells",
             TorchDGWarning,
             stacklevel=4,
         )
@@ -75,20 +78,22 @@ def warn_if_dry(scenarios: Scenarios) -> None:
     for station, scenario in is_dry.nonzero()[:1].tolist():
         warnings.warn(
             f"the inflow stops at t = {scenarios.time[scenario]:g}, and the bed may then run dry, as near "
-            f"x = {scenarios.settled.grid[station]:.7g}. Dry land is not modelled, and too much water would stay. "
-            "Keep the hydrograph above zero",
+            f"x = {scenarios.settled.grid[station]:.7g}. Too much water would stay: for dry land, give the case "
+            "`dry_land: true`, and use the shifted or the polynomial basis",
             TorchDGWarning,
             stacklevel=4,
         )
 
 
-def warn_if_too_coarse(assembler: Assembler, limiter: Limiter, scenarios: Scenarios) -> None:
+def warn_if_too_coarse(
+    assembler: Assembler, limiter: Limiter, scenarios: Scenarios, *, may_run_dry: bool = False
+) -> None:
     errors, allowed = _level_errors(assembler, limiter, scenarios)
     if not (is_bad := (errors > allowed).any(dim=1)).any():
         return
     (edges,), cells = assembler.mesh.edges, assembler.mesh.size
     remedy = "Even thousands of cells would not do: smooth the survey there, or cut the reach"
-    if assembler.steps is None:
+    if assembler.steps is None and not may_run_dry:
         remedy = "Use the shifted basis, with the exact prior"
     while (cells := 2 * cells) <= _MOST_CELLS:
         mesh = Mesh.uniform([(edges[0], edges[-1])], cells)
@@ -121,7 +126,7 @@ def _level_errors(
     assembler: Assembler, limiter: Limiter, scenarios: Scenarios
 ) -> tuple[Float[Tensor, "cell scenario"], Float[Tensor, " scenario"]]:
     """The largest in each cell, and what is allowed."""
-    at, time, first, settled = scenarios
+    at, time, first, settled, is_judged = scenarios
     mesh, operator, sample = assembler.mesh, assembler.operator, torch.arange(len(time))
 
     def settled_state(at: Point) -> State:
@@ -135,17 +140,18 @@ def _level_errors(
     # A sill's crest is a surveyed point, and a bed with too many is noise at any of them.
     surveyed = first.flow.reach.x[:: 1 + len(first.flow.reach.x) // _MOST_POINTS]
     x = torch.cat([mesh.place(at, np.linspace(-0.99, 0.99, 9)).x.flatten(), torch.tensor(surveyed)])
-    points, (before, after) = Scattered(assembler, [x]), (flow.depth(x[:, None], sample) for flow in (first, settled))
-    ours, limited = (points.values(at, state)[0] for state in (c, limiter(c, data, c.new_zeros(1))))
+    points = Scattered(mesh, assembler.element, [x])
+    before, after = (flow.depth(x[:, None], sample) for flow in (first, settled))
+    states = (c, limiter(c, data, c.new_zeros(1)))
+    ours, limited = (next(iter(assembler.evaluate(at, state, points)))[0] for state in states)
     misses = ((ours - after).abs() + _LIMITING * (limited - ours).abs()).nan_to_num(torch.inf, torch.inf)
     errors = torch.zeros_like(c[0]).scatter_reduce(0, points.cells[0][:, None].expand_as(misses), misses, "amax")
     rise, depth = (after - before).abs().amax(dim=0), after.mean(dim=0)
-    # A river's lowest flow is judged beside its flood. A dry bed has no steady flow to compare with.
+    # A river's lowest flow is judged beside its flood.
     rise = rise.view(-1, len(time.unique())).amax(dim=1).repeat_interleave(len(time.unique()))
     allowed = torch.where(rise > 1e-7 * depth, _OF_THE_RISE * rise, _OF_THE_DEPTH * depth)
-    is_dry = ~(first.is_wet & settled.is_wet)
     is_excused = is_near_jump if mesh.size >= _SHORT_CELLS else is_near_resolved_jump
-    return torch.where(is_excused | is_dry, 0.0, errors), allowed
+    return torch.where(is_excused | ~is_judged, 0.0, errors), allowed
 
 
 def _near_jumps(profile: Profile, mesh: Mesh, sample: Int[Tensor, " scenario"]) -> tuple[Flags, Flags]:

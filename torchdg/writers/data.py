@@ -21,6 +21,8 @@ class GriddedSolution(NamedTuple):
     extras: dict[str, Float[np.ndarray, "..."]]
     """Each has the shape of a variable; or, if it depends on the place alone, that of the grid."""
     start: datetime | None
+    crs: str | None
+    totals: dict[str, Float[np.ndarray, "sample time"]]
 
 
 class SampledGains(NamedTuple):

@@ -37,18 +37,20 @@ def solution_figure(solution: GriddedSolution, *, in_time: bool) -> Figure:
     ok, times, axes = solution.status == Status.OK, solution.times, list(solution.axes.values())
     if not ok.any():
         raise InputError("every sample failed, so there is nothing to plot")
-    summary = f"mean{' and 5–95% band' * (len(axes) == 1)} of {ok.sum()} samples" if ok.sum() > 1 else ""
-    rows = 2 if len(axes) == 2 and ok.sum() > 1 else 1
+    is_map = len(axes) == 2 and not in_time
+    summary = f"mean{' and 5–95% band' * (not is_map)} of {ok.sum()} samples" if ok.sum() > 1 else ""
+    rows = 2 if is_map and ok.sum() > 1 else 1
     figure, panels = _grid(rows, len(solution.variables))
     for index, (name, every_sample) in enumerate(solution.variables.items()):
         values, panel = every_sample[ok], panels[0, index]
-        if len(axes) == 2:
+        if is_map:
             _map(figure, panel, axes, values[:, -1].mean(axis=0), f"{name} at t = {times[-1]:g}")
             if rows == 2:
                 _map(figure, panels[1, index], axes, values[:, -1].std(axis=0), f"standard deviation of {name}")
         elif in_time:
-            _band(panel, times, values[:, :, 0], None)
-            panel.set(xlabel="time", ylabel=f"{name} at x = {axes[0][0]:g}")
+            _band(panel, times, values.reshape(len(values), -1), None)
+            place = ", ".join(f"{axis} = {line[0]:.10g}" for axis, line in solution.axes.items())
+            panel.set(xlabel="time", ylabel=f"{name} at {place}")
         else:
             for moment in np.unique(np.linspace(len(times) - 1, 0, min(len(times), _MAX_CURVES)).round().astype(int)):
                 _band(panel, axes[0], values[:, moment], f"t = {times[moment]:g}")

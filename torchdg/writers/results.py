@@ -46,6 +46,9 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
         first = np.datetime64((start.astimezone(UTC) if start.tzinfo else start).replace(tzinfo=None), "ms")
         arrays["date"] = (("time",), first + (1000 * solution.times).round().astype("timedelta64[ms]"))
         attributes |= {"start": start.isoformat(), "time_zone": "UTC" if start.tzinfo else "not given"}
+    data |= {name: (dimensions[:2], values) for name, values in solution.totals.items()}
+    if solution.crs is not None:
+        attributes["crs_wkt"] = solution.crs
     _save_arrays(path, data, _per_sample(solution.parameters) | arrays, attributes)
 
 
@@ -105,4 +108,11 @@ def _save_arrays(path: Path, data: Arrays, coordinates: Arrays, attributes: dict
         else:
             import xarray
 
-            xarray.Dataset(data, coordinates, attributes).to_netcdf(draft, engine="netcdf4")
+            dataset = xarray.Dataset(data, coordinates, attributes)
+            if "crs_wkt" in attributes:  # where GIS programs look for it
+                dataset["crs"] = xarray.DataArray(np.int32(0), attrs={"crs_wkt": attributes["crs_wkt"]})
+                for axis in "xy":
+                    dataset[axis].attrs = {"standard_name": f"projection_{axis}_coordinate", "units": "m"}
+                for name in (name for name, (axes, _) in data.items() if "x" in axes):
+                    dataset[name].attrs["grid_mapping"] = "crs"
+            dataset.to_netcdf(draft, engine="netcdf4")

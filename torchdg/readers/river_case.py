@@ -1,0 +1,146 @@
+"""The case of a river."""
+
+from datetime import datetime
+
+import numpy as np
+
+from torchdg.limits import check_number
+from torchdg.problems.base import CaseDetails
+from torchdg.problems.parameters import ParameterBox
+from torchdg.readers import doubts
+from torchdg.readers.case_keys import Case, in_time
+from torchdg.readers.document import Document
+from torchdg.readers.inputs import read_initial_state
+from torchdg.readers.outlets import read_outlet
+from torchdg.readers.records import DISCHARGES, TIME_COLUMNS, Series, read_series
+from torchdg.readers.surveys import SURVEY_COLUMNS, Survey, read_survey
+from torchdg.water.channel import Channel
+from torchdg.water.drying import DryingChannel, stops_flowing
+from torchdg.water.ends import GivenDepth, NormalDepth
+from torchdg.water.equation import GRAVITY
+from torchdg.water.forcing import Hydrograph, Record
+from torchdg.water.reach import INTERPOLATIONS, Reach
+
+_KEYS = ("bottom", "width", "hydrograph", "outlet", "initial", "interpolation", "dry_land")
+_DEPTHS = ("downstream_depth", "upstream_depth")
+_PARAMETERS = ("discharge", *_DEPTHS, "manning")
+
+
+class RiverCase(Case):
+    def __init__(self, document: Document) -> None:
+        super().__init__(document, _KEYS, required=("bottom", "parameters"))
+
+    def build(self) -> Channel:
+        document, entries = self.document, self.entries
+        survey = read_survey(*document.table(entries["bottom"], "bottom", SURVEY_COLUMNS, ["stations", "datum"]))
+        reach = self.reach(survey)
+        flow_unit = "m2/s" if reach.widths is None else "m3/s"
+        units = dict.fromkeys(("x", "h", *_DEPTHS), "m") | dict.fromkeys(("Q", "discharge"), flow_unit)
+        flood = self.hydrograph(flow_unit)
+        given = read_outlet(document, entries["outlet"], survey, reach, flow_unit) if "outlet" in entries else None
+        tide = given if isinstance(given, Series) else None
+        rain = self.rain()
+        start = self.start(flood, tide, rain)
+        inflow = Hydrograph(flood.times_since(start), flood.values, flood.quantity == "excess") if flood else None
+        tailwater = Record(tide.times_since(start), tide.values) if tide else None
+        outlet = GivenDepth(tailwater or 0.0) if isinstance(given, Series) else given
+        box = self.box(units, inflow)
+        if isinstance(outlet, NormalDepth) and box.ranges["manning"][0] == 0:
+            raise document.error(
+                entries["outlet"], "a normal depth needs friction: give the parameter manning, above zero"
+            )
+
+        channel = Channel(
+            reach,
+            box,
+            self.positive("gravity", None) or GRAVITY,
+            outlet,
+            inflow,
+            None if rain is None else in_time(rain, start),
+        )
+        channel.final_time = self.final_time(
+            start,
+            max(
+                [channel.final_time, *(r.times[-1] for r in (*channel.records, channel.rain) if isinstance(r, Record))]
+            ),
+        )
+        if node := entries.get("cells"):
+            channel.cells = self.cell_count(node)
+        date = start if isinstance(start, datetime) else None
+        channel.case_details = CaseDetails(units, self.gauges(reach), date, document.files)
+        channel.was_a_spline = "interpolation" not in entries
+        may_run_dry = rain is not None or stops_flowing(channel)
+        if node := entries.get("initial"):
+            path, layout = document.table(node, "initial", ("x", "h", "Q"))
+            initial = read_initial_state(path, DryingChannel(channel), layout)
+            channel.initial_state = initial  # type: ignore[method-assign]
+            may_run_dry |= initial.has_zero("h")
+        if node := entries.get("dry_land"):
+            may_run_dry = document.choice(node, "choice of dry_land", ("true", "false")) == "true"
+            if rain is not None and not may_run_dry:
+                raise document.error(node, "rain needs the scheme for dry land. Leave dry_land out")
+        channel.drying = DryingChannel if may_run_dry else None
+
+        doubts.warn(doubts.about_bed(survey, reach))
+        for series, record in ((flood, inflow), (tide, tailwater)):
+            if series and record:
+                doubts.warn(
+                    doubts.about_times(series, record, channel.reach.length / channel.typical_speed, channel.cells)
+                )
+        if isinstance(rain, Series):
+            doubts.warn(doubts.about_rain(rain, rain.times_since(start), channel.final_time))
+        if flood and inflow and "initial" not in entries:
+            doubts.warn(doubts.about_first_inflow(flood, inflow, channel))
+        doubts.warn(doubts.about_ends(inflow, channel))
+        return channel
+
+    def reach(self, survey: Survey) -> Reach:
+        document, entries, widths = self.document, self.entries, survey.width
+        if "width" in entries:
+            if widths is not None:
+                raise document.error(entries["width"], "the bed's `columns` name a width too. Keep one")
+            if not document.is_number(entries["width"]):
+                advice = survey.sheet.layout.advice("columns: {width: NAME}")
+                raise document.error(
+                    entries["width"], f"width is one number. For a column of the bed's table, {advice}"
+                )
+            widths = np.full(len(survey.x), self.positive("width", "m"))
+        node = entries.get("interpolation")
+        interpolation = document.choice(node, "interpolation", INTERPOLATIONS) if node else "monotone"
+        return Reach(survey.x, survey.z, widths, survey.direction, interpolation)
+
+    def hydrograph(self, unit: str) -> Series | None:
+        if (node := self.entries.get("hydrograph")) is None:
+            return None
+        quantities = ("discharge", "excess")
+        path, layout = self.document.table(node, "hydrograph", (*TIME_COLUMNS, *quantities), ["dates", "timezone"])
+        return read_series(path, layout, quantities, unit, DISCHARGES)
+
+    def box(self, units: dict[str, str], inflow: Hydrograph | None) -> ParameterBox:
+        document, node = self.document, self.entries["parameters"]
+        starts_from_table = inflow is not None and not inflow.is_excess and inflow.first_value >= 0
+        entries = document.mapping(node, "parameter", _PARAMETERS, required=() if starts_from_table else ["discharge"])
+        if "outlet" in self.entries and "downstream_depth" in entries:
+            raise document.error(entries["downstream_depth"], "the outlet sets this depth too. Keep one of the two")
+        if "outlet" not in self.entries and not entries.keys() & _DEPTHS:
+            raise document.error(
+                node, "give the parameter downstream_depth, or the case an outlet, as `outlet: normal-depth`"
+            )
+        defaults = {"discharge": inflow.first_value if inflow else 0.0, "manning": 0.0}
+        ranges = {}
+        for name in _PARAMETERS:
+            if entry := entries.get(name):
+                ranges[name] = document.range(entry, name, units.get(name))
+                document.checked(entry, check_number, name, ranges[name][0], allow_zero=name not in _DEPTHS)
+            elif name in defaults:
+                ranges[name] = (defaults[name], defaults[name])
+        return ParameterBox(**ranges)
+
+    def gauges(self, reach: Reach) -> dict[str, float]:
+        nodes = self.document.mapping(self.entries["gauges"], "gauge", None) if "gauges" in self.entries else {}
+        places, (low, high) = {name: self.document.number(node, "m") for name, node in nodes.items()}, reach.x[[0, -1]]
+        for name, place in places.items():
+            if not low <= place <= high:
+                problem = f"{name} is at {place:.7g} m, outside the reach from {low:.7g} to {high:.7g} m"
+                raise self.document.error(nodes[name], f"{problem}. A place may have a unit, as `12.05 mi`")
+        return places

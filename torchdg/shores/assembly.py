@@ -1,0 +1,177 @@
+"""From a problem's physics to the `Ground` of a batch; and from coefficients back to depths and volumes."""
+
+from collections.abc import Iterable
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.discretization.assembled import Assembled, Coefficients, Fields
+from torchdg.discretization.assembly import Assembler
+from torchdg.discretization.boundaries import SIDES, StateFunction, steady_values
+from torchdg.discretization.mesh import Mesh
+from torchdg.discretization.places import OnRule, Places
+from torchdg.discretization.quadrature import Rule
+from torchdg.equations.point import AXES, Point, State, like, memoized, values_of
+from torchdg.errors import InputError
+from torchdg.shores.cells import Cells
+from torchdg.shores.ground import Bed, Ground, Widths, ground_of
+from torchdg.shores.layout import Layout
+from torchdg.shores.reading import read_state
+from torchdg.shores.remainder import remainder_of
+from torchdg.shores.scheme import ShoreScheme
+from torchdg.shores.sides import Side, Site, steady_value, value_of
+from torchdg.shores.water import Water, admissible
+from torchdg.stencil import Dense, Face, end_of, padded
+from torchdg.trees import map_tensors
+
+_LEAST_RELIEF = 1e-9  # m
+
+
+class ShoreAssembler(Assembler):
+    def __init__(self, scheme: ShoreScheme, mesh: Mesh, prior: StateFunction | None) -> None:
+        super().__init__(scheme.operator, mesh, prior)
+        self.scheme, self.physics = scheme, scheme.physics
+        self.layout = Layout(scheme.physics, mesh, self.element, self.equation.variables)
+
+    def assemble(self, at: Point) -> Assembled:
+        axes, layout, rain = range(self.mesh.dimension), self.layout, self.physics.rain
+        faces = tuple(self._coordinates(at, axis) for axis in axes)
+        inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
+        ground, nodes = self._ground(at), layout.placed(at, layout.nodes)
+        steady_rain = None if rain is None else steady_value(rain, nodes)
+        names = [*AXES[: len(axes)], *(["bed"] if steady_rain is None and rain is not None else [])]
+        data = Assembled(
+            parameters=dict(values_of(at)),
+            nodes={name: nodes[name] for name in names},
+            faces=faces,
+            inverse_widths=inverse_widths,
+            radius=None,
+            priors=(),
+            capacities=(),
+            boundary_values={},
+            boundary_fields={face: {} for face in self.operator.boundaries},
+            own=ground._replace(rain=None if steady_rain is None else layout.dense(steady_rain)),
+        )
+        for face, side in self.scheme.crossing.sides.items():
+            if not isinstance(side, Side):
+                values = steady_values(side, self.equation, self._at_side(at, data, face), self.operator.steady_state)
+                data.boundary_values.update({} if values is None else {face: values})
+        return data
+
+    def with_open_sides(self, start: Coefficients, data: Assembled, final_time: float) -> Assembled:
+        """Each side looks at its site, and at the water that the run starts with."""
+        ground, crossing = ground_of(data), self.scheme.crossing
+        sides = {}
+        for face, side in crossing.sides.items():
+            if isinstance(side, Side):
+                sides[face] = map_tensors(self.layout.dense, side.prepare(self._site(start, data, face)))
+        return data._replace(own=ground._replace(sides=sides))
+
+    def sample(
+        self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
+    ) -> State:
+        return self.layout.state(function, what, at, OnRule(self.mesh, self.element, rule or self.element.rule))
+
+    def evaluate(self, at: Point, c: Coefficients, places: Places) -> Iterable[Dense]:
+        return read_state(self.layout, self._ground(at), self.scheme.modes(c.double()), self.prior, at, places)
+
+    def fields_at(self, at: Point, places: Places) -> Fields:
+        bed, is_open = self.layout.placed(at, places).bed, self.layout.is_open(at)
+        bed = bed if bed.ndim > 2 else bed[None]
+        return {"bed": bed if is_open is None else torch.where(places.of_cells(is_open) > 0, bed, torch.nan)}
+
+    def averages(self, at: Point, c: Coefficients) -> Float[Tensor, "variable *cell sample"]:
+        cells = Cells(self.element, self._widths(at))
+        depth, *discharges = map(cells.mean, self.scheme.modes(c))
+        return torch.cat([depth.relu(), *(self.physics.direction * self._mean_width(at) * q for q in discharges)])
+
+    def volumes(self, at: Point, c: Coefficients) -> Float[Tensor, "part sample"]:
+        c = c.double()
+        stored = Cells(self.element, self._widths(at)).mean(self.scheme.modes(c)[0]) * self._mean_width(at)
+        parts = torch.cat([stored, *(self.scheme.tally(c, name) for name in ("inflow", "outflow", "rain"))])
+        return (parts * torch.from_numpy(self.mesh.volumes()).to(c)).flatten(1, -2).sum(dim=1)
+
+    def _coordinates(self, at: Point, axis: int) -> Fields:
+        """On the faces across an axis; with the width, for a river's ends."""
+        placed = self.mesh.place(at, self.element.rule.nodes, axis)
+        width = {} if self.physics.width is None else {"width": self.physics.width(placed)}
+        return {name: placed[name] for name in AXES[: self.mesh.dimension]} | width
+
+    def _at_side(self, at: Point, data: Assembled, face: Face) -> Point:
+        return at.replace(**{name: end_of(value, face) for name, value in data.faces[face[0]].items()})
+
+    def _mean_width(self, at: Point) -> Dense | float:
+        widths = self._widths(at)
+        return 1.0 if widths is None else self.element.mean @ widths.nodes
+
+    def _widths(self, at: Point) -> Widths | None:
+        if self.physics.width is None:
+            return None
+        element, nodal = self.element, self.physics.width(self.layout.nodes.placed(at))
+        weighted = [nodal * column[:, None, None] for column in nodal.new_tensor(element.values.array.T)]
+        mass = torch.stack([element.moments @ values for values in weighted])
+        inverse = torch.linalg.inv(mass.movedim((0, 1), (-2, -1))).flatten(-2).movedim(-1, 0)
+        return Widths(nodal, self._coordinates(at, 0)["width"], mass[0] / mass[0, :1], inverse)
+
+    def _ground(self, at: Point) -> Ground:
+        return memoized(at, (self, "ground", torch.is_grad_enabled()), lambda: self._new_ground(at))
+
+    def _new_ground(self, at: Point) -> Ground:
+        layout, axes = self.layout, range(self.mesh.dimension)
+        cells, nodes = Cells(self.element, self._widths(at)), layout.placed(at, layout.nodes)
+        floor, manning = nodes.bed.amin(dim=0, keepdim=True), layout.dense(value_of(self.physics.manning, nodes))
+        if (manning < 0).any():
+            raise InputError(f"manning must be zero or more, not {float(manning.detach().min()):g}")
+        is_first = [
+            torch.arange(count).view(self.mesh.widths(axis).shape) == 0 for axis, count in enumerate(self.mesh.shape)
+        ]
+        ground = Ground(
+            bed=_bed(cells, nodes.bed - floor),
+            floor=floor,
+            rises=tuple(self._rises(floor, axis) for axis in axes),
+            ends=tuple((flags.to(floor), flags.flip(1 + axis).to(floor)) for axis, flags in enumerate(is_first)),
+            is_open=layout.is_open(at),
+            widths=cells.widths,
+            roughness=self.physics.gravity * manning.square() if manning.requires_grad or manning.any() else None,
+            rain=None,
+            remainder=None,
+            sides={},
+        )
+        return ground if self.prior is None else ground._replace(remainder=remainder_of(self.prior, layout, ground, at))
+
+    def _rises(self, floor: Dense, axis: int) -> Dense:
+        first, last = end_of(floor, (axis, 0)), end_of(floor, (axis, 1))
+        before, after = (first, last) if (axis, 0) in self.scheme.crossing.sides else (last, first)
+        return padded(floor, axis, after=after) - padded(floor, axis, before=before)
+
+    def _site(self, start: Coefficients, data: Assembled, face: Face) -> Site:
+        ground, crossing, axis = ground_of(data), self.scheme.crossing, face[0]
+        # Only the cells along the side are needed.
+        layer = map_tensors(lambda values: end_of(values, face), ground._replace(sides={}))
+        cells = Cells(self.element, layer.widths)
+        water = Water(
+            cells, admissible(cells, self.scheme.modes(end_of(start, face)), self.physics.gravity), layer.remainder
+        )
+        edge = crossing.edge(water, crossing.sink(water, layer), layer, face)
+        lengths = torch.ones_like(layer.floor) if layer.widths is None else layer.widths.faces
+        edges = None
+        if self.mesh.dimension == 2:
+            edges, weights = self.mesh.edges[1 - axis], lengths.new_tensor(self.element.rule.weights)
+            lengths = weights.view(-1, 1, 1, 1) / data.inverse_widths[1 - axis]
+        lengths = lengths if layer.is_open is None else lengths * layer.is_open
+        name = next(name for name, place in SIDES.items() if place == face)
+        return Site(name, face, data.at_side(face), edge, layer.floor, lengths, edges, self.physics.gravity)
+
+
+def _bed(cells: Cells, heights: Dense) -> Bed:
+    """If the lowest k nodes are wet, the level is a straight line in the mean depth."""
+    rule_weights = heights.new_tensor(cells.element.mean.array).view(-1, *[1] * (heights.ndim - 1))
+    weights = cells.weighted(rule_weights)
+    weights = weights / weights.sum(dim=0, keepdim=True)
+    ordered, order = heights.sort(dim=0)
+    if cells.widths is not None or rule_weights.unique().numel() > 1:
+        weights = weights.expand_as(heights).gather(0, order)
+    spreads, modes = 1 / weights.cumsum(dim=0), cells.project(heights)
+    relief = (cells.spread(modes) + _LEAST_RELIEF**2).sqrt()
+    return Bed(heights, modes, relief, spreads, (weights * ordered).cumsum(dim=0) * spreads)

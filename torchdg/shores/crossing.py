@@ -1,0 +1,103 @@
+"""What crosses each face of the mesh, the domain's sides included."""
+
+from collections.abc import Sequence
+
+import torch
+
+from torchdg.discretization.assembled import Assembled
+from torchdg.discretization.boundaries import Boundary, Periodic, Wall, ZeroGradient
+from torchdg.discretization.fluxes import rusanov
+from torchdg.discretization.operator import Operator, shaped_like
+from torchdg.shores.faces import Edge, face_flux
+from torchdg.shores.ground import FILM, Ground, ground_of
+from torchdg.shores.physics import Physics
+from torchdg.shores.ponds import pond
+from torchdg.shores.sides import Beyond, Closed, Open, Side
+from torchdg.shores.water import Water
+from torchdg.stencil import Dense, Face, PerSample, end_of, padded, stored
+from torchdg.trees import map_tensors, tensors_of, with_tensors
+
+Through = tuple[Sequence[Dense], Sequence[Dense]]
+"""The moments of each variable's flux on the K+1 faces across an axis: for the cells above them, and below."""
+
+
+class Crossing:
+    def __init__(self, operator: Operator, physics: Physics) -> None:
+        self.operator, self.physics = operator, physics
+        given = operator.boundaries.items()
+        self.sides = {face: _as_side(side) for face, side in given if not isinstance(side, Periodic)}
+
+    def sink(self, water: Water, ground: Ground) -> Dense:
+        """The modes of how far each cell's bed is sunk."""
+        if not self.operator.element.degree:
+            return torch.zeros_like(water.depth)
+        share, tilt = pond(water, ground.bed, self.physics.gravity)
+        if water.remainder is not None:
+            water.prior_share = stored(water.prior_share)
+        return stored(share * tilt)
+
+    def edge(self, water: Water, sunk: Dense, ground: Ground, face: Face) -> Edge:
+        """On one face of every cell."""
+        trace, (depth, velocities) = self.operator.element.traces[face], water.flow(face)
+        bed, lowered = trace @ ground.bed.modes, trace @ sunk
+        if ground.remainder is not None:
+            bed = bed + water.prior_share * ground.remainder.bed[face]
+        # What lies below the true bed does not flow out, so that a pond does not leak through a ridge.
+        above = (depth - lowered.relu()).relu()
+        along = tuple(velocity for axis, velocity in enumerate(velocities) if axis != face[0])
+        return Edge(above, bed - lowered + (depth - above), velocities[face[0]], along, bed)
+
+    def through(self, water: Water, sunk: Dense, data: Assembled, time: PerSample, axis: int) -> Through:
+        ground, (low, high) = ground_of(data), [(axis, 0), (axis, 1)]
+        lower, upper = (self.edge(water, sunk, ground, face) for face in (low, high))
+        first, last = _side_of(lower, low), _side_of(upper, high)
+        before, after = Beyond(last), Beyond(first)
+        if low in self.sides:
+            before, after = self._beyond(first, data, time, low), self._beyond(last, data, time, high)
+        pairs = zip(tensors_of(upper), tensors_of(before.edge), strict=True)
+        left = with_tensors(upper, (padded(u, axis, before=ghost) for u, ghost in pairs))
+        pairs = zip(tensors_of(lower), tensors_of(after.edge), strict=True)
+        right = with_tensors(lower, (padded(u, axis, after=ghost) for u, ghost in pairs))
+        flux = face_flux(
+            left, right, ground.rises[axis], self.physics.gravity, is_central=self.operator.flux is rusanov
+        )
+
+        mass, zeros = flux.mass, torch.zeros_like(lower.depth)
+        for where, given in (("before", before.discharge), ("after", after.discharge)):
+            if given is not None:
+                is_side = padded(zeros, axis, **{where: torch.ones_like(given)}) > 0
+                mass = torch.where(is_side, padded(zeros, axis, **{where: given}), mass)
+        parts = [mass, flux.across_left, flux.across_right, *flux.along]
+        parts = parts if ground.widths is None else [ground.widths.faces * part for part in parts]
+        moments = [self.operator.element.face_moments @ part for part in parts]
+        mass, for_left, for_right, *along = stored(torch.cat(moments)).split(len(moments[0]))
+        return [mass, *along[:axis], for_right, *along[axis:]], [mass, *along[:axis], for_left, *along[axis:]]
+
+    def _beyond(self, inside: Edge, data: Assembled, time: PerSample, face: Face) -> Beyond:
+        side = self.sides[face]
+        if not isinstance(side, Side):
+            return Beyond(self._beyond_any(inside, data, time, face))
+        at = data.at_side(face).replace(t=time, **ground_of(data).sides[face])
+        return side.beyond(inside, at, face, self.physics.gravity)
+
+    def _beyond_any(self, inside: Edge, data: Assembled, time: PerSample, face: Face) -> Edge:
+        """A condition that serves any scheme works on the equation's variables, and never meets dry land."""
+        operator, widths, axis = self.operator, ground_of(data).widths, face[0]
+        section = self.physics.direction * (1.0 if widths is None else end_of(widths.faces, face))
+        depth, velocities = inside.depth.clamp(min=FILM), [*inside.along[:axis], inside.across, *inside.along[axis:]]
+        u = (depth, *(section * depth * velocity for velocity in velocities))
+        prescribed = shaped_like(u, operator.prescribed(data, time, face))
+        outside = self.sides[face].outside(operator.equation, u, prescribed, data.at_side(face), axis)
+        depth, *discharges = shaped_like(u, outside)
+        velocities = [discharge / (section * depth.clamp(min=FILM)) for discharge in discharges]
+        lent = (FILM - inside.depth).relu()
+        return inside._replace(depth=(depth - lent).relu(), across=velocities.pop(axis), along=tuple(velocities))
+
+
+def _side_of(edge: Edge, face: Face) -> Edge:
+    """From one face of every cell, that side of the domain."""
+    return map_tensors(lambda values: end_of(values, face), edge)
+
+
+def _as_side(boundary: Boundary) -> Boundary:
+    return Closed() if type(boundary) is Wall else Open() if type(boundary) is ZeroGradient else boundary

@@ -1,0 +1,44 @@
+"""Bed friction: explicit where the step resolves it, and implicit where it is stiff."""
+
+from collections.abc import Sequence
+
+from torchdg.equations.point import State
+from torchdg.shores.ground import FILM, Ground
+from torchdg.stencil import Dense, PerSample
+
+_STIFF = (0.25, 0.5)  # the step times the rate of decay, between which it turns implicit
+
+
+def resistance(depth: Dense, ground: Ground) -> Dense | None:
+    """Manning's friction on the discharge q is this times |q|·q."""
+    if ground.roughness is None:
+        return None
+    inverse = 1 / depth.clamp(min=FILM)
+    inverse_radius = inverse if ground.widths is None else inverse + 2 / ground.widths.nodes
+    return ground.roughness * inverse * (4 / 3 * inverse_radius.log()).exp()
+
+
+def explicit_friction(discharges: Sequence[Dense], quadratic: Dense | float, linear: float) -> State:
+    rate = quadratic * _size(discharges) + linear
+    return tuple(rate * discharge for discharge in discharges)
+
+
+def friction(
+    discharges: Sequence[Dense], pushes: Sequence[Dense], quadratic: Dense | float, linear: float, dt: PerSample
+) -> State:
+    """Over an Euler step in which the other terms have the rates `pushes`. Both forms have the same steady states."""
+    free = [discharge + dt * push for discharge, push in zip(discharges, pushes, strict=True)]
+    size, damping = _size(free), 1 + dt * linear
+    # Backward Euler, in closed form.
+    kept = 2 / (damping + (damping.square() + 4 * dt * quadratic * size).sqrt())
+    stiffness = dt * (quadratic * size.maximum(_size(discharges)) + linear)
+    weight = ((stiffness - _STIFF[0]) / (_STIFF[1] - _STIFF[0])).clamp(0, 1)
+    implicit = weight * kept * (quadratic * (kept * size) + linear)
+    explicit = explicit_friction(discharges, (1 - weight) * quadratic, 0.0)
+    columns = zip(free, explicit, discharges, strict=True)
+    return tuple(implicit * after + force + (1 - weight) * linear * before for after, force, before in columns)
+
+
+def _size(vector: Sequence[Dense]) -> Dense:
+    # The tiny term keeps the gradient of the root finite in still water.
+    return vector[0].abs() if len(vector) == 1 else (vector[0].square() + vector[1].square() + 1e-30).sqrt()

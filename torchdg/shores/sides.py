@@ -1,0 +1,113 @@
+"""The sides of water that may run dry: what lies beyond each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from torchdg.discretization.assembled import Fields
+from torchdg.discretization.boundaries import Boundary
+from torchdg.equations.base import Equation
+from torchdg.equations.point import Field, Point, as_field
+from torchdg.errors import InputError
+from torchdg.shores.faces import Edge
+from torchdg.shores.water import celerity
+from torchdg.stencil import Dense, Face
+
+Value = float | Field | Callable[[Point], Field | float]
+
+
+class Site(NamedTuple):
+    """One side, at time zero. Its tensors are at the points of its faces."""
+
+    name: str
+    face: Face
+    at: Point
+    start: Edge
+    floor: Dense
+    lengths: Dense
+    """What each point stands for: zero on a wall, and in 1D the width."""
+    edges: Float[np.ndarray, " edge"] | None
+    """In 2D, of the cells along it."""
+    gravity: float
+
+
+class Beyond(NamedTuple):
+    """The water outside; and the discharge per unit width along the axis, if that is given."""
+
+    edge: Edge
+    discharge: Dense | None = None
+
+
+class Side(Boundary):
+    """A condition that only a `Terrain` takes."""
+
+    def check(self, equation: Equation) -> None:
+        if not getattr(equation, "may_run_dry", False):
+            raise InputError(f"{type(self).__name__} is for a Terrain, not for {type(equation).__name__}")
+
+    def prepare(self, site: Site) -> Fields:
+        """Computed once. `beyond` finds them in `at`."""
+        return {}
+
+    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+        raise NotImplementedError
+
+
+class Closed(Side):
+    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+        return Beyond(inside._replace(across=-inside.across), torch.zeros_like(inside.depth))
+
+
+class Open(Side):
+    """Waves leave, into the water that was there at time zero. If that was none, water falls off freely."""
+
+    def prepare(self, site: Site) -> Fields:
+        start = site.start
+        far = {"far_celerity": celerity(site.gravity, start.depth), "far_across": start.across}
+        return far | ({"far_along": start.along[0]} if start.along else {})
+
+    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+        outwards, near = 2 * face[1] - 1, celerity(gravity, inside.depth)
+        # The Riemann invariant that leaves is kept, and the one that enters changes by this much.
+        change = outwards * (at.far_across - inside.across) - 2 * (at.far_celerity - near)
+        change = torch.where(outwards * inside.across > near, 0.0, change)
+        depth = (near - change / 4).relu().square() / gravity
+        along = tuple(at.far_along.expand_as(depth) for _ in inside.along)
+        return Beyond(inside._replace(depth=depth, across=inside.across + outwards * change / 2, along=along))
+
+
+class WaterLevel(Side):
+    """The level on a side is `level` + `wave`. Each is a number or a function of `at`.
+
+    Whatever changes in time is best given as the `wave`: then float32 keeps its digits at any altitude.
+    """
+
+    def __init__(self, level: Value, wave: Value = 0.0) -> None:
+        self.level, self.wave = level, wave
+
+    def prepare(self, site: Site) -> Fields:
+        steady = steady_value(self.level, site.at)
+        return {"side_floor": site.floor} if steady is None else {"still": steady - site.floor}
+
+    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+        level = at.still if "still" in at else value_of(self.level, at) - at.side_floor
+        depth = (level + value_of(self.wave, at) - torch.maximum(inside.bed, inside.true_bed)).relu()
+        outwards, speed = 2 * face[1] - 1, celerity(gravity, depth)
+        # The wave that leaves sets the velocity. But still water cannot come in faster than critical.
+        outflow = torch.maximum(outwards * inside.across + 2 * (celerity(gravity, inside.depth) - speed), -speed)
+        return Beyond(inside.outside(depth, outwards * outflow))
+
+
+def value_of(value: Value, at: Point) -> Field:
+    return as_field(value(at) if callable(value) else value, at)
+
+
+def steady_value(value: Value, at: Point) -> Field | None:
+    """At a point with no time; or None if it asks for one."""
+    try:
+        return value_of(value, at)
+    except (AttributeError, KeyError):  # any other mistake is raised again when there is a time
+        return None

@@ -1,0 +1,191 @@
+"""Water over land that may run dry: a sea and its shores, a flood, or rain on a hillside."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NoReturn, cast
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchdg.discretization.assembly import Assembler
+from torchdg.discretization.boundaries import SIDES, Boundary, Wall
+from torchdg.discretization.limiters import Limiter
+from torchdg.equations.base import with_fields
+from torchdg.equations.point import Field, Point, State, like
+from torchdg.errors import InputError
+from torchdg.limits import MAX_PIXELS, check_number
+from torchdg.problems.base import Problem
+from torchdg.problems.checks import check_definition
+from torchdg.problems.definition import Interval
+from torchdg.problems.parameters import ParameterBox, Samples
+from torchdg.shores.choices import Shores
+from torchdg.shores.physics import Physics
+from torchdg.shores.raster import Pixels, Raster
+from torchdg.shores.sides import Value, value_of
+from torchdg.water.equation import GRAVITY, ShallowWater
+from torchdg.water.first_level import first_depth, level_maps
+from torchdg.water.forcing import Record
+from torchdg.water.resolution import warn_if_too_brief
+from torchdg.water.walls import warn_if_walls_grow
+
+Map = Value | Float[np.ndarray, "*pixel"]
+"""A number, a function of `at`, or one value for each pixel."""
+
+_MOST_DEFAULT_CELLS = 1_000_000
+_TAKEN_NAMES = {"bed", "level", "roughness", "first_level", "is_filled", "is_empty", "is_near_water"}
+
+
+class WaterOverTerrain(ShallowWater):
+    """It names the variables, and gives the bed and the maps at single points. The physics is that of its scheme."""
+
+    may_run_dry = True
+
+    def __init__(self, physics: Physics, dimension: int) -> None:
+        super().__init__(dimension=dimension, gravity=physics.gravity)
+        self.physics = physics
+
+    def fields(self, at: Point) -> dict[str, Field]:
+        return {"bed": self.physics.bed(at)} | {name: raster(at) for name, raster in self.physics.maps.items()}
+
+
+class Terrain(Problem):
+    """Shallow water over a bed that may be dry in part, in metres and seconds.
+
+    Args:
+        bed: The mean height of each pixel, [x] or [x, y], with NaN for a wall; or a function of `at`. A tensor is read
+            anew at each solve, and a solution is differentiable in it.
+        domain: `(low, high)`, or two such pairs: the pixels' outer edges.
+        initial_level: Of still water: a number, a function of `at`, or pixels as the bed's. By default the land is dry.
+        sides: By name, or one for all: `Wall()` by default; `ZeroGradient()`, `WaterLevel`, `Inflow` or any other.
+        rain: In m/s: a number or a function of `at`.
+        manning: A number, a function of `at` or pixels. By default the parameter `manning`, if there is one.
+        drag: The rate, in 1/s, of a friction that is linear in the discharge.
+        kinks: The times at which a forcing starts or bends. Steps land on them.
+
+    A parameter `level_shift` is added to the initial level, and `manning_factor` multiplies Manning's n.
+    """
+
+    name = "terrain"
+    default_flux = "hll"
+    default_limiters = ("front", "positivity")
+    final_time = 1.0
+    cells: int | tuple[int, int] = 50
+    waves: Sequence[tuple[int, Record, float]] = ()
+    """Of a case: the axis across which each record drives a wave, and that wave's speed."""
+
+    def __init__(
+        self,
+        bed: Map,
+        domain: Interval | Sequence[Interval],
+        *,
+        initial_level: Map | None = None,
+        sides: Boundary | Mapping[str, Boundary] | None = None,
+        rain: Value | None = None,
+        manning: Map | None = None,
+        drag: float = 0.0,
+        parameters: ParameterBox | None = None,
+        kinks: Sequence[float] = (),
+        gravity: float = GRAVITY,
+    ) -> None:
+        self.domain = domain  # type: ignore[assignment]
+        self.parameters = ParameterBox(manning=0.0) if parameters is None else parameters
+        self.equation = ShallowWater()
+        check_definition(self)
+        for name in _TAKEN_NAMES.intersection(self.parameters.names):
+            raise InputError(f"the parameter name {name!r} is taken by a Terrain: choose another")
+        walls = dict.fromkeys(list(SIDES)[: 2 * self.dimension], Wall())
+        self.boundaries = sides if isinstance(sides, Boundary) else {**walls, **(sides or {})}
+
+        maps: dict[str, Raster] = {}
+        heights, levels, roughness = self._pixels(bed, "bed"), self._pixels(initial_level, "initial_level"), None
+        if heights is not None:
+            self.cells = _default_cells(heights.shape)
+        if levels is not None:
+            if heights is None or levels.shape != heights.shape:
+                raise InputError("an initial_level of pixels needs a bed of pixels in the same shape")
+            maps |= level_maps(levels, heights, self.intervals)
+        if (roughness := self._pixels(manning, "manning")) is not None:
+            if (
+                roughness.isnan()
+                & ~(heights.isnan() if heights is not None and heights.shape == roughness.shape else False)
+            ).any():
+                raise InputError("manning has NaN where the bed has a height. Give a number for each such pixel")
+            maps["roughness"] = Raster(roughness, self.intervals, is_stepped=True)
+
+        # What is no raster is a number or a function.
+        self._level, self._manning = cast(Value | None, initial_level), cast(Value | None, manning)
+        self._is_level_a_map, self._is_manning_a_map = levels is not None, roughness is not None
+        physics = Physics(
+            gravity=check_number("gravity", gravity),
+            bed=(lambda at: value_of(cast(Value, bed), at)) if heights is None else Raster(heights, self.intervals),
+            maps=maps,
+            manning=self._roughness,
+            drag=check_number("drag", drag, allow_zero=True),
+            rain=rain,
+            kinks=[check_number("each of the kinks", time, allow_zero=True) for time in kinks],
+        )
+        self.equation = WaterOverTerrain(physics, self.dimension)
+        is_lake = type(self).steady_state is Terrain.steady_state
+        self.own_scheme = Shores(physics, default_degree=1, lake=self.steady_state if is_lake else None)
+
+    def steady_state(self, at: Point) -> State:
+        """The still water that a run starts from."""
+        at = at if "bed" in at else with_fields(self.equation, at)
+        shift = at.level_shift if "level_shift" in at else 0.0
+        if self._is_level_a_map:
+            depth = first_depth(at, shift)
+        elif self._level is None:
+            depth = torch.zeros_like(at.bed)
+        else:
+            depth = (value_of(self._level, at) + shift - at.bed).relu()
+        return depth, *[torch.zeros_like(depth)] * self.dimension
+
+    def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
+        return torch.ones_like(like(at), dtype=torch.bool)
+
+    def output_fields(self, u: State, at: Point) -> dict[str, Field]:
+        return {"bed": at.bed, "level": at.bed + u[0]}
+
+    def warn_if_unresolved(self, assembler: Assembler, limiter: Limiter, mu: Samples, final_time: float) -> None:
+        assert isinstance(self.own_scheme, Shores)
+        if isinstance(bed := self.own_scheme.physics.bed, Raster):
+            warn_if_walls_grow(bed, assembler.mesh)
+        for axis, record, speed in self.waves:
+            warn_if_too_brief(assembler, record, speed, axis)
+
+    def network_inputs(self, at: Point) -> NoReturn:
+        raise InputError("a Terrain needs no trained prior: its scheme keeps still water exactly")
+
+    def _roughness(self, at: Point) -> Field | float:
+        if self._is_manning_a_map:
+            manning = at.roughness
+        else:
+            manning = value_of((at.manning if "manning" in at else 0.0) if self._manning is None else self._manning, at)
+        return manning * at.manning_factor if "manning_factor" in at else manning
+
+    def _pixels(self, given: Map | None, name: str) -> Pixels | None:
+        """None for a number or a function."""
+        if given is None or callable(given):
+            return None
+        try:
+            values = given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=float))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a number, a function of `at` or an array, not {given!r:.60}") from None
+        if values.isinf().any() or (values.isnan().all() and name != "initial_level"):
+            raise InputError(f"{name} must have finite numbers, and NaN only where there are no data")
+        if values.ndim not in (0, self.dimension) or not 0 < values.numel() <= MAX_PIXELS:
+            axes = "[x]" if self.dimension == 1 else "[x, y]"
+            raise InputError(
+                f"{name} must have the axes {axes}, as the domain has, and at most {MAX_PIXELS:,} pixels, "
+                f"not the shape {list(values.shape)}"
+            )
+        return values if values.ndim else None
+
+
+def _default_cells(pixels: torch.Size) -> int | tuple[int, int]:
+    """One for each pixel; or for each few, if those are too many."""
+    merged = math.ceil((pixels.numel() / _MOST_DEFAULT_CELLS) ** (1 / len(pixels)))
+    counts = [math.ceil(count / merged) for count in pixels]
+    return counts[0] if len(counts) == 1 else (counts[0], counts[1])
