@@ -22,6 +22,7 @@ class Context:
     device: str = "cpu"
     floor: Path | None = None
     release: Path | None = None
+    monai: Path | None = None
 
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full
@@ -46,6 +47,7 @@ def parser_for(description: str | None, names: Sequence[str]) -> argparse.Argume
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(names)} (default: all)")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that everything runs")
     parser.add_argument("--out", dest="folder", type=Path, default=Path("results"), help="default: results")
+    parser.add_argument("--monai", type=Path, help="the folder of the Monai valley tank's data")
     return parser
 
 

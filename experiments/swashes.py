@@ -16,10 +16,10 @@ Column = Float[np.ndarray, " point"]
 
 
 @cache
-def swashes(case: str, points: int) -> Float[np.ndarray, "column point"]:
-    """`case` is the program's dimension, type, domain and choice. The first columns are x and h."""
+def swashes(case: str, *points: int) -> Float[np.ndarray, "column point"]:
+    """`case` is the program's dimension, type, domain and choice. The first columns are x, in 2D y, and h."""
     program = shutil.which("swashes", path=sysconfig.get_path("scripts")) or "swashes"
-    text = subprocess.check_output([program, *case.split(), str(points)], text=True)
+    text = subprocess.check_output([program, *case.split(), *map(str, points)], text=True)
     return np.loadtxt(text.splitlines()).T
 
 

@@ -84,6 +84,10 @@ class Solution:
         """The values at every output time."""
         return self._evaluate(x, self._coefficients)
 
+    def fields(self, x: Any) -> dict[str, Float[Tensor, "... point"]]:
+        """What results hold beside the variables, such as `bed` and `level`: [point], or [sample, time, point]."""
+        return self._extras(self.history(x).cpu(), _coordinates(x, self._engine.mesh.dimension, torch.device("cpu")))
+
     def cell_averages(self) -> Float[Tensor, "sample time variable *cell"]:
         """By the scheme's own quadrature, and weighted by any capacity, so they give the mass that it conserves."""
         assembler, points = self._engine.assembler, self._engine.mesh.size * self._engine.operator.element.nodes
@@ -140,7 +144,7 @@ class Solution:
             variables=dict(zip(problem.equation.variables, values, strict=True)),
             status=self.status.cpu().numpy(),
             time_reached=self.time.cpu().numpy(),
-            extras={name: field.unflatten(-1, shape).numpy() for name, field in self._extras(history, points).items()},
+            extras={name: field.unflatten(-1, shape).numpy() for name, field in self._extras(history, list(torch.from_numpy(points).T)).items()},
             start=problem.case_details.start,
             crs=problem.case_details.crs,
             totals=self._totals(),
@@ -156,13 +160,13 @@ class Solution:
         }
 
     def _extras(
-        self, history: Float[Tensor, "sample time variable point"], points: Float[np.ndarray, "point axis"]
+        self, history: Float[Tensor, "sample time variable point"], lines: Sequence[Float[Tensor, " point"]]
     ) -> dict[str, Float[Tensor, "... point"]]:
         """The problem's output fields: [point] if they depend on the place alone, and else [sample, time, point]."""
-        coordinates = {name: torch.from_numpy(line)[:, None] for name, line in zip(AXES, points.T, strict=False)}
+        coordinates = {name: line[:, None] for name, line in zip(AXES, lines, strict=False)}
         at = ensemble(self.problem.parameters, self.mu.cpu()).replace(**coordinates, t=self.times.cpu()[:, None, None])
         if self.problem.own_scheme is not None:
-            engine, lines = self._engine, [line[:, 0] for line in coordinates.values()]
+            engine = self._engine
             places = Scattered(engine.mesh, engine.operator.element, lines)
             at = at.replace(**{name: field[0] for name, field in engine.assembler.fields_at(at, places).items()})
         u = history.double().permute(2, 1, 3, 0)

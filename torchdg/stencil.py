@@ -65,3 +65,10 @@ def end_of(values: Dense, face: Face) -> Dense:
     """The first or the last layer along an axis."""
     axis, side = face
     return cut(values, axis, -1, None) if side else cut(values, axis, None, 1)
+
+
+def both_sides(lower: Dense, upper: Dense, axis: int, *, wraps: bool) -> tuple[Dense, Dense]:
+    """From values on each cell's two faces, those left and right of the K+1 faces. A side sees itself, or wraps."""
+    first, last = end_of(lower, (axis, 0)), end_of(upper, (axis, 1))
+    before, after = (last, first) if wraps else (first, last)
+    return padded(upper, axis, before=before), padded(lower, axis, after=after)

@@ -13,4 +13,6 @@ BENCHMARKS = (
     "training",
     "busy",
     "rivals",
+    "shore_rivals",
+    "terrain_scaling",
 )

@@ -16,6 +16,9 @@ STUDIES = (
     "analytic",
     "analytic_rivers",
     "rough_beds",
+    "analytic_shores",
+    "resting_sea",
+    "monai",
 )
 
 PROBLEMS = (

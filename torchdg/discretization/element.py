@@ -120,9 +120,10 @@ class Element:
 
     @cached_property
     def everywhere(self) -> Matrix:
-        """Modes to values at the nodes and on all faces: every point that the scheme reads."""
-        on_faces = () if self.rule.has_end_nodes else self.traces.values()
-        return Matrix(np.vstack([matrix.array for matrix in (self.values, *on_faces)]))
+        """Modes to values at points that bound those at the nodes and on the faces. A plane's peak is on a face."""
+        nodes = [self.values] if self.degree > 1 or self.rule.has_end_nodes else []
+        faces = [] if self.rule.has_end_nodes else self.traces.values()
+        return Matrix(np.vstack([matrix.array for matrix in (*nodes, *faces)]))
 
     @cached_property
     def line_means(self) -> list[Matrix]:

@@ -12,7 +12,7 @@ from torchdg.discretization.assembled import Assembled, Coefficients
 from torchdg.discretization.bases import Load, Multiplicative
 from torchdg.discretization.boundaries import Periodic
 from torchdg.discretization.operator import Operator
-from torchdg.stencil import Dense, Face, PerSample, cut, end_of, of_each_cell, padded, stored
+from torchdg.stencil import Dense, Face, PerSample, both_sides, cut, end_of, of_each_cell, padded, stored
 
 LIMITERS = ("shock", "front", "positivity")
 
@@ -48,9 +48,8 @@ class Limiter:
             lower, upper = (self.operator.positive(c, data, face) for face in (low, high))
             if not lower:
                 return torch.ones_like(c[:1])
-            ends = [end_of(torch.cat(lower), low), end_of(torch.cat(upper), high)]
-            before, after = reversed(ends) if isinstance(self.operator.boundaries[low], Periodic) else ends
-            left, right = padded(torch.cat(upper), axis, before=before), padded(torch.cat(lower), axis, after=after)
+            wraps = isinstance(self.operator.boundaries[low], Periodic)
+            left, right = both_sides(torch.cat(lower), torch.cat(upper), axis, wraps=wraps)
             shares = (left - right).abs() / (left.abs() + right.abs() + 1e-30) * 2
             jumps = stored(shares.amax(dim=0, keepdim=True))
             by_face += [of_each_cell(jumps, face) for face in (low, high)]

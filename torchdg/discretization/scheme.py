@@ -38,6 +38,10 @@ class Scheme:
         """Each variable at the nodes."""
         return self.operator.values(c, data)
 
+    def trial_values(self, c: Coefficients, data: Assembled) -> State:
+        """Those on which generated kernels are checked."""
+        return self.values(c, data)
+
     def project(self, values: Sequence[Dense], data: Assembled) -> Coefficients:
         return project(self.operator, values, data)
 

@@ -15,17 +15,19 @@ from torchdg.discretization.quadrature import Rule
 from torchdg.equations.point import AXES, Point, State, like, memoized, values_of
 from torchdg.errors import InputError
 from torchdg.shores.cells import Cells
+from torchdg.shores.crossing import side_of
+from torchdg.shores.faces import Edge
 from torchdg.shores.ground import Bed, Ground, Widths, ground_of
 from torchdg.shores.layout import Layout
+from torchdg.shores.ponds import pond_share
 from torchdg.shores.reading import read_state
 from torchdg.shores.remainder import remainder_of
 from torchdg.shores.scheme import ShoreScheme
-from torchdg.shores.sides import Side, Site, steady_value, value_of
-from torchdg.shores.water import Water, admissible
-from torchdg.stencil import Dense, Face, end_of, padded
+from torchdg.shores.sides import Closed, Open, Side, Site, steady_value, value_of
+from torchdg.stencil import Dense, Face, both_sides, end_of, of_each_cell, padded
 from torchdg.trees import map_tensors
 
-_LEAST_RELIEF = 1e-9  # m
+_LEAST_RELIEF, _OUTFALL = 1e-9, 1e4  # m
 
 
 class ShoreAssembler(Assembler):
@@ -62,11 +64,18 @@ class ShoreAssembler(Assembler):
     def with_open_sides(self, start: Coefficients, data: Assembled, final_time: float) -> Assembled:
         """Each side looks at its site, and at the water that the run starts with."""
         ground, crossing = ground_of(data), self.scheme.crossing
-        sides = {}
-        for face, side in crossing.sides.items():
-            if isinstance(side, Side):
-                sides[face] = map_tensors(self.layout.dense, side.prepare(self._site(start, data, face)))
-        return data._replace(own=ground._replace(sides=sides))
+        # A closed side prepares nothing.
+        given = {face: side for face, side in crossing.sides.items() if isinstance(side, Side) and not isinstance(side, Closed)}
+        if not given:
+            return data
+        water = self.scheme.water(self.scheme.limit(start, data, start.new_zeros(1)), ground)
+        sunk, sides, outfalls = crossing.ponds(water, ground).sunk, {}, list(ground.outfalls)
+        for face, side in given.items():
+            site = self._site(side_of(crossing.edge(water, sunk, ground, face), face), data, face)
+            sides[face] = map_tensors(lambda values: self.layout.dense(values).clone(), side.prepare(site))
+            if isinstance(side, Open):
+                outfalls[face[0]] = outfalls[face[0]] + _outfall(water.mean_depth, face)
+        return data._replace(own=ground._replace(sides=sides, outfalls=tuple(outfalls)))
 
     def sample(
         self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
@@ -74,7 +83,10 @@ class ShoreAssembler(Assembler):
         return self.layout.state(function, what, at, OnRule(self.mesh, self.element, rule or self.element.rule))
 
     def evaluate(self, at: Point, c: Coefficients, places: Places) -> Iterable[Dense]:
-        return read_state(self.layout, self._ground(at), self.scheme.modes(c.double()), self.prior, at, places)
+        ground = self._ground(at)
+        water = self.scheme.water(c.double(), ground._replace(remainder=None))
+        share = pond_share(water, ground, self.scheme.crossing.is_periodic, self.physics.gravity)
+        return read_state(self.layout, ground, water, share, self.prior, at, places)
 
     def fields_at(self, at: Point, places: Places) -> Fields:
         bed, is_open = self.layout.placed(at, places).bed, self.layout.is_open(at)
@@ -130,6 +142,7 @@ class ShoreAssembler(Assembler):
             bed=_bed(cells, nodes.bed - floor),
             floor=floor,
             rises=tuple(self._rises(floor, axis) for axis in axes),
+            outfalls=tuple(floor.new_zeros([1] * floor.ndim) for _ in axes),
             ends=tuple((flags.to(floor), flags.flip(1 + axis).to(floor)) for axis, flags in enumerate(is_first)),
             is_open=layout.is_open(at),
             widths=cells.widths,
@@ -141,19 +154,12 @@ class ShoreAssembler(Assembler):
         return ground if self.prior is None else ground._replace(remainder=remainder_of(self.prior, layout, ground, at))
 
     def _rises(self, floor: Dense, axis: int) -> Dense:
-        first, last = end_of(floor, (axis, 0)), end_of(floor, (axis, 1))
-        before, after = (first, last) if (axis, 0) in self.scheme.crossing.sides else (last, first)
-        return padded(floor, axis, after=after) - padded(floor, axis, before=before)
+        below, above = both_sides(floor, floor, axis, wraps=self.scheme.crossing.is_periodic[axis])
+        return above - below
 
-    def _site(self, start: Coefficients, data: Assembled, face: Face) -> Site:
-        ground, crossing, axis = ground_of(data), self.scheme.crossing, face[0]
-        # Only the cells along the side are needed.
-        layer = map_tensors(lambda values: end_of(values, face), ground._replace(sides={}))
-        cells = Cells(self.element, layer.widths)
-        water = Water(
-            cells, admissible(cells, self.scheme.modes(end_of(start, face)), self.physics.gravity), layer.remainder
-        )
-        edge = crossing.edge(water, crossing.sink(water, layer), layer, face)
+    def _site(self, edge: Edge, data: Assembled, face: Face) -> Site:
+        ground, axis = ground_of(data), face[0]
+        layer = map_tensors(lambda values: end_of(values, face), ground)
         lengths = torch.ones_like(layer.floor) if layer.widths is None else layer.widths.faces
         edges = None
         if self.mesh.dimension == 2:
@@ -162,6 +168,17 @@ class ShoreAssembler(Assembler):
         lengths = lengths if layer.is_open is None else lengths * layer.is_open
         name = next(name for name, place in SIDES.items() if place == face)
         return Site(name, face, data.at_side(face), edge, layer.floor, lengths, edges, self.physics.gravity)
+
+
+def _outfall(depth: Dense, face: Face) -> Dense:
+    """An open side is a cliff where no water is near it at the start. Else runoff would pond there."""
+    is_wet = depth > 0
+    for axis in range(depth.ndim - 2):
+        either = torch.logical_or(*both_sides(is_wet, is_wet, axis, wraps=False))
+        is_wet = of_each_cell(either, (axis, 0)) | of_each_cell(either, (axis, 1))
+    (axis, end), none = face, torch.zeros_like(depth)
+    cliff = _OUTFALL * (~end_of(is_wet, face)).to(depth)
+    return padded(none, axis, after=-cliff) if end else padded(none, axis, before=cliff)
 
 
 def _bed(cells: Cells, heights: Dense) -> Bed:
@@ -174,4 +191,5 @@ def _bed(cells: Cells, heights: Dense) -> Bed:
         weights = weights.expand_as(heights).gather(0, order)
     spreads, modes = 1 / weights.cumsum(dim=0), cells.project(heights)
     relief = (cells.spread(modes) + _LEAST_RELIEF**2).sqrt()
-    return Bed(heights, modes, relief, spreads, (weights * ordered).cumsum(dim=0) * spreads)
+    dip = (cells.element.everywhere @ -modes).amax(dim=0, keepdim=True).relu()
+    return Bed(heights, modes, relief, dip, spreads, (weights * ordered).cumsum(dim=0) * spreads)

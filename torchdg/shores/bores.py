@@ -7,7 +7,7 @@ import torch
 from torchdg.discretization.limiters import FRONT_JUMPS, allowed_share, minmod
 from torchdg.shores.cells import Cells
 from torchdg.shores.ground import FILM, Ground
-from torchdg.stencil import Dense, end_of, of_each_cell, padded, stored
+from torchdg.stencil import Dense, both_sides, of_each_cell, stored
 
 _DEEP = 4  # times the bed's relief: in less water, the surface mostly shows the bed
 
@@ -48,9 +48,7 @@ def _on_faces(cells: Cells, ground: Ground, shapes: Sequence[Dense], depth: Dens
     if (remainder := ground.remainder) is not None:
         surfaces = {face: value + remainder.state[face][0] + remainder.bed[face] for face, value in surfaces.items()}
     lower, upper = (torch.cat([element.face_mean @ surfaces[face], means]) for face in (low, high))
-    ends = [end_of(lower, low), end_of(upper, high)]
-    before, after = reversed(ends) if wraps else ends
-    left, right, rise = padded(upper, axis, before=before), padded(lower, axis, after=after), ground.rises[axis]
+    (left, right), rise = both_sides(lower, upper, axis, wraps=wraps), ground.rises[axis]
     change = right - left
     jump = (change[:1] + rise).abs() * 2 / (left[1:2] + right[1:2] + FILM) * torch.minimum(left[2:3], right[2:3])
     return stored(torch.cat([jump, change[3:4] + rise, change[4:]]))

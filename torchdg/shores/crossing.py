@@ -11,7 +11,7 @@ from torchdg.discretization.operator import Operator, shaped_like
 from torchdg.shores.faces import Edge, face_flux
 from torchdg.shores.ground import FILM, Ground, ground_of
 from torchdg.shores.physics import Physics
-from torchdg.shores.ponds import pond
+from torchdg.shores.ponds import Ponds, find_ponds
 from torchdg.shores.sides import Beyond, Closed, Open, Side
 from torchdg.shores.water import Water
 from torchdg.stencil import Dense, Face, PerSample, end_of, padded, stored
@@ -26,15 +26,10 @@ class Crossing:
         self.operator, self.physics = operator, physics
         given = operator.boundaries.items()
         self.sides = {face: _as_side(side) for face, side in given if not isinstance(side, Periodic)}
+        self.is_periodic = [(axis, 0) not in self.sides for axis in range(operator.element.dimension)]
 
-    def sink(self, water: Water, ground: Ground) -> Dense:
-        """The modes of how far each cell's bed is sunk."""
-        if not self.operator.element.degree:
-            return torch.zeros_like(water.depth)
-        share, tilt = pond(water, ground.bed, self.physics.gravity)
-        if water.remainder is not None:
-            water.prior_share = stored(water.prior_share)
-        return stored(share * tilt)
+    def ponds(self, water: Water, ground: Ground) -> Ponds:
+        return find_ponds(water, ground, self.is_periodic, self.physics.gravity)
 
     def edge(self, water: Water, sunk: Dense, ground: Ground, face: Face) -> Edge:
         """On one face of every cell."""
@@ -50,9 +45,9 @@ class Crossing:
     def through(self, water: Water, sunk: Dense, data: Assembled, time: PerSample, axis: int) -> Through:
         ground, (low, high) = ground_of(data), [(axis, 0), (axis, 1)]
         lower, upper = (self.edge(water, sunk, ground, face) for face in (low, high))
-        first, last = _side_of(lower, low), _side_of(upper, high)
+        first, last = side_of(lower, low), side_of(upper, high)
         before, after = Beyond(last), Beyond(first)
-        if low in self.sides:
+        if not self.is_periodic[axis]:
             before, after = self._beyond(first, data, time, low), self._beyond(last, data, time, high)
         pairs = zip(tensors_of(upper), tensors_of(before.edge), strict=True)
         left = with_tensors(upper, (padded(u, axis, before=ghost) for u, ghost in pairs))
@@ -77,7 +72,7 @@ class Crossing:
         side = self.sides[face]
         if not isinstance(side, Side):
             return Beyond(self._beyond_any(inside, data, time, face))
-        at = data.at_side(face).replace(t=time, **ground_of(data).sides[face])
+        at = data.at_side(face).replace(t=time, **ground_of(data).sides.get(face, {}))
         return side.beyond(inside, at, face, self.physics.gravity)
 
     def _beyond_any(self, inside: Edge, data: Assembled, time: PerSample, face: Face) -> Edge:
@@ -94,7 +89,7 @@ class Crossing:
         return inside._replace(depth=(depth - lent).relu(), across=velocities.pop(axis), along=tuple(velocities))
 
 
-def _side_of(edge: Edge, face: Face) -> Edge:
+def side_of(edge: Edge, face: Face) -> Edge:
     """From one face of every cell, that side of the domain."""
     return map_tensors(lambda values: end_of(values, face), edge)
 

@@ -59,8 +59,10 @@ def face_flux(left: Edge, right: Edge, rise: Dense, gravity: float, *, is_centra
 
     # Water that lies below the step meets it as a wall. Water above a surface that is lower still falls.
     wall = rise + (right.true_bed - left.true_bed)
-    held_left = _held_back(left.depth, wall) * left.across * (c_left + 2 * left.across.relu())
-    held_right = _held_back(right.depth, -wall) * right.across * (c_right + 2 * (-right.across).relu())
+    lower_depth = torch.where(wall > 0, left.depth, right.depth)
+    held = wall.abs().minimum(lower_depth).square() / (lower_depth + _TRACE)  # squared, so that tiny steps do not drag
+    held_left = torch.where(wall > 0, held, 0.0) * left.across * (c_left + 2 * left.across.relu())
+    held_right = torch.where(wall > 0, 0.0, held) * right.across * (c_right + 2 * (-right.across).relu())
     fall_left, fall_right = left.depth * (-step - right.depth).relu(), right.depth * (step - left.depth).relu()
     return FaceFlux(
         mass,
@@ -68,8 +70,3 @@ def face_flux(left: Edge, right: Edge, rise: Dense, gravity: float, *, is_centra
         carried - (1 - share) * pressure_jump - held_right - gravity * fall_right,
         tuple(from_left * a - from_right * b for a, b in zip(left.along, right.along, strict=True)),
     )
-
-
-def _held_back(depth: Dense, wall: Dense) -> Dense:
-    """The square keeps the tiny steps of a smooth bed from dragging."""
-    return wall.relu().minimum(depth).square() / (depth + _TRACE)

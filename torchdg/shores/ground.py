@@ -32,6 +32,8 @@ class Bed(NamedTuple):
     modes: Dense
     relief: Dense
     """The rms of its polynomial about the mean."""
+    dip: Dense
+    """How far that polynomial goes below the floor."""
     spreads: Dense
     offsets: Dense
 
@@ -49,12 +51,14 @@ class Remainder(NamedTuple):
 
 
 class Ground(NamedTuple):
-    """`rises` and `ends` are by axis."""
+    """`rises`, `outfalls` and `ends` are by axis."""
 
     bed: Bed
     floor: Dense
     rises: tuple[Dense, ...]
     """On each face, from the floor below it to the one above."""
+    outfalls: tuple[Dense, ...]
+    """On each face, a height that is added to the drop from its right to its left. Only an open, dry side has one."""
     ends: tuple[tuple[Dense, Dense], ...]
     """1 in the first layer of cells, and 1 in the last."""
     is_open: Dense | None

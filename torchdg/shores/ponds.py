@@ -1,46 +1,79 @@
 """Keeps a lake at rest in the cells that its shore cuts.
 
 No polynomial has the depth of such a cell. The one that stands for it is scaled to be nowhere negative, so over the
-true bed its surface would slope, and drive a flow. The scheme therefore sees a bed that is *sunk* by just that slope.
+true bed its surface would tilt, and drive a flow. The scheme therefore sees a bed that is *sunk* by just that tilt.
 
 But a film on a hillside, or a front that runs up a beach, must feel the true bed. So the bed sinks only in a *pond*:
-a cell whose water is slow, and lies as it would at rest.
+a cell whose water is slow, and has no lower neighbour to run into. To judge by the depth's own shape is unstable.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 
-from torchdg.shores.ground import Bed
+from torchdg.shores.ground import Bed, Ground
 from torchdg.shores.water import Water
-from torchdg.stencil import Dense
+from torchdg.stencil import Dense, PerSample, both_sides, of_each_cell, stored
 
-# Between these, a cell goes from a pond to none: its depth's squared misfit with that at rest, as a share;
-_MISFIT = (0.5, 0.9)
-# and its squared speed, over g times the bed's relief.
+# Between these, a cell goes from a pond to none: the drop to a neighbour's level, over the bed's relief;
+_DROP = (0.1, 1.0)
+# and its squared speed, over g times that relief. Below 1, the currents that a tilt drives would keep themselves going.
 _SPEED = (1.0, 2.0)
-_FLAT_DEPTH, _FLAT_BED = 1e-3, 1e-6  # of the mean depth, and of the relief: shapes that are too slight to judge
+_SHORE = (0.1, 0.3)  # the depth at rest over a cell's highest point, as a share of the mean: from a shore to none
+_CALMING = 0.3  # of a ripple, in each Euler step
 
 
-class Pond(NamedTuple):
+class Ponds(NamedTuple):
     share: Dense
-    """From 0 to 1."""
-    tilt: Dense
-    """The modes of the surface that the depth at rest would have, over the true bed, less its level."""
+    sunk: Dense
+    """The modes of how far each cell's bed is sunk."""
 
 
-def pond(water: Water, bed: Bed, gravity: float) -> Pond:
-    cells, depth = water.cells, water.mean_depth
-    level = (bed.spreads * depth + bed.offsets).amin(dim=0, keepdim=True)
+def find_ponds(water: Water, ground: Ground, is_periodic: Sequence[bool], gravity: float) -> Ponds:
+    if not water.cells.element.degree:
+        return Ponds(*[torch.zeros_like(water.depth)] * 2)
+    share = pond_share(water, ground, is_periodic, gravity)
+    both = stored(torch.cat([share, share * tilt(water, ground.bed)]))
+    return Ponds(both[:1], both[1:])
+
+
+def calming(water: Water, bed: Bed, ponds: Ponds, euler_step: PerSample) -> list[Dense]:
+    """For each variable, the rate at which ripples within a pond's shore cell die. Past degree 1, they would grow."""
+    cells = water.cells
+    thinnest = resting_level(water, bed) - (cells.element.everywhere @ bed.modes).amax(dim=0, keepdim=True)
+    rate = _falling(thinnest / (water.mean_depth + 1e-15), *_SHORE) * (_CALMING / (euler_step + 1e-15))
+    pairs = zip(water.discharges, water.mean_velocities, strict=True)
+    ripples = [ponds.share * (water.depth + bed.modes) - ponds.sunk]
+    ripples += [ponds.share * (discharge - velocity * water.depth) for discharge, velocity in pairs]
+    return [rate * cells.with_mean(ripple, torch.zeros_like(rate)) for ripple in ripples]
+
+
+def resting_level(water: Water, bed: Bed) -> Dense:
+    """That at which a cell's nodes hold its water. If it is dry, its floor."""
+    return (bed.spreads * water.mean_depth + bed.offsets).amin(dim=0, keepdim=True)
+
+
+def tilt(water: Water, bed: Bed) -> Dense:
+    """The modes of the surface that the depth at rest would have over the true bed, less its level."""
+    cells, level = water.cells, resting_level(water, bed)
     lake = cells.project((level - bed.nodes).relu())
-    at_rest = cells.scaled(lake, cells.wet_share(lake))
-    tilt = at_rest + bed.modes
-    tilt = torch.cat([tilt[:1] - level, tilt[1:]])
+    surface = cells.scaled(lake, cells.wet_share(lake)) + bed.modes
+    return torch.cat([surface[:1] - level, surface[1:]])
 
-    slight = (_FLAT_DEPTH * depth + _FLAT_BED * bed.relief).square()
-    misfit = cells.spread(water.depth - at_rest) / (cells.spread(at_rest) + slight)
-    speed = sum(velocity.square() for velocity in water.mean_velocities) / (gravity * bed.relief)
-    return Pond(_falling(misfit, *_MISFIT) * _falling(speed, *_SPEED), tilt)
+
+def pond_share(water: Water, ground: Ground, is_periodic: Sequence[bool], gravity: float) -> Dense:
+    """From 0 to 1."""
+    bed, drops = ground.bed, []
+    for axis, wraps in enumerate(is_periodic):
+        level = resting_level(water, bed)
+        left, right = both_sides(level, level, axis, wraps=wraps)
+        leftwards = stored(right - left + ground.rises[axis] + ground.outfalls[axis])
+        drops += [of_each_cell(leftwards, (axis, 0)), -of_each_cell(leftwards, (axis, 1))]
+    # A dry cell's floor may be above a lake that reaches its lowest face.
+    drop = torch.cat(drops).amax(dim=0, keepdim=True) - bed.dip
+    speed = sum(velocity.square() for velocity in water.mean_velocities) / gravity
+    return _falling(drop / bed.relief, *_DROP) * _falling(speed / bed.relief, *_SPEED)
 
 
 def _falling(value: Dense, start: float, stop: float) -> Dense:

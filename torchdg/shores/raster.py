@@ -92,7 +92,11 @@ class Raster:
             highest = reduce(lambda pixels, line: line.largest(pixels), lines, sign * values + reach)
             room = highest[None, ..., None] - sign * modes[:1] + _SLIGHT
             share = share.minimum(share_within((sign * ours).amax(dim=0, keepdim=True), room))
-        return torch.cat([modes[:1] + datum, modes[1:] * share])
+        rows = [modes[0] + datum, *(modes[1:] * share)]
+        for axis, linear in enumerate(element.linear_modes if element.degree else ()):
+            rise = rows[linear] * float(element.traces[axis, 1].array[0, linear])
+            rows[linear] = rows[linear] * _without_overlap(modes[0], rise, axis)
+        return torch.stack(rows)
 
 
 class Overlaps:
@@ -152,4 +156,18 @@ def _changes(values: Pixels, axis: int) -> Pixels:
         torch.where(after.isnan(), before, after).nan_to_num(),
     )
     change = 2 * (a + b) * ((a * b).relu() + _SLIGHT**2) / ((a + b).square() + 4 * _SLIGHT**2)
-    return torch.where(line.isnan(), 0.0, change).movedim(0, axis)
+    change = torch.where(line.isnan(), 0.0, change).movedim(0, axis)
+    return change * _without_overlap(values, change / 2, axis)
+
+
+def _without_overlap(means: Pixels, rises: Pixels, axis: int) -> Pixels:
+    """The share of each one's rise, from its mean to its upper end, that leaves no step against the slope.
+
+    On a hillside, such a step would be a dam that the data do not have.
+    """
+    means, rises = means.movedim(axis, 0), rises.movedim(axis, 0)
+    step = means.diff(dim=0).nan_to_num()
+    a, b = ((rise * step.sign()).relu() for rise in (rises[:-1], rises[1:]))
+    excess = (a + b - step.abs() - _SLIGHT).relu().minimum(4 * a.minimum(b))
+    shares, one = (1 - excess / (a + b + _SLIGHT)).relu(), torch.ones_like(means[:1])
+    return torch.cat([one, shares]).minimum(torch.cat([shares, one])).movedim(0, axis)

@@ -1,6 +1,5 @@
 """The depth and the discharges that users see. A pond shows its true shore, and a level surface."""
 
-from collections.abc import Sequence
 
 import torch
 
@@ -10,7 +9,7 @@ from torchdg.equations.point import Point, State
 from torchdg.shores.cells import Cells
 from torchdg.shores.ground import Ground
 from torchdg.shores.layout import Layout
-from torchdg.shores.ponds import pond
+from torchdg.shores.ponds import tilt
 from torchdg.shores.remainder import bed_rest, prior_rest, section_at
 from torchdg.shores.water import Water, prior_share
 from torchdg.stencil import Dense
@@ -20,10 +19,10 @@ _CORNER = 4  # times the depth that the lowest node would have, with all of the 
 
 
 def read_state(
-    layout: Layout, ground: Ground, modes: Sequence[Dense], prior: StateFunction | None, at: Point, places: Places
+    layout: Layout, ground: Ground, whole: Water, pond_share: Dense, prior: StateFunction | None, at: Point, places: Places
 ) -> State:
     widths = ground.widths and ground.widths._replace(faces=ground.widths.nodes)  # there are no faces here
-    bed, widths, modes = map_tensors(places.of_cells, (ground.bed, widths, tuple(modes)))
+    bed, widths, modes = map_tensors(places.of_cells, (ground.bed, widths, (whole.depth, *whole.discharges)))
     water = Water(Cells(layout.element, widths), modes)
     values, unseen_bed = [places @ own for own in modes], bed_rest(layout, ground, at, places)
     if prior is not None and ground.remainder is not None:
@@ -33,10 +32,9 @@ def read_state(
         unseen_bed = (1 - share) * unseen_bed
     polynomial, *discharges = values
 
-    share, tilt = pond(water, bed, layout.physics.gravity)
     # Water may lie below a cell's lowest node, where the volume does not count it. A mere trace must not fill that.
-    level = (polynomial - unseen_bed - places @ tilt).relu().minimum(_CORNER * bed.spreads[:1] * water.mean_depth)
-    depth = polynomial.relu().lerp(level, share)
+    level = (polynomial - unseen_bed - places @ tilt(water, bed)).relu().minimum(_CORNER * bed.spreads[:1] * water.mean_depth)
+    depth = polynomial.relu().lerp(level, places.of_cells(pond_share))
     kept = (depth / water.deep_enough(polynomial)).clamp(max=1)
     pairs = zip(discharges, water.mean_velocities, strict=True)
     return depth, *(

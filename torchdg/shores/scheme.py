@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchdg.discretization.assembled import Assembled, Coefficients
 from torchdg.discretization.bases import Load
-from torchdg.discretization.boundaries import Periodic
 from torchdg.discretization.operator import Operator
 from torchdg.discretization.scheme import Scheme
 from torchdg.equations.point import Point, State
@@ -19,6 +18,7 @@ from torchdg.shores.crossing import Crossing, Through
 from torchdg.shores.friction import friction, resistance
 from torchdg.shores.ground import Ground, ground_of
 from torchdg.shores.physics import Physics
+from torchdg.shores.ponds import calming
 from torchdg.shores.sides import Closed, value_of
 from torchdg.shores.water import Water, admissible, celerity
 from torchdg.stencil import Dense, PerSample, largest, of_each_cell, stored
@@ -69,6 +69,12 @@ class ShoreScheme(Scheme):
         depth, *discharges = self.water(c, ground).values(None)
         return depth, *(discharge * self._section(ground) for discharge in discharges)
 
+    def trial_values(self, c: Coefficients, data: Assembled) -> State:
+        """Deep and moving: the corners of a mesh may be dry, and at a shore round-off may choose a branch."""
+        depth, *discharges = self.values(c, data)
+        depth = depth + 1 + 2 * ground_of(data).bed.nodes.amax(dim=0, keepdim=True)
+        return depth, *(discharge + 0.1 * depth for discharge in discharges)
+
     def project(self, values: Sequence[Dense], data: Assembled) -> Coefficients:
         ground, (depth, *discharges) = ground_of(data), values
         cells = Cells(self.element, ground.widths)
@@ -79,11 +85,13 @@ class ShoreScheme(Scheme):
     def rates(self, c: Coefficients, data: Assembled, time: PerSample, euler_step: PerSample) -> Coefficients:
         element, ground, gravity = self.element, ground_of(data), self.physics.gravity
         water = self.water(c, ground)
-        cells, sunk = water.cells, self.crossing.sink(water, ground)
-        through = [self.crossing.through(water, sunk, data, time, axis) for axis in range(element.dimension)]
+        if water.remainder is not None:
+            water.prior_share = stored(water.prior_share)
+        cells, ponds = water.cells, self.crossing.ponds(water, ground)
+        through = [self.crossing.through(water, ponds.sunk, data, time, axis) for axis in range(element.dimension)]
 
         depth, velocities = water.flow(None)
-        weight, surface = cells.weighted(depth), water.depth + ground.bed.modes - sunk
+        weight, surface = cells.weighted(depth), water.depth + ground.bed.modes - ponds.sunk
         fluxes = [weight * velocity for velocity in velocities]
         rain = self._rain(water, data, time, euler_step)
 
@@ -99,15 +107,17 @@ class ShoreScheme(Scheme):
             pushes.append(rate(1 + axis, -gravity * weight * slope, [flux * velocity for flux in fluxes]))
         tallies = self._exchange(through, data) if self._open_faces else []
         tallies += [element.mean @ rain] * (self.physics.rain is not None)
-        return torch.cat([rate(0, rain, fluxes), *self._with_friction(water, ground, pushes, euler_step), *tallies])
+        rates = [rate(0, rain, fluxes), *self._with_friction(water, ground, pushes, euler_step)]
+        if element.degree > 1:
+            rates = [own - loss for own, loss in zip(rates, calming(water, ground.bed, ponds, euler_step), strict=True)]
+        return torch.cat([*rates, *tallies])
 
     def limit(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
         ground, kinds = ground_of(data), self.limiter.kinds
         cells, modes = Cells(self.element, ground.widths), self.modes(c)
         if "shock" in kinds or "front" in kinds:
-            c, axes = stored(c), range(self.element.dimension)
+            c, wraps = stored(c), self.crossing.is_periodic
             slacks = [threshold / inverse_width**2 for inverse_width in data.inverse_widths]
-            wraps = [isinstance(self.operator.boundaries[axis, 0], Periodic) for axis in axes]
             modes = tame_bores(cells, ground, self.modes(c), slacks, wraps, everywhere="shock" in kinds)
         return torch.cat([*admissible(cells, modes, self.physics.gravity), *c[self._mode_rows :, None]])
 

@@ -33,7 +33,7 @@ class Trial:
         inputs, progress = select((inputs, progress), is_sound.logical_not().argsort(stable=True)[:_SAMPLES])
         for self.ripple, share in _TRIALS:
             self.inputs = inputs._replace(courant=share * inputs.courant, shortest_step=0 * inputs.shortest_step)
-            rippled = [u * (1 + self.ripple * _noise(u)) for u in stepper.scheme.values(progress.c, inputs.data)]
+            rippled = [u * (1 + self.ripple * _noise(u)) for u in stepper.scheme.trial_values(progress.c, inputs.data)]
             self.first = progress._replace(c=stepper.scheme.project(rippled, inputs.data))
             self.started = self.eager.repeat(stepper.start, self.inputs, self.first, 1)
             if 0 < (step := _size(self.started.allowed_step)) < _NO_WAVES:  # however short the real run is
