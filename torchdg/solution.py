@@ -144,7 +144,10 @@ class Solution:
             variables=dict(zip(problem.equation.variables, values, strict=True)),
             status=self.status.cpu().numpy(),
             time_reached=self.time.cpu().numpy(),
-            extras={name: field.unflatten(-1, shape).numpy() for name, field in self._extras(history, list(torch.from_numpy(points).T)).items()},
+            extras={
+                name: field.unflatten(-1, shape).numpy()
+                for name, field in self._extras(history, list(torch.from_numpy(points).T)).items()
+            },
             start=problem.case_details.start,
             crs=problem.case_details.crs,
             totals=self._totals(),

@@ -32,7 +32,11 @@ def thacker(scheme: str, squares: int) -> tuple[float, float]:
     domain = domain_of(scheme, (squares, squares), (4.0, 4.0))
     x, y = domain.centroid_coordinates.T
     depth = tilted_depth(x, y)
-    for name, values in {"elevation": bowl(x, y), "stage": bowl(x, y) + depth, "ymomentum": THACKER_SPEED * depth}.items():
+    for name, values in {
+        "elevation": bowl(x, y),
+        "stage": bowl(x, y) + depth,
+        "ymomentum": THACKER_SPEED * depth,
+    }.items():
         domain.set_quantity(name, values, location="centroids")
     domain.set_quantity("friction", 0.0)
     start = perf_counter()
@@ -53,7 +57,9 @@ def tank(scheme: str, data: monai.Tank, pixels_per_square: int) -> tuple[monai.L
     domain.set_quantity("elevation", bed, location="centroids")
     domain.set_quantity("stage", bed.clip(min=0), location="centroids")
     domain.set_quantity("friction", monai.MANNING)
-    wave = anuga.Transmissive_n_momentum_zero_t_momentum_set_stage_boundary(domain, lambda t: np.interp(t, *data.wave.T))
+    wave = anuga.Transmissive_n_momentum_zero_t_momentum_set_stage_boundary(
+        domain, lambda t: np.interp(t, *data.wave.T)
+    )
     domain.set_boundary({"left": wave})
     triangles = [domain.get_triangle_containing_point(point) for point in monai.GAUGES.values()]
     stage, start = domain.quantities["stage"], perf_counter()

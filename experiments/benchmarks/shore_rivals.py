@@ -26,7 +26,12 @@ def ours(cells: int, mode: str) -> Row:
     def solve() -> None:
         torchdg.Solver(problem, cells=cells, compile=mode).solve([0.0], final_time, initial=initial)
 
-    return {"solver": "torchdg", "cells": cells, "error": error, "seconds": best_times([solve], 3 if mode == "on" else 1)[0]}
+    return {
+        "solver": "torchdg",
+        "cells": cells,
+        "error": error,
+        "seconds": best_times([solve], 3 if mode == "on" else 1)[0],
+    }
 
 
 def theirs(scheme: str, squares: int) -> Row:
@@ -51,7 +56,9 @@ def on_the_tank(tank: monai.Tank, scheme: str | None) -> list[Row]:
         if scheme is not None:
             runs[f"ANUGA {scheme}"] = anuga_runs.tank(scheme, tank, pixels)
         for name, (levels, seconds) in runs.items():
-            rows.append({"solver": name, "cell_m": pixels * monai.SPACING, **tank.errors_in_mm(levels), "seconds": seconds})
+            rows.append(
+                {"solver": name, "cell_m": pixels * monai.SPACING, **tank.errors_in_mm(levels), "seconds": seconds}
+            )
     return rows
 
 
@@ -62,7 +69,10 @@ def measure(context: Context) -> None:
         of = partial(series, rows)
         best = min(anuga_runs.SCHEMES, key=lambda scheme: seconds_at_target(of(f"ANUGA {scheme}")))
         rows += [theirs(best, squares) for squares in (70, 100)]
-        rows += [{"solver": name, "error": TARGET, "seconds": seconds_at_target(of(name))} for name in ("torchdg", f"ANUGA {best}")]
+        rows += [
+            {"solver": name, "error": TARGET, "seconds": seconds_at_target(of(name))}
+            for name in ("torchdg", f"ANUGA {best}")
+        ]
     context.save_table("shore_rivals", rows)
     draw(context, [row for row in rows if "cells" in row])
     if context.monai is not None:

@@ -14,7 +14,8 @@ import resource, sys, time
 from torchdg.cli import commands, main
 start = time.perf_counter()
 assert main.main(sys.argv[1:]) == 0
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.perf_counter() - start, peak)
 """
 
 

@@ -63,15 +63,15 @@ def thacker_in_2d() -> SetUp:
     return torchdg.Terrain(lambda at: bowl(at.x, at.y), ((0, 4), (0, 4))), THACKER_TIME, initial
 
 
-def subcritical_rain(rain: float = 0.001) -> SetUp:
+def subcritical_rain() -> SetUp:
     bed = swashes("1 2 4 2", PIXELS)[3]
     sides = {"left": torchdg.Inflow(1.0), "right": torchdg.WaterLevel(1.5 * bed[-1] - 0.5 * bed[-2] + 0.748324)}
-    return torchdg.Terrain(bed, (0, 1000), sides=sides, rain=rain, manning=0.033), 4000, None
+    return torchdg.Terrain(bed, (0, 1000), sides=sides, rain=0.001, manning=0.033), 4000, None
 
 
-def supercritical_rain(rain: float = 0.001) -> SetUp:
+def supercritical_rain() -> SetUp:
     sides = {"left": torchdg.Dirichlet(lambda at: (0.741514, 2.5)), "right": torchdg.ZeroGradient()}
-    return torchdg.Terrain(swashes("1 2 4 4", PIXELS)[3], (0, 1000), sides=sides, rain=rain, manning=0.04), 1500, None
+    return torchdg.Terrain(swashes("1 2 4 4", PIXELS)[3], (0, 1000), sides=sides, rain=0.001, manning=0.04), 1500, None
 
 
 class Case(NamedTuple):
@@ -109,7 +109,7 @@ def run(context: Context) -> None:
         for index, cells in enumerate(meshes := context.size(case.meshes, (10,))):
             points, ours, exact, solution = depths(case, cells, compile=context.size("on", "off"))
             errors.append(relative_error(ours, exact))
-            order = math.log2(errors[-2] / errors[-1]) if index and errors[-1] > 1e-7 else None
+            order = math.log2(errors[-2] / errors[-1]) if index and errors[-1] > 1e-6 else None
             volume = float(solution.volume_balance().error.abs().max())
             rows.append({"case": name, "cells": cells, "error": errors[-1], "order": order, "volume_error": volume})
             if not index:
@@ -117,7 +117,7 @@ def run(context: Context) -> None:
                 panel.plot(points[line, 0], exact[line], "k-", label="SWASHES", linewidth=1)
                 panel.plot(points[line, 0], ours[line], "C1--", label="torchdg")
                 panel.set(title=f"{name}, {cells} cells", xlabel="x (m)", ylabel="depth (m)")
-        if errors[0] > 1e-6:
+        if errors[-1] > 1e-6:
             grid[-1, -1].loglog(meshes, errors, "o-", label=name)
     grid[0, 0].legend()
     grid[-1, -1].set(xlabel="cells per axis", ylabel="relative L¹ error")

@@ -33,7 +33,10 @@ class Tank(NamedTuple):
     measured: Levels
 
     def errors_in_mm(self, levels: Levels) -> Row:
-        return {f"error_mm_{name}": float(e) for name, e in zip(GAUGES, 1e3 * abs(levels - self.measured).mean(0), strict=True)}
+        return {
+            f"error_mm_{name}": float(e)
+            for name, e in zip(GAUGES, 1e3 * abs(levels - self.measured).mean(0), strict=True)
+        }
 
 
 def read_tank(folder: Path) -> Tank:

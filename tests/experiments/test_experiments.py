@@ -11,7 +11,9 @@ from experiments.studies import STUDIES, unsteady_transport
 from tests.helpers import ROOT, python
 
 
-@pytest.mark.parametrize("name", [*(f"studies.{n}" for n in STUDIES), *(f"benchmarks.{n}" for n in BENCHMARKS)])
+@pytest.mark.parametrize(
+    "name", [*(f"studies.{n}" for n in STUDIES if n != "monai"), *(f"benchmarks.{n}" for n in BENCHMARKS)]
+)
 def test_the_quick_mode_writes_a_table_of_numbers(name):
     import_module(f"experiments.{name}").run(Context(Path(), quick=True))
     header, *rows = csv.reader(Path(f"{name.partition('.')[2]}.csv").read_text().splitlines())

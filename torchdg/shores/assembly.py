@@ -65,7 +65,11 @@ class ShoreAssembler(Assembler):
         """Each side looks at its site, and at the water that the run starts with."""
         ground, crossing = ground_of(data), self.scheme.crossing
         # A closed side prepares nothing.
-        given = {face: side for face, side in crossing.sides.items() if isinstance(side, Side) and not isinstance(side, Closed)}
+        given = {
+            face: side
+            for face, side in crossing.sides.items()
+            if isinstance(side, Side) and not isinstance(side, Closed)
+        }
         if not given:
             return data
         water = self.scheme.water(self.scheme.limit(start, data, start.new_zeros(1)), ground)
@@ -133,6 +137,8 @@ class ShoreAssembler(Assembler):
         layout, axes = self.layout, range(self.mesh.dimension)
         cells, nodes = Cells(self.element, self._widths(at)), layout.placed(at, layout.nodes)
         floor, manning = nodes.bed.amin(dim=0, keepdim=True), layout.dense(value_of(self.physics.manning, nodes))
+        if not nodes.bed.isfinite().all():
+            raise InputError("the bed is not finite everywhere. For a wall, give pixels with NaN")
         if (manning < 0).any():
             raise InputError(f"manning must be zero or more, not {float(manning.detach().min()):g}")
         is_first = [

@@ -25,6 +25,10 @@ def tame_bores(
     shapes = [modes[0] + ground.bed.modes, *modes[1:]]
     on_faces = [_on_faces(cells, ground, shapes, modes[0], axis, wraps) for axis, wraps in enumerate(is_periodic)]
     around = [[of_each_cell(values, (axis, side)) for side in (0, 1)] for axis, values in enumerate(on_faces)]
+    for axis, (low, high) in enumerate(around):
+        if not is_periodic[axis]:  # past a side, the inner trend goes on
+            is_first, is_last = ground.ends[axis]
+            around[axis] = [low + is_first * high, high + is_last * low]
     least, full = (0, 1e-12) if everywhere else FRONT_JUMPS
     jumps = torch.cat([face[:1] for faces in around for face in faces]).amax(dim=0, keepdim=True)
     nearness = ((jumps - least) / (full - least)).clamp(0, 1) * _deepness(cells, ground, modes[0])

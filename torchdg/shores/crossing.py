@@ -34,13 +34,11 @@ class Crossing:
     def edge(self, water: Water, sunk: Dense, ground: Ground, face: Face) -> Edge:
         """On one face of every cell."""
         trace, (depth, velocities) = self.operator.element.traces[face], water.flow(face)
-        bed, lowered = trace @ ground.bed.modes, trace @ sunk
+        bed = trace @ ground.bed.modes
         if ground.remainder is not None:
             bed = bed + water.prior_share * ground.remainder.bed[face]
-        # What lies below the true bed does not flow out, so that a pond does not leak through a ridge.
-        above = (depth - lowered.relu()).relu()
         along = tuple(velocity for axis, velocity in enumerate(velocities) if axis != face[0])
-        return Edge(above, bed - lowered + (depth - above), velocities[face[0]], along, bed)
+        return Edge(depth, bed - trace @ sunk, velocities[face[0]], along, bed)
 
     def through(self, water: Water, sunk: Dense, data: Assembled, time: PerSample, axis: int) -> Through:
         ground, (low, high) = ground_of(data), [(axis, 0), (axis, 1)]

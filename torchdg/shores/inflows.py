@@ -10,7 +10,7 @@ from torchdg.equations.point import Field, Point, like
 from torchdg.errors import InputError
 from torchdg.problems.parameters import checked_range
 from torchdg.shores.faces import Edge
-from torchdg.shores.sides import Beyond, Side, Site, Value, value_of
+from torchdg.shores.sides import Beyond, Side, Site, Value, checked_value, value_of
 from torchdg.shores.water import celerity
 from torchdg.stencil import Dense, Face
 
@@ -27,7 +27,7 @@ class Inflow(Side):
 
     def __init__(self, discharge: Value, between: Sequence[float] | None = None, typical: Value | None = None) -> None:
         stretch = None if between is None else checked_range("between", between)
-        self.parts = [(discharge, stretch, discharge if typical is None else typical)]
+        self.parts = [(checked_value("discharge", discharge), stretch, discharge if typical is None else typical)]
 
     def __add__(self, other: "Inflow") -> "Inflow":
         both = Inflow(0.0)

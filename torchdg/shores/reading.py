@@ -1,6 +1,5 @@
 """The depth and the discharges that users see. A pond shows its true shore, and a level surface."""
 
-
 import torch
 
 from torchdg.discretization.boundaries import StateFunction
@@ -16,10 +15,17 @@ from torchdg.stencil import Dense
 from torchdg.trees import map_tensors
 
 _CORNER = 4  # times the depth that the lowest node would have, with all of the cell's water
+_TRACE = 1e-5  # m
 
 
 def read_state(
-    layout: Layout, ground: Ground, whole: Water, pond_share: Dense, prior: StateFunction | None, at: Point, places: Places
+    layout: Layout,
+    ground: Ground,
+    whole: Water,
+    pond_share: Dense,
+    prior: StateFunction | None,
+    at: Point,
+    places: Places,
 ) -> State:
     widths = ground.widths and ground.widths._replace(faces=ground.widths.nodes)  # there are no faces here
     bed, widths, modes = map_tensors(places.of_cells, (ground.bed, widths, (whole.depth, *whole.discharges)))
@@ -33,7 +39,8 @@ def read_state(
     polynomial, *discharges = values
 
     # Water may lie below a cell's lowest node, where the volume does not count it. A mere trace must not fill that.
-    level = (polynomial - unseen_bed - places @ tilt(water, bed)).relu().minimum(_CORNER * bed.spreads[:1] * water.mean_depth)
+    most = _CORNER * bed.spreads[:1] * water.mean_depth * (1 + water.mean_depth / _TRACE)
+    level = (polynomial - unseen_bed - places @ tilt(water, bed)).relu().minimum(most)
     depth = polynomial.relu().lerp(level, places.of_cells(pond_share))
     kept = (depth / water.deep_enough(polynomial)).clamp(max=1)
     pairs = zip(discharges, water.mean_velocities, strict=True)

@@ -73,7 +73,7 @@ class ShoreScheme(Scheme):
         """Deep and moving: the corners of a mesh may be dry, and at a shore round-off may choose a branch."""
         depth, *discharges = self.values(c, data)
         depth = depth + 1 + 2 * ground_of(data).bed.nodes.amax(dim=0, keepdim=True)
-        return depth, *(discharge + 0.1 * depth for discharge in discharges)
+        return depth, *(discharge + 0.1 * depth.sqrt() for discharge in discharges)
 
     def project(self, values: Sequence[Dense], data: Assembled) -> Coefficients:
         ground, (depth, *discharges) = ground_of(data), values

@@ -1,6 +1,8 @@
 """The sides of water that may run dry: what lies beyond each."""
 
+import math
 from collections.abc import Callable
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +88,7 @@ class WaterLevel(Side):
     """
 
     def __init__(self, level: Value, wave: Value = 0.0) -> None:
-        self.level, self.wave = level, wave
+        self.level, self.wave = checked_value("level", level), checked_value("wave", wave)
 
     def prepare(self, site: Site) -> Fields:
         steady = steady_value(self.level, site.at)
@@ -94,11 +96,18 @@ class WaterLevel(Side):
 
     def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
         level = at.still if "still" in at else value_of(self.level, at) - at.side_floor
-        depth = (level + value_of(self.wave, at) - torch.maximum(inside.bed, inside.true_bed)).relu()
+        depth = (level + value_of(self.wave, at) - inside.bed).relu()
         outwards, speed = 2 * face[1] - 1, celerity(gravity, depth)
         # The wave that leaves sets the velocity. But still water cannot come in faster than critical.
         outflow = torch.maximum(outwards * inside.across + 2 * (celerity(gravity, inside.depth) - speed), -speed)
         return Beyond(inside.outside(depth, outwards * outflow))
+
+
+def checked_value(name: str, value: Value) -> Value:
+    is_number = isinstance(value, Real) or (isinstance(value, torch.Tensor) and not value.ndim)
+    if not callable(value) and not (is_number and abs(value) < math.inf):
+        raise InputError(f"{name} must be a number or a function of `at`, not {value!r:.60}")
+    return value
 
 
 def value_of(value: Value, at: Point) -> Field:

@@ -115,6 +115,7 @@ class Engine:
         else:  # on a new point, so that nothing is remembered without its gradient
             inputs, first = self.prepare(Point(values_of(at)), initial, final_time)
             per_sample = self.stepper.scheme.frequency(first.c, inputs.data, first.time)
+            per_sample[self.stepper.scheme.is_inadmissible(first.c, inputs.data)] = torch.nan
         slowest = float(per_sample.nan_to_num(math.inf).min())
         steps = final_time * slowest / self.stepper.courant if slowest < 1e300 else 0.0
         if steps > MAX_STEPS:

@@ -23,7 +23,7 @@ from torchdg.problems.parameters import ParameterBox, Samples
 from torchdg.shores.choices import Shores
 from torchdg.shores.physics import Physics
 from torchdg.shores.raster import Pixels, Raster
-from torchdg.shores.sides import Value, value_of
+from torchdg.shores.sides import Value, checked_value, value_of
 from torchdg.water.equation import GRAVITY, ShallowWater
 from torchdg.water.first_level import first_depth, level_maps
 from torchdg.water.forcing import Record
@@ -95,6 +95,8 @@ class Terrain(Problem):
         check_definition(self)
         for name in _TAKEN_NAMES.intersection(self.parameters.names):
             raise InputError(f"the parameter name {name!r} is taken by a Terrain: choose another")
+        if not isinstance(sides, Boundary | Mapping | None):
+            raise InputError(f"sides must be a condition such as torchdg.Wall(), or a dict of them, not {sides!r:.60}")
         walls = dict.fromkeys(list(SIDES)[: 2 * self.dimension], Wall())
         self.boundaries = sides if isinstance(sides, Boundary) else {**walls, **(sides or {})}
 
@@ -123,7 +125,7 @@ class Terrain(Problem):
             maps=maps,
             manning=self._roughness,
             drag=check_number("drag", drag, allow_zero=True),
-            rain=rain,
+            rain=None if rain is None else checked_value("rain", rain),
             kinks=[check_number("each of the kinks", time, allow_zero=True) for time in kinks],
         )
         self.equation = WaterOverTerrain(physics, self.dimension)
@@ -167,10 +169,10 @@ class Terrain(Problem):
 
     def _pixels(self, given: Map | None, name: str) -> Pixels | None:
         """None for a number or a function."""
-        if given is None or callable(given):
+        if callable(given) or (given is None and name != "bed"):
             return None
         try:
-            values = given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=float))
+            values = given if isinstance(given, Tensor) else torch.tensor(np.asarray(given) + 0.0)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be a number, a function of `at` or an array, not {given!r:.60}") from None
         if values.isinf().any() or (values.isnan().all() and name != "initial_level"):

@@ -109,10 +109,11 @@ def _save_arrays(path: Path, data: Arrays, coordinates: Arrays, attributes: dict
             import xarray
 
             dataset = xarray.Dataset(data, coordinates, attributes)
-            if "crs_wkt" in attributes:  # where GIS programs look for it
+            if "crs_wkt" in attributes:  # as GIS programs expect it
                 dataset["crs"] = xarray.DataArray(np.int32(0), attrs={"crs_wkt": attributes["crs_wkt"]})
                 for axis in "xy":
                     dataset[axis].attrs = {"standard_name": f"projection_{axis}_coordinate", "units": "m"}
                 for name in (name for name, (axes, _) in data.items() if "x" in axes):
                     dataset[name].attrs["grid_mapping"] = "crs"
+                dataset = dataset.transpose(..., "y", "x")
             dataset.to_netcdf(draft, engine="netcdf4")
