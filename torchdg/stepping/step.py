@@ -107,6 +107,7 @@ class Stepper:
         dry = torch.stack([scheme.is_inadmissible(c, data) for c in states]).any(dim=0)
         too_fast = (before * inputs.shortest_step > inputs.courant) & (progress.steps == 0)
         status = torch.where(dry, Status.INADMISSIBLE, torch.where(is_finite, Status.STALLED, Status.BLEW_UP))
+        too_fast &= ~scheme.is_inadmissible(progress.c, data)
         return torch.where(too_fast, Status.STALLED, status)
 
     def _stages(self, inputs: Inputs, u: Coefficients, time: PerSample, dt: PerSample) -> list[Coefficients]:
