@@ -37,6 +37,7 @@ def test_the_code_runs(page):
         ("own-problem.md", "python", "nozzle.py"),
         ("no-formula.md", "python", "outfall.py"),
         ("channels.md", "yaml", "river/case.yaml"),
+        ("shores.md", "yaml", "bay/case.yaml"),
     ],
 )
 def test_a_listing_is_the_example_file(page, language, example):

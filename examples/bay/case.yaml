@@ -1,6 +1,6 @@
 # A long wave of uncertain height runs into a bay, at an uncertain tide. All the data are made up.
 equation: shallow-water
-terrain: {file: bay.asc, crs: EPSG:32630}
+terrain: {file: bay.asc, crs: "EPSG:32630"}
 initial_level: 0.0
 sides:
   left: {level: wave.csv}
@@ -11,4 +11,4 @@ parameters:
   manning: [0.02, 0.04]
   level_shift: [-0.3, 0.3]
   left_factor: [0.8, 1.2]
-final_time: 600
+final_time: 480

@@ -66,7 +66,9 @@ def as_case(tank: Tank) -> torchdg.Problem:
 
 def solve(problem: torchdg.Problem, tank: Tank, pixels_per_cell: int, mode: str = "on") -> torchdg.Solution:
     cells = [round((nodes - 1) / pixels_per_cell) for nodes in tank.bed.shape]
-    return torchdg.Solver(problem, cells=cells, compile=mode).solve(problem.parameters.centre(), times=tank.times)
+    return torchdg.Solver(problem, cells=cells, compile=mode).solve(
+        problem.parameters.centre(), times=tank.times.tolist()
+    )
 
 
 def levels_at(solution: torchdg.Solution, points: Float[np.ndarray, "point 2"]) -> tuple[Levels, Levels]:

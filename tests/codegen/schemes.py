@@ -23,6 +23,13 @@ class Duct(type(torchdg.get_problem(NOZZLE))):
         return self.boundary_value(at)
 
 
+class Beach(torchdg.Terrain):
+    def __init__(self):
+        sides = {"left": torchdg.WaterLevel(0.0, lambda at: at.t), "right": torchdg.Inflow(lambda at: at.manning)}
+        box, bed = torchdg.ParameterBox(manning=(0.02, 0.04)), lambda at: 14 * at.x - 10.1
+        super().__init__(bed, (0, 1), initial_level=0.0, sides=sides, rain=1e-3, parameters=box, kinks=[1e-3])
+
+
 SCHEMES = {
     "ten stages": ("advection", {"degree": 3, "basis": "multiplicative"}),
     "one stage": ("shallow-water-transcritical", {"degree": 0, "basis": "additive", "flux": "hll"}),
@@ -32,6 +39,7 @@ SCHEMES = {
     "every hook": (Cloud(), {"degree": 1, "nodes": 3, "limiters": "positivity"}),
     "a user's equation": (Duct(), {"degree": 1, "nodes": 3, "basis": "polynomial", "flux": "hll"}),
     "a hydrograph": (ROOT / "tests/release/files/river/case.yaml", {"degree": 1, "nodes": 3}),
+    "shores": (Beach(), {"degree": 1}),
     "2D": ("shallow-water-2d", {"degree": 1, "nodes": 2, "basis": "additive", "boundaries": PERIODIC_IN_X}),
     "2D, forced": (Pond(), {"degree": 1, "nodes": 2, "limiters": BOTH, "boundaries": FORCED, "flux": "hll"}),
 }

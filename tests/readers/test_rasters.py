@@ -27,9 +27,9 @@ def geotiff(rows=SLOPE.T[::-1], transform=NORTH_UP, crs=UTM, count=1, nodata=Non
     return "land.tif"
 
 
-def netcdf(values=SLOPE.T, axes=None, name="z", more=None, **attributes):
+def netcdf(values=SLOPE.T, axes=None, name="z", more=None, form=None, **attributes):
     axes = axes or {"y": Y, "x": X}
-    xarray.Dataset({name: (tuple(axes), values, attributes), **(more or {})}, axes).to_netcdf("land.nc")
+    xarray.Dataset({name: (tuple(axes), values, attributes), **(more or {})}, axes).to_netcdf("land.nc", format=form)
     return "land.nc"
 
 
@@ -38,8 +38,8 @@ def text(content, encoding="utf-8"):
     return "other.txt"
 
 
-def cut_short(name):
-    Path(name).write_bytes(Path(name).read_bytes()[:-200])
+def cut_short(name, lost=200):
+    Path(name).write_bytes(Path(name).read_bytes()[:-lost])
     return name
 
 
@@ -77,13 +77,15 @@ REFUSED = {
     "in degrees. Reproject": lambda: geotiff(transform=Affine(1e-4, 0, 3, 0, -1e-4, 45), crs=CRS.from_epsg(4326)),
     "is in degrees": lambda: netcdf(axes={"lat": 45 + Y / 1e7, "lon": X / 1e6}),
     "seems to be in degrees": lambda: text(ascii_grid(west=3, south=45, pixel=1e-4)),
-    "is rotated": lambda: geotiff(transform=NORTH_UP * Affine.rotation(10)),
+    "is rotated": lambda: geotiff(transform=Affine(9.8, 1.7, WEST, 1.7, -9.8, SOUTH)),
     "in the unit US survey foot": lambda: geotiff(crs=CRS.from_epsg(2227)),
     "1.3. times the true ones": lambda: geotiff(crs=CRS.from_epsg(3857)),
     "plain picture": lambda: geotiff(transform=None, crs=None),
     "has 47 values, but its header says 8 × 6": lambda: text(ascii_grid().rpartition(" ")[0]),
     "has 49 values": lambda: text(ascii_grid() + "1"),
     "line 12: 'l.5' is not a number": lambda: text(ascii_grid().replace(" 1.5\n", " l.5\n")),
+    "line 12: it mixes points and commas": lambda: text(ascii_grid().replace(" 1.5\n", " 1,500\n")),
+    "it should have over": lambda: cut_short(netcdf(form="NETCDF3_CLASSIC"), 400),
     "lacks cellsize": lambda: text(ascii_grid().replace("cellsize 10.0\n", "")),
     "cellsize must be one number above zero": lambda: text(ascii_grid(pixel=0)),
     "100,000 × 60,000 pixels, past the limit": lambda: text(ascii_grid().replace("8\nnrows 6", "100000\nnrows 60000")),
@@ -140,15 +142,25 @@ def test_no_data_is_a_wall(form):
     assert np.isnan(bed_of(load(terrain=form(holed)), [15, 15, 25], [45, 15, 45])).tolist() == [True, False, False]
 
 
-@pytest.mark.parametrize("form", ["prj", "tif", "nc", "key"])
+@pytest.mark.parametrize("form", ["prj", "tif", "nc", "cf", "key"])
 def test_the_reference_system_reaches_the_results(form, cli):
     mapping = {"crs": ((), 0, {"crs_wkt": UTM.to_wkt()})}
-    terrain = {"prj": "land.asc", "tif": geotiff(), "nc": netcdf(more=mapping, grid_mapping="crs")}.get(form)
+    if form == "cf":
+        numbers = {
+            "longitude_of_central_meridian": 3.0,
+            "scale_factor_at_central_meridian": 0.9996,
+            "false_easting": 5e5,
+        }
+        earth = {"semi_major_axis": 6378137.0, "inverse_flattening": 298.257223563}
+        mapping = {"crs": ((), 0, {"grid_mapping_name": "transverse_mercator", **numbers, **earth})}
+    terrain = {"prj": "land.asc", "tif": geotiff(), "nc": netcdf(more=mapping, grid_mapping="crs")}.get(
+        form.replace("cf", "nc")
+    )
     files = {"land.prj": UTM.to_wkt(version="WKT1_ESRI")} if form == "prj" else {}
     load(files, terrain=terrain or {"file": "land.asc", "crs": "EPSG:32631"})
     assert cli("solve case.yaml --final-time 0 --out sea.nc").status == 0
     with rasterio.open("netcdf:sea.nc:bed") as file:
-        assert file.crs.to_epsg() == 32631 and tuple(file.bounds) == (WEST, SOUTH, WEST + 80, SOUTH + 60)
+        assert file.crs.to_dict()["zone"] == 31 and tuple(file.bounds) == (WEST, SOUTH, WEST + 80, SOUTH + 60)
         assert next(file.sample([(WEST + 32.5, SOUTH + 52.5)])) == pytest.approx(-0.5775)
 
 

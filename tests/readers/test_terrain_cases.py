@@ -63,6 +63,12 @@ def test_a_profile_with_sides_is_a_beach_in_one_dimension():
     assert run(problem, 1000.0).volume_balance().stored.item() == pytest.approx(2.4 * 60 / 2, rel=5e-3)
 
 
+def test_a_wave_may_have_a_name_of_two_words_above_columns_with_tabs():
+    wave = "time(s)     water surface(m)\r\n0.0E+00\t0.0E+00\r\n5.0E+01\t-1.5E-01\r\n"
+    ((_, record, _),) = load({"wave.txt": wave}, sides={"left": {"level": "wave.txt"}}).waves
+    assert record.values.tolist() == [0, -0.15]
+
+
 def test_the_mesh_is_the_rasters_or_as_the_case_says():
     assert [load(**keys).cells for keys in ({}, {"cells": [3, 4]}, {"cells": 5}, {"cell_size": "20 m"})] == [
         (8, 6),

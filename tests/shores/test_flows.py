@@ -23,6 +23,7 @@ def test_rain_runs_off_a_plane_as_the_kinematic_wave_does(dtype):
     solution = run(hillside(0.05 * x[:, None].expand(40, 8), 0.1), 3600.0, dtype=dtype)
     exact = (STORM * (400 - x) * 0.1 / 0.05**0.5) ** 0.6
     assert (solution.cell_averages()[0, 0, 0, :, 3] / exact - 1)[1:35].abs().max() < 0.01
+    assert solution.evaluate([[0.5, 35.0]])[0, 0].item() == pytest.approx(exact[0].item(), rel=0.3)  # it is no pond
     # The waves alone ask for about 1300. Explicit friction on the first film would ask for millions.
     assert solution.steps < 1500
 

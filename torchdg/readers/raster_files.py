@@ -50,7 +50,7 @@ def read_raster_file(path: Path, layout: Layout) -> RasterFile:
             f'reading {path} needs the terrain extra: pip install ".[terrain]", or rasterio xarray netCDF4'
         )
     if is_netcdf:
-        return _netcdf(path, layout)
+        return _netcdf(path, layout, is_classic=start.startswith(b"CDF"))
     return _geotiff(path, layout) if start in _TIFF else _ascii_grid(path)
 
 
@@ -117,6 +117,9 @@ def _ascii_grid(path: Path) -> RasterFile:
             raise FileFormatError(f"{path}, line {number}: {name} must be one number{' above zero' * is_size}")
     width, height = (int(float(header[name][0])) for name in ("ncols", "nrows"))
     _check_size(path, width, height)
+    if any("." in line for _, line in lines[count:]):
+        for number in [number for number, line in lines[count:] if "," in line][:1]:
+            raise FileFormatError(f"{path}, line {number}: it mixes points and commas. Put only spaces between values")
     cells = np.concatenate([[], *(_numbers(path, number, line.split()) for number, line in lines[count:])])
     if len(cells) != width * height:
         raise FileFormatError(f"{path} has {len(cells):,} values, but its header says {width:,} × {height:,}")
@@ -138,11 +141,19 @@ def _numbers(path: Path, line: int, words: list[str]) -> Float[np.ndarray, " wor
         raise FileFormatError(f"{path}, line {line}: {str(error).rpartition(': ')[2]:.40} is not a number") from None
 
 
-def _netcdf(path: Path, layout: Layout) -> RasterFile:
+def _netcdf(path: Path, layout: Layout, *, is_classic: bool) -> RasterFile:
     import xarray
 
     try:
         with xarray.open_dataset(path.resolve(), engine="netcdf4", decode_times=False) as dataset:
+            # The library would read what a classic file lacks as zeros.
+            stored = sum(
+                part.size * np.dtype(part.encoding["dtype"]).itemsize
+                for part in dataset.variables.values()
+                if part.dtype.kind in "fi"
+            )
+            if is_classic and path.stat().st_size < stored:
+                raise OSError(f"it should have over {stored:,} bytes")
             return _variable_of(path, dataset, layout)
     except InputError:
         raise
@@ -171,16 +182,25 @@ def _variable_of(path: Path, dataset: "xarray.Dataset", layout: Layout) -> Raste
     is_geographic = (
         re.match("lon", str(x.name).lower()) or known.get("grid_mapping_name") == "rotated_latitude_longitude"
     )
+    crs = known.get("crs_wkt") or known.get("spatial_ref") or dataset.attrs.get("crs_wkt")
     is_depth = "depth" in grid.attrs.get("standard_name", "")
     return RasterFile(
         grid.transpose(x.name, y.name).to_numpy().astype(float),
         (_ends(path, x), _ends(path, y)),
-        str(known.get("crs_wkt") or known.get("spatial_ref") or dataset.attrs.get("crs_wkt") or ""),
+        str(crs or (_crs_from_parameters(path, name) if known else "")),
         str(grid.attrs.get("units", "")),
         "degrees" if is_geographic else str(x.attrs.get("units", "")),
         str(grid.attrs.get("positive", "down" if is_depth else "")).lower(),
         name,
     )
+
+
+def _crs_from_parameters(path: Path, variable: str) -> str:
+    """A CF grid mapping may give only the projection's numbers, which GDAL knows how to read."""
+    import rasterio
+
+    with warnings.catch_warnings(action="ignore"), rasterio.open(f'netcdf:"{path.resolve()}":{variable}') as dataset:
+        return str(dataset.crs.to_wkt()) if dataset.crs else ""
 
 
 def _is_axis(line: "xarray.DataArray", names: str) -> bool:

@@ -100,7 +100,8 @@ def read_one_of(
     found = [name for name in found if folded(sheet.title(name)) == name] or found
     if len(found) != 1:
         problem = (
-            f"needs one column named either {' or '.join(quantities)}. The header has: {', '.join(sheet.names):.200}"
+            f"needs one column named {'either ' * (len(quantities) > 1)}{' or '.join(quantities)}. "
+            f"The header has: {', '.join(sheet.names):.200}"
         )
         raise FileFormatError(f"{path} {problem}. To choose it, {layout.advice(f'columns: {{{quantities[0]}: NAME}}')}")
     for place, name in enumerate(sheet.names):

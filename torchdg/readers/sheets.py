@@ -145,7 +145,9 @@ def _find_header(
         for delimiter in _DELIMITERS:
             names = _split(re.sub(r"\s+(?=[(\[])", "", bare) if delimiter == " " else bare, delimiter)
             candidates.append(_Header(number, delimiter, names, _match(names, titles, aliases), is_comment))
-        found = max(candidates, key=merit)
+        # Of two ways to split it, the one that fits the next line: `water level` may be one name, or two.
+        below = lines[number] if number < len(lines) else ""
+        found = max(candidates, key=lambda one: (merit(one), len(_split(below, one.delimiter)) == len(one.names)))
         if found.places and (
             best is None or merit(found) > merit(best) or (merit(found) == merit(best) and not is_comment)
         ):

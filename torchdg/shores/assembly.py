@@ -17,17 +17,18 @@ from torchdg.errors import InputError
 from torchdg.shores.cells import Cells
 from torchdg.shores.crossing import side_of
 from torchdg.shores.faces import Edge
-from torchdg.shores.ground import Bed, Ground, Widths, ground_of
+from torchdg.shores.ground import Ground, Widths, ground_of
 from torchdg.shores.layout import Layout
-from torchdg.shores.ponds import pond_share
+from torchdg.shores.ponds import bed_of, is_far_from_water, pond_share, with_outfalls
 from torchdg.shores.reading import read_state
 from torchdg.shores.remainder import remainder_of
 from torchdg.shores.scheme import ShoreScheme
 from torchdg.shores.sides import Closed, Open, Side, Site, steady_value, value_of
-from torchdg.stencil import Dense, Face, both_sides, end_of, of_each_cell, padded
+from torchdg.shores.water import celerity
+from torchdg.stencil import Dense, Face, both_sides, end_of
 from torchdg.trees import map_tensors
 
-_LEAST_RELIEF, _OUTFALL = 1e-9, 1e4  # m
+_RUNNING_OFF = 0.01  # a Froude number
 
 
 class ShoreAssembler(Assembler):
@@ -35,6 +36,7 @@ class ShoreAssembler(Assembler):
         super().__init__(scheme.operator, mesh, prior)
         self.scheme, self.physics = scheme, scheme.physics
         self.layout = Layout(scheme.physics, mesh, self.element, self.equation.variables)
+        self._open_faces = [face for face, side in scheme.crossing.sides.items() if isinstance(side, Open)]
 
     def assemble(self, at: Point) -> Assembled:
         axes, layout, rain = range(self.mesh.dimension), self.layout, self.physics.rain
@@ -64,22 +66,16 @@ class ShoreAssembler(Assembler):
     def with_open_sides(self, start: Coefficients, data: Assembled, final_time: float) -> Assembled:
         """Each side looks at its site, and at the water that the run starts with."""
         ground, crossing = ground_of(data), self.scheme.crossing
-        # A closed side prepares nothing.
-        given = {
-            face: side
-            for face, side in crossing.sides.items()
-            if isinstance(side, Side) and not isinstance(side, Closed)
-        }
-        if not given:
+        if all(isinstance(side, Closed) for side in crossing.sides.values()):
             return data
         water = self.scheme.water(self.scheme.limit(start, data, start.new_zeros(1)), ground)
-        sunk, sides, outfalls = crossing.ponds(water, ground).sunk, {}, list(ground.outfalls)
-        for face, side in given.items():
-            site = self._site(side_of(crossing.edge(water, sunk, ground, face), face), data, face)
-            sides[face] = map_tensors(lambda values: self.layout.dense(values).clone(), side.prepare(site))
-            if isinstance(side, Open):
-                outfalls[face[0]] = outfalls[face[0]] + _outfall(water.mean_depth, face)
-        return data._replace(own=ground._replace(sides=sides, outfalls=tuple(outfalls)))
+        sunk, sides = crossing.ponds(water, ground).sunk, {}
+        for face, side in crossing.sides.items():
+            if isinstance(side, Side) and not isinstance(side, Closed):
+                site = self._site(side_of(crossing.edge(water, sunk, ground, face), face), data, face)
+                sides[face] = map_tensors(lambda values: self.layout.dense(values).clone(), side.prepare(site))
+        ground = with_outfalls(ground, dict.fromkeys(self._open_faces, is_far_from_water(water)))
+        return data._replace(own=ground._replace(sides=sides))
 
     def sample(
         self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
@@ -89,7 +85,10 @@ class ShoreAssembler(Assembler):
     def evaluate(self, at: Point, c: Coefficients, places: Places) -> Iterable[Dense]:
         ground = self._ground(at)
         water = self.scheme.water(c.double(), ground._replace(remainder=None))
-        share = pond_share(water, ground, self.scheme.crossing.is_periodic, self.physics.gravity)
+        # The start is not known here. So an outfall is told by the water that runs off over it.
+        least = _RUNNING_OFF * celerity(self.physics.gravity, water.mean_depth)
+        cliffs = {(axis, end): (2 * end - 1) * water.mean_velocities[axis] > least for axis, end in self._open_faces}
+        share = pond_share(water, with_outfalls(ground, cliffs), self.scheme.crossing.is_periodic, self.physics.gravity)
         return read_state(self.layout, ground, water, share, self.prior, at, places)
 
     def fields_at(self, at: Point, places: Places) -> Fields:
@@ -145,7 +144,7 @@ class ShoreAssembler(Assembler):
             torch.arange(count).view(self.mesh.widths(axis).shape) == 0 for axis, count in enumerate(self.mesh.shape)
         ]
         ground = Ground(
-            bed=_bed(cells, nodes.bed - floor),
+            bed=bed_of(cells, nodes.bed - floor),
             floor=floor,
             rises=tuple(self._rises(floor, axis) for axis in axes),
             outfalls=tuple(floor.new_zeros([1] * floor.ndim) for _ in axes),
@@ -174,28 +173,3 @@ class ShoreAssembler(Assembler):
         lengths = lengths if layer.is_open is None else lengths * layer.is_open
         name = next(name for name, place in SIDES.items() if place == face)
         return Site(name, face, data.at_side(face), edge, layer.floor, lengths, edges, self.physics.gravity)
-
-
-def _outfall(depth: Dense, face: Face) -> Dense:
-    """An open side is a cliff where no water is near it at the start. Else runoff would pond there."""
-    is_wet = depth > 0
-    for axis in range(depth.ndim - 2):
-        either = torch.logical_or(*both_sides(is_wet, is_wet, axis, wraps=False))
-        is_wet = of_each_cell(either, (axis, 0)) | of_each_cell(either, (axis, 1))
-    (axis, end), none = face, torch.zeros_like(depth)
-    cliff = _OUTFALL * (~end_of(is_wet, face)).to(depth)
-    return padded(none, axis, after=-cliff) if end else padded(none, axis, before=cliff)
-
-
-def _bed(cells: Cells, heights: Dense) -> Bed:
-    """If the lowest k nodes are wet, the level is a straight line in the mean depth."""
-    rule_weights = heights.new_tensor(cells.element.mean.array).view(-1, *[1] * (heights.ndim - 1))
-    weights = cells.weighted(rule_weights)
-    weights = weights / weights.sum(dim=0, keepdim=True)
-    ordered, order = heights.sort(dim=0)
-    if cells.widths is not None or rule_weights.unique().numel() > 1:
-        weights = weights.expand_as(heights).gather(0, order)
-    spreads, modes = 1 / weights.cumsum(dim=0), cells.project(heights)
-    relief = (cells.spread(modes) + _LEAST_RELIEF**2).sqrt()
-    dip = (cells.element.everywhere @ -modes).amax(dim=0, keepdim=True).relu()
-    return Bed(heights, modes, relief, dip, spreads, (weights * ordered).cumsum(dim=0) * spreads)

@@ -7,14 +7,17 @@ But a film on a hillside, or a front that runs up a beach, must feel the true be
 a cell whose water is slow, and has no lower neighbour to run into. To judge by the depth's own shape is unstable.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
+from jaxtyping import Bool
+from torch import Tensor
 
+from torchdg.shores.cells import Cells
 from torchdg.shores.ground import Bed, Ground
 from torchdg.shores.water import Water
-from torchdg.stencil import Dense, PerSample, both_sides, of_each_cell, stored
+from torchdg.stencil import Dense, Face, PerSample, both_sides, end_of, of_each_cell, padded, stored
 
 # Between these, a cell goes from a pond to none: the drop to a neighbour's level, over the bed's relief;
 _DROP = (0.1, 1.0)
@@ -22,6 +25,7 @@ _DROP = (0.1, 1.0)
 _SPEED = (1.0, 2.0)
 _SHORE = (0.1, 0.3)  # the depth at rest over a cell's highest point, as a share of the mean: from a shore to none
 _CALMING = 0.3  # of a ripple, in each Euler step
+_LEAST_RELIEF, _OUTFALL = 1e-9, 1e4  # m
 
 
 class Ponds(NamedTuple):
@@ -74,6 +78,41 @@ def pond_share(water: Water, ground: Ground, is_periodic: Sequence[bool], gravit
     drop = torch.cat(drops).amax(dim=0, keepdim=True) - bed.dip
     speed = sum(velocity.square() for velocity in water.mean_velocities) / gravity
     return _falling(drop / bed.relief, *_DROP) * _falling(speed / bed.relief, *_SPEED)
+
+
+def bed_of(cells: Cells, heights: Dense) -> Bed:
+    """If the lowest k nodes are wet, the level is a straight line in the mean depth."""
+    rule_weights = heights.new_tensor(cells.element.mean.array).view(-1, *[1] * (heights.ndim - 1))
+    weights = cells.weighted(rule_weights)
+    weights = weights / weights.sum(dim=0, keepdim=True)
+    ordered, order = heights.sort(dim=0)
+    if cells.widths is not None or rule_weights.unique().numel() > 1:
+        weights = weights.expand_as(heights).gather(0, order)
+    spreads, modes = 1 / weights.cumsum(dim=0), cells.project(heights)
+    relief = (cells.spread(modes) + _LEAST_RELIEF**2).sqrt()
+    dip = (cells.element.everywhere @ -modes).amax(dim=0, keepdim=True).relu()
+    return Bed(heights, modes, relief, dip, spreads, (weights * ordered).cumsum(dim=0) * spreads)
+
+
+def with_outfalls(ground: Ground, cliffs: Mapping[Face, Bool[Tensor, "1 *cell sample"]]) -> Ground:
+    """Beside these cells of each side, the water beyond is far lower. Else runoff would pond there."""
+    outfalls = list(ground.outfalls)
+    for (axis, end), is_cliff in cliffs.items():
+        drops = _OUTFALL * is_cliff.to(ground.floor)
+        none, layer = torch.zeros_like(drops), end_of(drops, (axis, end))
+        outfalls[axis] = outfalls[axis] + (
+            padded(none, axis, after=-layer) if end else padded(none, axis, before=layer)
+        )
+    return ground._replace(outfalls=tuple(outfalls))
+
+
+def is_far_from_water(water: Water) -> Bool[Tensor, "1 *cell sample"]:
+    """Whether a cell and all around it are dry."""
+    is_wet = water.mean_depth > 0
+    for axis in range(water.cells.element.dimension):
+        either = torch.logical_or(*both_sides(is_wet, is_wet, axis, wraps=False))
+        is_wet = of_each_cell(either, (axis, 0)) | of_each_cell(either, (axis, 1))
+    return ~is_wet
 
 
 def _falling(value: Dense, start: float, stop: float) -> Dense:

@@ -22,22 +22,20 @@ _SLIGHT = 1e-3  # m: smaller changes are not limited, so that a flat bed has a g
 
 
 class Raster:
-    """`values` are the pixels' means, [x] or [x, y], and NaN where there are no data. They are read at each use.
+    """`values` are the pixels' means, [x] or [x, y], and NaN where there are no data. A tensor is read at each use.
 
     Each pixel is a plane, tilted as far as makes no new hill or pit; or flat, if the raster `is_stepped`.
-    `sources` names, for each pixel, the one whose value it takes.
     """
 
+    sources: tuple[Int[Tensor, "*pixel"], ...] | None = None
+    """If it is set, each pixel takes the value of the one that this names."""
+
     def __init__(
-        self,
-        values: Pixels,
-        intervals: Intervals,
-        *,
-        is_stepped: bool = False,
-        sources: tuple[Int[Tensor, "*pixel"], ...] | None = None,
+        self, values: Pixels | Float[np.ndarray, "*pixel"], intervals: Intervals, *, is_stepped: bool = False
     ) -> None:
-        self.values, self.intervals, self.is_stepped, self.sources = values, intervals, is_stepped, sources
-        self._kept: tuple[tuple[Mesh, Element, int], Dense] | None = None
+        self.values, self._may_change = torch.as_tensor(values), isinstance(values, Tensor)
+        self.intervals, self.is_stepped = intervals, is_stepped
+        self._kept: tuple[tuple[Mesh, Element], Dense] | None = None
 
     def __call__(self, at: Point) -> Field:
         """The value of the pixel that holds each point."""
@@ -54,9 +52,9 @@ class Raster:
 
     def modes(self, mesh: Mesh, element: Element) -> Dense:
         """The L² projection. Where it would leave the range of a cell's pixels, as at a cliff, it is flattened."""
-        if self.values.requires_grad or self.values.is_inference() or torch.is_inference_mode_enabled():
+        if self._may_change or torch.is_inference_mode_enabled():
             return self._projected(mesh, element)
-        key = (mesh, element, self.values._version)
+        key = (mesh, element)
         if self._kept is None or self._kept[0] != key:
             self._kept = key, self._projected(mesh, element)
         return self._kept[1]

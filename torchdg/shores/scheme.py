@@ -39,8 +39,8 @@ class ShoreScheme(Scheme):
     def __init__(self, operator: Operator, limiters: Sequence[str], physics: Physics) -> None:
         super().__init__(operator, limiters)
         self.physics, self.crossing = physics, Crossing(operator, physics)
-        self._open_faces = [face for face, side in self.crossing.sides.items() if not isinstance(side, Closed)]
-        self.tallies = ["inflow", "outflow"] * bool(self._open_faces) + ["rain"] * (physics.rain is not None)
+        self._passable_faces = [face for face, side in self.crossing.sides.items() if not isinstance(side, Closed)]
+        self.tallies = ["inflow", "outflow"] * bool(self._passable_faces) + ["rain"] * (physics.rain is not None)
         self._kinks = {torch.device("cpu"): torch.tensor([*sorted(physics.kinks), _NEVER], dtype=torch.float64)}
 
     @cached_property
@@ -105,7 +105,7 @@ class ShoreScheme(Scheme):
             if ground.remainder is not None:
                 slope = slope + water.prior_share * ground.remainder.surface_slopes[axis]
             pushes.append(rate(1 + axis, -gravity * weight * slope, [flux * velocity for flux in fluxes]))
-        tallies = self._exchange(through, data) if self._open_faces else []
+        tallies = self._exchange(through, data) if self._passable_faces else []
         tallies += [element.mean @ rain] * (self.physics.rain is not None)
         rates = [rate(0, rain, fluxes), *self._with_friction(water, ground, pushes, euler_step)]
         if element.degree > 1:
@@ -181,7 +181,7 @@ class ShoreScheme(Scheme):
     def _exchange(self, through: Sequence[Through], data: Assembled) -> list[Dense]:
         """The rates of the tallies `inflow` and `outflow`."""
         gains = []
-        for axis, side in self._open_faces:
+        for axis, side in self._passable_faces:
             mean = of_each_cell(through[axis][side][0][:1], (axis, side))
             gains.append((1 - 2 * side) * mean * data.inverse_widths[axis] * ground_of(data).ends[axis][side])
         return [(sign * torch.cat(gains)).relu().sum(dim=0, keepdim=True) for sign in (1, -1)]

@@ -1,6 +1,5 @@
 """The sides of water that may run dry: what lies beyond each."""
 
-import math
 from collections.abc import Callable
 from numbers import Real
 from typing import NamedTuple
@@ -105,7 +104,7 @@ class WaterLevel(Side):
 
 def checked_value(name: str, value: Value) -> Value:
     is_number = isinstance(value, Real) or (isinstance(value, torch.Tensor) and not value.ndim)
-    if not callable(value) and not (is_number and abs(value) < math.inf):
+    if not callable(value) and not (is_number and torch.as_tensor(value).isfinite()):
         raise InputError(f"{name} must be a number or a function of `at`, not {value!r:.60}")
     return value
 

@@ -22,10 +22,10 @@ from torchdg.problems.definition import Interval
 from torchdg.problems.parameters import ParameterBox, Samples
 from torchdg.shores.choices import Shores
 from torchdg.shores.physics import Physics
-from torchdg.shores.raster import Pixels, Raster
+from torchdg.shores.raster import Raster
 from torchdg.shores.sides import Value, checked_value, value_of
 from torchdg.water.equation import GRAVITY, ShallowWater
-from torchdg.water.first_level import first_depth, level_maps
+from torchdg.water.first_level import NAMES, first_depth, level_maps
 from torchdg.water.forcing import Record
 from torchdg.water.resolution import warn_if_too_brief
 from torchdg.water.walls import warn_if_walls_grow
@@ -34,7 +34,7 @@ Map = Value | Float[np.ndarray, "*pixel"]
 """A number, a function of `at`, or one value for each pixel."""
 
 _MOST_DEFAULT_CELLS = 1_000_000
-_TAKEN_NAMES = {"bed", "level", "roughness", "first_level", "is_filled", "is_empty", "is_near_water"}
+_TAKEN_NAMES = {"bed", "level", "roughness", *NAMES}
 
 
 class WaterOverTerrain(ShallowWater):
@@ -100,29 +100,16 @@ class Terrain(Problem):
         walls = dict.fromkeys(list(SIDES)[: 2 * self.dimension], Wall())
         self.boundaries = sides if isinstance(sides, Boundary) else {**walls, **(sides or {})}
 
-        maps: dict[str, Raster] = {}
-        heights, levels, roughness = self._pixels(bed, "bed"), self._pixels(initial_level, "initial_level"), None
+        heights = self._raster(bed, "bed")
+        self._maps = self._maps_of(heights, initial_level, manning)
         if heights is not None:
-            self.cells = _default_cells(heights.shape)
-        if levels is not None:
-            if heights is None or levels.shape != heights.shape:
-                raise InputError("an initial_level of pixels needs a bed of pixels in the same shape")
-            maps |= level_maps(levels, heights, self.intervals)
-        if (roughness := self._pixels(manning, "manning")) is not None:
-            if (
-                roughness.isnan()
-                & ~(heights.isnan() if heights is not None and heights.shape == roughness.shape else False)
-            ).any():
-                raise InputError("manning has NaN where the bed has a height. Give a number for each such pixel")
-            maps["roughness"] = Raster(roughness, self.intervals, is_stepped=True)
-
+            self.cells = _default_cells(heights.values.shape)
         # What is no raster is a number or a function.
         self._level, self._manning = cast(Value | None, initial_level), cast(Value | None, manning)
-        self._is_level_a_map, self._is_manning_a_map = levels is not None, roughness is not None
         physics = Physics(
             gravity=check_number("gravity", gravity),
-            bed=(lambda at: value_of(cast(Value, bed), at)) if heights is None else Raster(heights, self.intervals),
-            maps=maps,
+            bed=heights or (lambda at: value_of(cast(Value, bed), at)),
+            maps=self._maps,
             manning=self._roughness,
             drag=check_number("drag", drag, allow_zero=True),
             rain=None if rain is None else checked_value("rain", rain),
@@ -136,7 +123,7 @@ class Terrain(Problem):
         """The still water that a run starts from."""
         at = at if "bed" in at else with_fields(self.equation, at)
         shift = at.level_shift if "level_shift" in at else 0.0
-        if self._is_level_a_map:
+        if "first_level" in self._maps:
             depth = first_depth(at, shift)
         elif self._level is None:
             depth = torch.zeros_like(at.bed)
@@ -161,20 +148,37 @@ class Terrain(Problem):
         raise InputError("a Terrain needs no trained prior: its scheme keeps still water exactly")
 
     def _roughness(self, at: Point) -> Field | float:
-        if self._is_manning_a_map:
+        if "roughness" in self._maps:
             manning = at.roughness
         else:
             manning = value_of((at.manning if "manning" in at else 0.0) if self._manning is None else self._manning, at)
         return manning * at.manning_factor if "manning_factor" in at else manning
 
-    def _pixels(self, given: Map | None, name: str) -> Pixels | None:
+    def _maps_of(self, bed: Raster | None, initial_level: Map | None, manning: Map | None) -> dict[str, Raster]:
+        maps: dict[str, Raster] = {}
+        if level := self._raster(initial_level, "initial_level"):
+            if bed is None or level.values.shape != bed.values.shape:
+                raise InputError("an initial_level of pixels needs a bed of pixels in the same shape")
+            maps |= level_maps(level, bed)
+        if roughness := self._raster(manning, "manning"):
+            is_missing = roughness.values.isnan()
+            if bed is not None and bed.values.shape == is_missing.shape:
+                is_missing &= ~bed.values.isnan()
+            if is_missing.any():
+                raise InputError("manning has NaN where the bed has a height. Give a number for each such pixel")
+            maps["roughness"] = roughness
+        return maps
+
+    def _raster(self, given: Map | None, name: str) -> Raster | None:
         """None for a number or a function."""
         if callable(given) or (given is None and name != "bed"):
             return None
         try:
-            values = given if isinstance(given, Tensor) else torch.tensor(np.asarray(given) + 0.0)
+            pixels = given if isinstance(given, Tensor) else np.array(np.asarray(given) + 0.0)
+            raster = Raster(pixels, self.intervals, is_stepped=name == "manning")
         except (TypeError, ValueError):
             raise InputError(f"{name} must be a number, a function of `at` or an array, not {given!r:.60}") from None
+        values = raster.values
         if values.isinf().any() or (values.isnan().all() and name != "initial_level"):
             raise InputError(f"{name} must have finite numbers, and NaN only where there are no data")
         if values.ndim not in (0, self.dimension) or not 0 < values.numel() <= MAX_PIXELS:
@@ -183,7 +187,7 @@ class Terrain(Problem):
                 f"{name} must have the axes {axes}, as the domain has, and at most {MAX_PIXELS:,} pixels, "
                 f"not the shape {list(values.shape)}"
             )
-        return values if values.ndim else None
+        return raster if values.ndim else None
 
 
 def _default_cells(pixels: torch.Size) -> int | tuple[int, int]:
