@@ -121,6 +121,8 @@ def run(context: Context) -> None:
             grid[-1, -1].loglog(meshes, errors, "o-", label=name)
     grid[0, 0].legend()
     grid[-1, -1].set(xlabel="cells per axis", ylabel="relative L¹ error")
+    grid[-1, -1].set_xticks(counts := [25, 50, 100, 200, 400], counts)
+    grid[-1, -1].set_xticks([], minor=True)
     grid[-1, -1].legend(fontsize="x-small")
     context.save_table("analytic_shores", rows)
     context.save_figure("analytic_shores", figure)
