@@ -21,8 +21,8 @@ LAYERS = [
     ["water"],
     ["builtin", "readers"],
     ["priors", "catalog"],
-    ["stepping"],
-    ["solution", "solver"],
+    ["stepping", "places"],
+    ["solution", "solver", "pictures"],
     ["studies"],
     ["cli", "__main__", "__init__"],
 ]

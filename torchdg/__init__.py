@@ -20,12 +20,14 @@ if TYPE_CHECKING:
     from torchdg.priors.network import Prior
     from torchdg.priors.storage import load_prior, save_prior
     from torchdg.problems.base import Problem
+    from torchdg.problems.distributions import LogNormal, Normal, Triangular
     from torchdg.problems.parameters import ParameterBox
     from torchdg.shores.inflows import Inflow
     from torchdg.shores.sides import WaterLevel
     from torchdg.solution import Solution
     from torchdg.solver import Solver
     from torchdg.status import Status
+    from torchdg.studies.calibration import calibrate
     from torchdg.studies.convergence import convergence
     from torchdg.studies.gains import gain_statistics
     from torchdg.water.boundaries import InflowDischarge, OutflowDepth
@@ -42,7 +44,9 @@ __all__ = [
     "Inflow",
     "InflowDischarge",
     "InputError",
+    "LogNormal",
     "NoSteadyStateError",
+    "Normal",
     "OutflowDepth",
     "ParameterBox",
     "Periodic",
@@ -56,9 +60,11 @@ __all__ = [
     "Terrain",
     "TorchDGWarning",
     "TrainingError",
+    "Triangular",
     "Wall",
     "WaterLevel",
     "ZeroGradient",
+    "calibrate",
     "convergence",
     "gain_statistics",
     "get_problem",
@@ -78,12 +84,14 @@ _HOMES = {
     "priors.network": "Prior",
     "priors.storage": "load_prior save_prior",
     "problems.base": "Problem",
+    "problems.distributions": "LogNormal Normal Triangular",
     "problems.parameters": "ParameterBox",
     "shores.inflows": "Inflow",
     "shores.sides": "WaterLevel",
     "solution": "Solution",
     "solver": "Solver",
     "status": "Status",
+    "studies.calibration": "calibrate",
     "studies.convergence": "convergence",
     "studies.gains": "gain_statistics",
     "water.boundaries": "InflowDischarge OutflowDepth",

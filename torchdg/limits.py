@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Collection
+from numbers import Real
 from typing import Any
 
 from torchdg.errors import InputError, unknown_name
@@ -12,6 +13,7 @@ MAX_NODES = 64  # per cell and axis
 MAX_CELLS = 4_000_000
 MAX_PIXELS = 25_000_000
 MAX_SAMPLES = 100_000_000
+MAX_STARTS = 10_000
 MAX_STEPS = 10_000_000
 MAX_SNAPSHOTS = 100_000
 MAX_SEED = 2**63 - 1
@@ -42,6 +44,12 @@ def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
         bound = "zero or more" if allow_zero else "above zero"
         raise InputError(f"{name} must be a finite number, {bound}, not {value!r}")
     return number
+
+
+def check_finite(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r:.60}")
+    return float(value)
 
 
 def check_choice(kind: str, name: Any, valid: Collection[str]) -> str:

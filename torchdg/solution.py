@@ -8,20 +8,22 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.norms import NORMS, errors, norm_rule
 from torchdg.discretization.places import Scattered
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError
 from torchdg.files import PathLike
 from torchdg.limits import check_bytes, check_choice
+from torchdg.places import coordinates_of, gauges_of, grid_axes, grid_points
 from torchdg.problems.base import Problem
+from torchdg.problems.legends import legend_of
 from torchdg.problems.parameters import Samples, columns, ensemble
+from torchdg.problems.readings import Reading
 from torchdg.status import Status
 from torchdg.stepping.batching import ranges
 from torchdg.stepping.engine import Engine, Run
-from torchdg.writers.data import GriddedSolution, Line
-from torchdg.writers.results import check_result_path, save_solution
+from torchdg.writers.data import GriddedSolution, Histories
+from torchdg.writers.results import check_result_path, save_histories, save_solution
 
 _VALUES_PER_PASS = 2_000_000  # samples × points that are evaluated at once
 
@@ -86,7 +88,7 @@ class Solution:
 
     def fields(self, x: Any) -> dict[str, Float[Tensor, "... point"]]:
         """What results hold beside the variables, such as `bed` and `level`: [point], or [sample, time, point]."""
-        return self._extras(self.history(x).cpu(), _coordinates(x, self._engine.mesh.dimension, torch.device("cpu")))
+        return self._reading(x).fields()
 
     def cell_averages(self) -> Float[Tensor, "sample time variable *cell"]:
         """By the scheme's own quadrature, and weighted by any capacity, so they give the mass that it conserves."""
@@ -120,68 +122,65 @@ class Solution:
         check_result_path(path)
         save_solution(self._on_grid(x), path)
 
-    def plot(self, path: PathLike, x: float | Sequence[float] | None = None) -> None:
-        """Draw the solution; or, given a position `x`, which in 2D is a pair, its history there."""
-        from torchdg.writers.plots import save_figure, solution_figure  # Matplotlib is slow to import
+    @torch.no_grad()
+    def save_gauges(self, path: PathLike, gauges: Any = None) -> None:
+        """Write each sample's history to a `.csv` file: at the case's gauges, or at those that are named or placed."""
+        places = gauges_of(self.problem, gauges)
+        points = np.array(list(places.values()))
+        values = {name: field.numpy() for name, field in self._reading(points).results().items() if field.ndim > 1}
+        coordinates, mu = dict(zip(AXES, points.T, strict=False)), columns(self.problem.parameters, self.mu)
+        times, start = (self.times.cpu().numpy(), self.time.cpu().numpy()), self.problem.case_details.start
+        save_histories(Histories(list(places), coordinates, times[0], values, mu, times[1], start), path)
 
-        axes = None
-        if x is not None:
-            place = _coordinates(x, self._engine.mesh.dimension, self.mu.device)
-            axes = place[0] if len(place) == 1 else place
-        save_figure(solution_figure(self._on_grid(axes), in_time=x is not None), path)
+    @torch.no_grad()
+    def plot(
+        self, path: PathLike, x: Any = None, *, show: str | Sequence[str] | None = None, deviation: bool = False
+    ) -> None:
+        """Draw the solution, or as a `.gif` its run; or, given gauges `x`, the histories there.
+
+        Args:
+            show: Variables, fields such as `level`, or derived quantities such as `pressure`.
+            deviation: Whether to draw each less its value in the steady state.
+        """
+        from torchdg.pictures import draw  # Matplotlib is slow to import
+
+        axes = grid_axes(None, self._engine.mesh, self._engine.operator.element.degree)
+        draw(path, self.problem, self._reading, axes, self.times.tolist(), self.ok.cpu(), x, show, deviation)
 
     @torch.no_grad()
     def _on_grid(self, x: Any) -> GriddedSolution:
-        problem, axes = self.problem, _grid_axes(x, self._engine.mesh, self._engine.operator.element.degree)
-        points = np.stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")], axis=1)
-        history, shape = self.history(points).cpu(), [len(line) for line in axes]
-        values = history.unflatten(3, shape).movedim(2, 0).numpy()
+        problem, axes = self.problem, grid_axes(x, self._engine.mesh, self._engine.operator.element.degree)
+        reading, shape = self._reading(grid_points(axes)), [len(line) for line in axes]
+        fields = {name: field.unflatten(-1, shape).numpy() for name, field in reading.results().items()}
+        balance = None if problem.own_scheme is None else self.volume_balance()
+        volumes = {} if balance is None else balance._asdict() | {"error": balance.error}
         return GriddedSolution(
+            legend=legend_of(problem),
             problem=problem.name,
             parameters=columns(problem.parameters, self.mu),
             axes=dict(zip(AXES, axes, strict=False)),
             times=self.times.cpu().numpy(),
-            variables=dict(zip(problem.equation.variables, values, strict=True)),
+            fields=fields,
             status=self.status.cpu().numpy(),
             time_reached=self.time.cpu().numpy(),
-            extras={
-                name: field.unflatten(-1, shape).numpy()
-                for name, field in self._extras(history, list(torch.from_numpy(points).T)).items()
-            },
             start=problem.case_details.start,
             crs=problem.case_details.crs,
-            totals=self._totals(),
+            volumes={name: part.cpu().numpy() for name, part in volumes.items()},
         )
 
-    def _totals(self) -> dict[str, Float[np.ndarray, "sample time"]]:
-        if self.problem.own_scheme is None:
-            return {}
-        balance = self.volume_balance()
-        return {
-            f"volume_{name}": part.cpu().numpy()
-            for name, part in (balance._asdict() | {"error": balance.error}).items()
-        }
-
-    def _extras(
-        self, history: Float[Tensor, "sample time variable point"], lines: Sequence[Float[Tensor, " point"]]
-    ) -> dict[str, Float[Tensor, "... point"]]:
-        """The problem's output fields: [point] if they depend on the place alone, and else [sample, time, point]."""
-        coordinates = {name: line[:, None] for name, line in zip(AXES, lines, strict=False)}
-        at = ensemble(self.problem.parameters, self.mu.cpu()).replace(**coordinates, t=self.times.cpu()[:, None, None])
+    def _reading(self, x: Any, moments: Sequence[int] | slice = slice(None)) -> Reading:
+        engine, lines = self._engine, coordinates_of(x, self._engine.mesh.dimension, torch.device("cpu"))
+        at = ensemble(self.problem.parameters, self.mu.cpu())
         if self.problem.own_scheme is not None:
-            engine = self._engine
-            places = Scattered(engine.mesh, engine.operator.element, lines)
-            at = at.replace(**{name: field[0] for name, field in engine.assembler.fields_at(at, places).items()})
-        u = history.double().permute(2, 1, 3, 0)
-        fields = self.problem.output_fields(tuple(u), at)
-        return {
-            name: field[:, 0] if field.shape == at.x.shape else field.expand(u.shape[1:]).permute(2, 0, 1)
-            for name, field in fields.items()
-        }
+            fields = engine.assembler.fields_at(at, Scattered(engine.mesh, engine.operator.element, lines))
+            at = at.replace(**{name: field[0] for name, field in fields.items()})
+        at = at.replace(**{name: line[:, None] for name, line in zip(AXES, lines, strict=False)})
+        history = self._evaluate(x, self._coefficients[moments]).cpu()
+        return Reading(self.problem, history, at.replace(t=self.times[moments].cpu()[:, None, None]))
 
     def _evaluate(self, x: Any, coefficients: Tensor) -> Float[Tensor, "sample time variable point"]:
         engine, operator = self._engine, self._engine.operator
-        coordinates = _coordinates(x, engine.mesh.dimension, self.mu.device)
+        coordinates = coordinates_of(x, engine.mesh.dimension, self.mu.device)
         size = 8.0 * len(self.mu) * len(coefficients) * len(operator.spaces) * len(coordinates[0])
         check_bytes("the values", size, "ask for fewer points")
         points = Scattered(engine.mesh, operator.element, coordinates)
@@ -209,31 +208,3 @@ class Solution:
 def failure_line(problem: Problem, row: int, mu: Float[Tensor, " parameter"], status: int, time: float) -> str:
     when = "" if status == Status.NO_STEADY_STATE else f" at t={time:.6g}"
     return f"sample {row} ({problem.parameters.describe(mu.detach())}){when} {Status(status).explanation}"
-
-
-def _grid_axes(x: Any, mesh: Mesh, degree: int) -> list[Line]:
-    """By default each cell has q+1 evenly spread points per axis."""
-    if x is None:
-        inside = (np.arange(degree + 1) + 0.5) / (degree + 1)
-        return [(edges[:-1, None] + np.diff(edges)[:, None] * inside).ravel() for edges in mesh.edges]
-    try:
-        lines = [x] if mesh.dimension == 1 else x
-        axes = [torch.as_tensor(line, dtype=torch.float64).cpu().numpy() for line in lines]
-    except (TypeError, ValueError):
-        axes = []
-    if len(axes) != mesh.dimension or any(line.ndim != 1 or not len(line) for line in axes):
-        raise InputError("x must be a list of points, or in 2D a pair of such lists, one for each axis")
-    return axes
-
-
-def _coordinates(x: Any, dimension: int, device: torch.device) -> list[Float[Tensor, " point"]]:
-    wanted = "[point]" if dimension == 1 else "[point, 2]"
-    try:
-        points = torch.atleast_1d(torch.as_tensor(x, dtype=torch.float64, device=device))
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"x must hold numbers in the shape {wanted}, not {x!r:.60}") from None
-    if points.ndim == 1:
-        points = points[:, None] if dimension == 1 else points[None]
-    if points.ndim != 2 or points.shape[1] != dimension:
-        raise InputError(f"x must have the shape {wanted}, not {list(torch.as_tensor(x).shape)}")
-    return list(points.T)

@@ -90,3 +90,13 @@ def test_a_sill_that_the_mesh_cannot_see_is_named():
     )
     with pytest.warns(torchdg.TorchDGWarning, match="50 cells are too few for this river"):
         run(river, 1000.0)
+
+
+@pytest.mark.filterwarnings("error::torchdg.TorchDGWarning")
+def test_a_prior_of_the_wet_river_serves_it_too():
+    river = load(parameters={"discharge": 2, "downstream_depth": 1.468, "manning": [0.029, 0.031]}, dry_land=True)
+    prior = torchdg.Prior(river)
+    torchdg.save_prior(prior, "prior.safetensors")
+    for given in (prior, "prior.safetensors"):
+        solution = run(river, 1.0, prior=given, compile="off")
+        assert solution.evaluate([500.0])[0, :, 0].tolist() == pytest.approx([1.468, 2], abs=1e-3)

@@ -24,7 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands.add_parser("list", help="show the built-in problems")
 
     gains = _command(commands, "gains", "accuracy gains over many samples of the parameters")
-    _add_samples(gains, gains.add_mutually_exclusive_group(), "samples drawn uniformly from the box (default: 1000)")
+    _add_samples(gains, gains.add_mutually_exclusive_group(), "samples drawn from the box (default: 1000)")
     gains.add_argument("--cells", type=cell_counts, metavar="K", help="cells per axis, or KxL in 2D")
     _add_study(gains, "default: every enriched basis that the problem admits")
     gains.add_argument("--out", metavar="FILE", help="save every sample's gains: .csv, .npz or .nc")
@@ -40,16 +40,35 @@ def build_parser() -> argparse.ArgumentParser:
     solve = _command(commands, "solve", "advance one or many samples, and save the solution")
     source = solve.add_mutually_exclusive_group()
     _add_mu(source)
-    _add_samples(solve, source, "samples drawn uniformly from the box")
-    solve.add_argument("--degree", type=int, metavar="Q", help="default: 2; 1 for a terrain")
-    solve.add_argument("--cells", type=cell_counts, metavar="K", help="cells per axis, or KxL in 2D")
-    solve.add_argument("--basis", default="shifted", metavar="NAME", help=f"{_BASES} (default: shifted)")
+    _add_samples(solve, source, "samples drawn from the box")
+    _add_mesh(solve)
     solve.add_argument("--initial", metavar="CSV", help="1D initial data: x and any of the variables")
     solve.add_argument("--snapshots", type=int, metavar="N", help="keep time zero and N evenly spaced times")
-    solve.add_argument("--out", required=True, metavar="FILE", help="the solution: .csv, .npz or .nc")
-    solve.add_argument("--plot", metavar="FILE", help="draw the mean and the 5-95%% band: .png, .pdf or .svg")
-    solve.add_argument("--gauge", metavar="X", help="make --plot draw the history at this x, or at a case's gauge")
+    solve.add_argument("--out", metavar="FILE", help="the solution: .csv, .npz or .nc")
+    solve.add_argument(
+        "--gauge", action="append", metavar="X", help="a place, in 2D X,Y, or a case's gauge; it may be repeated"
+    )
+    solve.add_argument("--gauge-out", metavar="CSV", help="each sample's history at the gauges; by default the case's")
+    solve.add_argument(
+        "--plot", metavar="FILE", help="draw it, or its history at each --gauge: .png, .pdf, .svg or .gif"
+    )
+    solve.add_argument(
+        "--show", nargs="+", metavar="NAME", help="what to draw: variables, or such as level and pressure"
+    )
+    solve.add_argument("--deviation", action="store_true", help="draw each less its value in the steady state")
     _add_scheme(solve)
+
+    calibrate = _command(commands, "calibrate", "fit the parameters to the records of gauges", has_final_time=False)
+    calibrate.add_argument("--observations", required=True, metavar="CSV", help="time, a place, and what was read")
+    calibrate.add_argument("--starts", type=int, default=8, metavar="N", help="fits in one batch (default: 8)")
+    calibrate.add_argument("--seed", type=int, default=0, help="seeds the starts (default: 0)")
+    calibrate.add_argument(
+        "--noise", nargs="+", action="extend", metavar="NAME=SD", help="of the readings (default: estimated)"
+    )
+    calibrate.add_argument("--plot", metavar="FILE", help="draw the fit: .png, .pdf or .svg")
+    _add_format(calibrate)
+    _add_mesh(calibrate)
+    _add_scheme(calibrate)
     return parser
 
 
@@ -61,13 +80,14 @@ def cell_counts(text: str) -> int | tuple[int, ...]:
     return counts[0] if len(counts) == 1 else counts
 
 
-def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+def _command(commands: Any, name: str, summary: str, *, has_final_time: bool = True) -> argparse.ArgumentParser:
     parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
     parser.add_argument("problem", metavar="PROBLEM", help="a name from `torchdg list`, file.py:Name, or a YAML case")
     parser.add_argument(
         "--prior", metavar="shipped|exact|FILE", help="default: shipped, or exact for a problem that has none"
     )
-    parser.add_argument("--final-time", type=float, metavar="T", help="default: the problem's")
+    if has_final_time:
+        parser.add_argument("--final-time", type=float, metavar="T", help="default: the problem's")
     return parser
 
 
@@ -85,12 +105,23 @@ def _add_samples(parser: argparse.ArgumentParser, exclusive: Any, summary: str) 
     exclusive.add_argument("--samples", type=int, metavar="N", help=summary)
     exclusive.add_argument("--mu-file", metavar="CSV", help="a table with a column per parameter and a row per sample")
     parser.add_argument("--seed", type=int, default=0, help="seeds the samples (default: 0)")
+    parser.add_argument("--sampling", choices=("random", "sobol", "latin"), default="random", help="default: random")
 
 
 def _add_study(parser: argparse.ArgumentParser, default_bases: str) -> None:
     parser.add_argument("--degrees", type=int, nargs="+", metavar="Q", help="default: the problem's")
     parser.add_argument("--bases", nargs="+", metavar="NAME", help=f"{_BASES} ({default_bases})")
     parser.add_argument("--norm", choices=("l2", "nodal"), default="l2", help="nodal is the paper's (default: l2)")
+    _add_format(parser)
+
+
+def _add_mesh(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--degree", type=int, metavar="Q", help="default: 2; 1 for a terrain")
+    parser.add_argument("--cells", type=cell_counts, metavar="K", help="cells per axis, or KxL in 2D")
+    parser.add_argument("--basis", default="shifted", metavar="NAME", help=f"{_BASES} (default: shifted)")
+
+
+def _add_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=("table", "json", "csv"), default="table", help="default: table")
 
 

@@ -11,8 +11,10 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn, TimeRemainingColumn
 
+from torchdg.problems.legends import legend_of
 from torchdg.solution import Solution
 from torchdg.studies.records import Records
+from torchdg.writers.names import as_text
 
 _FAILURES_SHOWN = 10
 _SECONDS_BETWEEN_LINES = 15
@@ -28,7 +30,7 @@ def print_records(result: Records, style: str) -> None:
     elif style == "csv":
         writer = csv.DictWriter(sys.stdout, list(result.records[0]), lineterminator="\n")
         writer.writeheader()
-        writer.writerows(result.records)
+        writer.writerows({key: as_text(value) for key, value in record.items()} for record in result.records)
     else:
         print_text(str(result))
 
@@ -53,7 +55,7 @@ def report_paths(paths: Sequence[str]) -> None:
 def report_volumes(solution: Solution) -> None:
     balance, ok = solution.volume_balance(), solution.ok
     first, last, inflow, outflow, rain = (f"{float(part[ok, -1].mean()):.7g}" for part in balance)
-    unit = "m2" if solution.problem.case_details.units.get("Q") == "m2/s" and solution.problem.dimension == 1 else "m3"
+    unit = legend_of(solution.problem).units["volume"]
     note(
         f"{'mean ' * int(ok.sum() > 1)}volume in {unit}: {first} at the start + {inflow} in + {rain} of rain "
         f"- {outflow} out = {last} at the end, to a relative {float(balance.error[ok].abs().max()):.0e}"

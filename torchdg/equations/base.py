@@ -1,6 +1,6 @@
 """The interface of a balance law."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchdg.equations.point import Field, Point, State, as_field, is_zero
@@ -19,6 +19,9 @@ class Equation:
 
     momentum: tuple[str, ...] = ()
     """Per axis, the variable that a wall reflects."""
+
+    long_names: Mapping[str, str] = {}
+    """What the variables and the derived quantities are, in words, for files."""
 
     def flux(self, u: State, at: Point, axis: int) -> Sequence[Field | float]:
         raise NotImplementedError(f"{type(self).__name__} needs a method flux(self, u, at, axis)")
@@ -62,6 +65,10 @@ class Equation:
         """A bound on |∂S/∂u|. A stiff source needs one, so that the time step resolves it."""
         return 0.0
 
+    def derived_quantities(self, u: State, at: Point) -> dict[str, Field]:
+        """What else a plot can show, such as the pressure."""
+        return {}
+
     def fastest_wave(self, u: State, at: Point, axis: int) -> Field | float:
         """The largest absolute wave speed. Override it only to save operations."""
         slowest, fastest = self.wave_speeds(u, at, axis)
@@ -96,3 +103,8 @@ def steady_source(equation: Equation, u: State, at: Point) -> State:
         )
     terms = zip(equation.source(u, at), equation.geometric_source(u, at), strict=True)
     return tuple(as_field(s if is_zero(g) else s + g / at.x, at) for s, g in terms)
+
+
+def motion(velocities: Sequence[Field]) -> dict[str, Field]:
+    """As a derived quantity: in 1D the `velocity`, and in 2D the `speed`."""
+    return {"velocity": velocities[0]} if len(velocities) == 1 else {"speed": velocities[0].hypot(velocities[1])}

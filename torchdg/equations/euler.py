@@ -1,9 +1,11 @@
 """The Euler equations of an ideal gas under uniform gravity, in one or two dimensions."""
 
-from torchdg.equations.base import Equation
+from torchdg.equations.base import Equation, motion
 from torchdg.equations.point import Field, Point, State
 from torchdg.errors import InputError
 from torchdg.limits import check_integer, check_number
+
+GAS_NAMES = {"rho": "density", "Q": "momentum", "Q1": "momentum along x", "Q2": "momentum along y", "E": "energy"}
 
 
 class Euler(Equation):
@@ -12,6 +14,8 @@ class Euler(Equation):
     The pressure is p = (γ − 1)(E − |Q|²/2ρ). The upward direction e is the last axis: y in 2D, and x in 1D.
     `gravity` is g; zero switches it off.
     """
+
+    long_names = GAS_NAMES
 
     def __init__(self, *, dimension: int = 2, gravity: float = 9.81, gamma: float = 1.4) -> None:
         self.gravity = check_number("gravity", gravity, allow_zero=True)
@@ -38,6 +42,9 @@ class Euler(Equation):
 
     def source(self, u: State, at: Point) -> tuple[Field | float, ...]:
         return *[0.0] * len(self.momentum), -self.gravity * u[0], -self.gravity * u[-2]
+
+    def derived_quantities(self, u: State, at: Point) -> dict[str, Field]:
+        return {"pressure": self.pressure(u)} | motion([momentum / u[0] for momentum in u[1:-1]])
 
     def positive(self, u: State, at: Point) -> State:
         return u[0], self.pressure(u)

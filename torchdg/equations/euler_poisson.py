@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 
 from torchdg.equations.base import Equation
+from torchdg.equations.euler import GAS_NAMES
 from torchdg.equations.point import Field, Point, State
 from torchdg.errors import InputError
 from torchdg.limits import check_choice, check_number
@@ -26,6 +27,7 @@ class EulerPoisson(Equation):
 
     variables = ("rho", "Q", "E")
     momentum = ("Q",)
+    long_names = GAS_NAMES
 
     def __init__(self, law: PressureLaw, *, gravity: float = 1.0, gamma: float = 1.4) -> None:
         self.law = check_choice("pressure law", law, ("polytropic", "temperature", "ideal-gas"))
@@ -74,6 +76,9 @@ class EulerPoisson(Equation):
             return 0.0, 0.0, 0.0
         pull = -at.mass * at.pull_per_mass
         return 0.0, u[0] * pull, u[1] * pull
+
+    def derived_quantities(self, u: State, at: Point) -> dict[str, Field]:
+        return {"pressure": self.pressure(u, at), "velocity": u[1] / u[0]}
 
     def positive(self, u: State, at: Point) -> State:
         return (u[0], self.pressure(u, at)) if self.law == "ideal-gas" else (u[0],)

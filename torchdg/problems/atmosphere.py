@@ -7,7 +7,7 @@ import torch
 from torchdg.discretization.boundaries import Wall
 from torchdg.equations.euler import Euler
 from torchdg.equations.point import Field, Point, State
-from torchdg.problems.base import Problem
+from torchdg.problems.base import CaseDetails, Problem
 from torchdg.problems.parameters import ParameterBox
 
 GAS_CONSTANT = 287.0  # J/(kg·K)
@@ -29,6 +29,10 @@ class Atmosphere(Problem):
     degrees: tuple[int, ...] = (0, 1)
     convergence_cells = (5, 10, 20, 40)
     enriched_nodes = 4
+    case_details = CaseDetails(
+        {"x": "m", "y": "m", "t": "s", "rho": "kg/m3", "Q1": "kg/m2/s", "Q2": "kg/m2/s", "E": "J/m3", "speed": "m/s"}
+        | {"pressure": "Pa", "ground_pressure": "Pa", "theta": "K", "warming": "K"}
+    )
 
     def __init__(self) -> None:
         self.equation = Euler(dimension=2)

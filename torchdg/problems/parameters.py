@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,42 +13,62 @@ from torch import Tensor
 
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError, unknown_name
-from torchdg.limits import MAX_SAMPLES, MAX_SEED, check_integer
+from torchdg.limits import MAX_SAMPLES, MAX_SEED, check_choice, check_integer
+from torchdg.problems.distributions import Distribution
 
 Samples = Float[Tensor, "sample parameter"]
 
+SAMPLINGS = ("random", "sobol", "latin")
+
 
 class ParameterBox:
-    """Named parameters, each a `(low, high)` range or one number: `ParameterBox(alpha=(0.5, 1), beta=2)`."""
+    """Named parameters: `ParameterBox(alpha=(0.5, 1), beta=2, gamma=Normal(1.4, 0.01))`.
 
-    def __init__(self, /, **ranges: tuple[float, float] | float) -> None:
+    Each is a range `(low, high)` in which it is uniform, one number, or a `Normal`, `LogNormal` or `Triangular`.
+    """
+
+    def __init__(self, /, **ranges: tuple[float, float] | float | Distribution) -> None:
         if not ranges:
             raise InputError("a ParameterBox needs at least one parameter; a fixed number will do")
         self.ranges = {name: checked_range(name, bounds) for name, bounds in ranges.items()}
+        self.distributions = {name: given for name, given in ranges.items() if isinstance(given, Distribution)}
         self.names = tuple(ranges)
 
     def __repr__(self) -> str:
-        return f"ParameterBox({', '.join(f'{name}={bounds}' for name, bounds in self.ranges.items())})"
+        given = {**self.ranges, **self.distributions}
+        return f"ParameterBox({', '.join(f'{name}={spread}' for name, spread in given.items())})"
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def sample(self, count: int, seed: int = 0) -> Samples:
-        """Uniform samples. The first rows do not depend on `count`."""
+    def sample(self, count: int, seed: int = 0, sampling: str = "random") -> Samples:
+        """By the design `random`, `sobol` or `latin`. But for the last, the first rows do not depend on `count`."""
         count = check_integer("samples", count, 1, MAX_SAMPLES)
         generator = np.random.default_rng(check_integer("seed", seed, 0, MAX_SEED))
-        return self.from_unit(torch.from_numpy(generator.random((count, len(self)))))
+        if check_choice("sampling", sampling, SAMPLINGS) == "random":
+            fractions = torch.from_numpy(generator.random((count, len(self))))
+        else:
+            varied = [column for column, (low, high) in enumerate(self.ranges.values()) if low < high] or [0]
+            fractions = torch.zeros(count, len(self), dtype=torch.float64, device="cpu")
+            fractions[:, varied] = _design(sampling, count, len(varied), generator)
+        mu = self.from_unit(fractions)
+        for name, distribution in self.distributions.items():
+            mu[:, self.names.index(name)] = distribution.quantile(fractions[:, self.names.index(name)])
+        return mu
 
     def from_unit(self, fractions: Samples) -> Samples:
-        """Map the unit cube onto the box."""
+        """Map the unit cube evenly onto the box."""
         low, high = self._bounds(fractions)
         return torch.addcmul(low, high - low, fractions)
 
     def centre(self, /, **values: float) -> Samples:
-        """One sample: the centre of the box, but for the `values` given."""
+        """One sample: each parameter's median, but for the `values` given."""
         for name in values.keys() - self.names:
             raise InputError(unknown_name("parameter", name, self.names))
-        return self.validate([values.get(name, (low + high) / 2) for name, (low, high) in self.ranges.items()])
+        middles = {name: (low + high) / 2 for name, (low, high) in self.ranges.items()}
+        half = torch.tensor([0.5], dtype=torch.float64)
+        middles |= {name: float(given.quantile(half)) for name, given in self.distributions.items()}
+        return self.validate([values.get(name, middle) for name, middle in middles.items()])
 
     def contains(self, mu: Samples) -> Bool[Tensor, " sample"]:
         low, high = self._bounds(mu)
@@ -78,6 +99,15 @@ class ParameterBox:
         return like.new_tensor(list(self.ranges.values())).T
 
 
+def _design(sampling: str, count: int, size: int, generator: np.random.Generator) -> Samples:
+    from scipy.stats import qmc  # SciPy is slow to import
+
+    with warnings.catch_warnings(action="ignore"):  # that Sobol's points are best in powers of two
+        return torch.from_numpy(
+            (qmc.Sobol if sampling == "sobol" else qmc.LatinHypercube)(size, seed=generator).random(count)
+        )
+
+
 def ensemble(box: ParameterBox, mu: Samples) -> Point:
     """The point that holds a batch of μ, and no coordinates yet."""
     return Point(dict(zip(box.names, mu.T.contiguous(), strict=True)))
@@ -96,6 +126,7 @@ def survey(box: ParameterBox) -> Samples:
 def checked_range(name: str, bounds: Any) -> tuple[float, float]:
     if name in (*AXES, "t", "replace") or name.startswith("_"):
         raise InputError(f"the parameter name {name!r} is reserved: choose another")
+    bounds = bounds.range if isinstance(bounds, Distribution) else bounds
     pair = bounds if isinstance(bounds, Sequence) and not isinstance(bounds, str) else (bounds, bounds)
     try:
         low, high = (math.nan if isinstance(bound, bool | Mapping) else float(bound) for bound in pair)

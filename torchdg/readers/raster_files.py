@@ -45,9 +45,9 @@ def read_raster_file(path: Path, layout: Layout) -> RasterFile:
     with path.open("rb") as file:
         start = file.read(4)
     is_netcdf = start.startswith(_NETCDF)
-    if not all(map(importlib.util.find_spec, ["rasterio", *["xarray", "netCDF4"] * is_netcdf])):
+    if not all(map(importlib.util.find_spec, ["rasterio", "pyproj", *["xarray", "netCDF4"] * is_netcdf])):
         raise InputError(
-            f'reading {path} needs the terrain extra: pip install ".[terrain]", or rasterio xarray netCDF4'
+            f'reading {path} needs the terrain extra: pip install ".[terrain]", or rasterio pyproj xarray netCDF4'
         )
     if is_netcdf:
         return _netcdf(path, layout, is_classic=start.startswith(b"CDF"))
@@ -187,7 +187,7 @@ def _variable_of(path: Path, dataset: "xarray.Dataset", layout: Layout) -> Raste
     return RasterFile(
         grid.transpose(x.name, y.name).to_numpy().astype(float),
         (_ends(path, x), _ends(path, y)),
-        str(crs or (_crs_from_parameters(path, name) if known else "")),
+        str(crs or (_crs_from_parameters(known) if known else "")),
         str(grid.attrs.get("units", "")),
         "degrees" if is_geographic else str(x.attrs.get("units", "")),
         str(grid.attrs.get("positive", "down" if is_depth else "")).lower(),
@@ -195,12 +195,14 @@ def _variable_of(path: Path, dataset: "xarray.Dataset", layout: Layout) -> Raste
     )
 
 
-def _crs_from_parameters(path: Path, variable: str) -> str:
-    """A CF grid mapping may give only the projection's numbers, which GDAL knows how to read."""
-    import rasterio
+def _crs_from_parameters(mapping: dict[str, object]) -> str:
+    """A CF grid mapping may give only the projection's numbers."""
+    import pyproj
 
-    with warnings.catch_warnings(action="ignore"), rasterio.open(f'netcdf:"{path.resolve()}":{variable}') as dataset:
-        return str(dataset.crs.to_wkt()) if dataset.crs else ""
+    try:
+        return pyproj.CRS.from_cf(mapping).to_wkt()
+    except (pyproj.exceptions.CRSError, KeyError):
+        return ""
 
 
 def _is_axis(line: "xarray.DataArray", names: str) -> bool:

@@ -23,7 +23,7 @@ DISCHARGES = (
 )
 LEVELS = (r"stage|water_level|wse|w\.?s\.?_elev", "elevation|gau?ge_height", r"(\w+_)?00065(_\d+)?")
 
-_TIMES = {"time": ("date[_/]?time|date_and_time|time_?stamp", "t"), "zone": ("tz_cd|tz|time_?zone",)}
+TIME_NAMES = {"time": ("date[_/]?time|date_and_time|time_?stamp", "t"), "zone": ("tz_cd|tz|time_?zone",)}
 _USGS_UNITS = {"00060": "cfs", "00065": "ft"}  # by the code of the parameter
 _SPREADSHEET_EPOCH, _SPREADSHEET_DAYS = datetime(1899, 12, 30), (15_000, 80_000)  # the years 1941 to 2119
 _DAY = 86400.0
@@ -58,12 +58,12 @@ class Series:
 
 def read_series(path: PathLike, layout: Layout, quantities: Sequence[str], unit: str, others: Sequence[str]) -> Series:
     """It has one of the `quantities`. The first may also go by the `others` names."""
-    sheet, quantity = read_one_of(path, layout, quantities, others, (), TIME_COLUMNS, _TIMES)
+    sheet, quantity = read_one_of(path, layout, quantities, others, (), TIME_COLUMNS, TIME_NAMES)
     if "time" not in sheet.places and "date" not in sheet.places:
         problem = f"the column is missing. The header has: {', '.join(sheet.names):.200}. To choose it"
         raise sheet.error(None, "time", f"{problem}, {layout.advice('columns: {time: NAME}')}")
     axis, start = "time" if "time" in sheet.places else "date", None
-    if (texts := _date_texts(sheet)) is None:
+    if (texts := date_texts(sheet)) is None:
         table = numbers_of(sheet, {axis: "s", quantity: unit}, [quantity])
         if to_si(sheet.unit(axis), "s") == _DAY and are_spreadsheet_days(table.columns[axis] / _DAY):
             first = round(table.columns[axis].min(), 3)
@@ -115,7 +115,7 @@ def are_spreadsheet_days(numbers: Column) -> bool:
     return bool(low < numbers.min() and numbers.max() < high)
 
 
-def _date_texts(sheet: Sheet) -> list[str] | None:
+def date_texts(sheet: Sheet) -> list[str] | None:
     """Each row's day, time of day and zone as one text; or None if the times are numbers."""
     cells = {name: sheet.cells(name) for name in TIME_COLUMNS if name in sheet.places}
     times = cells.get("time") or cells["date"]

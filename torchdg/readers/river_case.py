@@ -4,7 +4,6 @@ from datetime import datetime
 
 import numpy as np
 
-from torchdg.limits import check_number
 from torchdg.problems.base import CaseDetails
 from torchdg.problems.parameters import ParameterBox
 from torchdg.readers import doubts
@@ -12,6 +11,7 @@ from torchdg.readers.case_keys import Case, in_time
 from torchdg.readers.document import Document
 from torchdg.readers.inputs import read_initial_state
 from torchdg.readers.outlets import read_outlet
+from torchdg.readers.parameters import Spread, read_parameter
 from torchdg.readers.records import DISCHARGES, TIME_COLUMNS, Series, read_series
 from torchdg.readers.surveys import SURVEY_COLUMNS, Survey, read_survey
 from torchdg.water.channel import Channel
@@ -35,7 +35,7 @@ class RiverCase(Case):
         survey = read_survey(*document.table(entries["bottom"], "bottom", SURVEY_COLUMNS, ["stations", "datum"]))
         reach = self.reach(survey)
         flow_unit = "m2/s" if reach.widths is None else "m3/s"
-        units = dict.fromkeys(("x", "h", *_DEPTHS), "m") | dict.fromkeys(("Q", "discharge"), flow_unit)
+        units = dict.fromkeys(("x", "h", "bed", "level", *_DEPTHS), "m") | dict.fromkeys(("Q", "discharge"), flow_unit)
         flood = self.hydrograph(flow_unit)
         given = read_outlet(document, entries["outlet"], survey, reach, flow_unit) if "outlet" in entries else None
         tide = given if isinstance(given, Series) else None
@@ -67,7 +67,9 @@ class RiverCase(Case):
         if node := entries.get("cells"):
             channel.cells = self.cell_count(node)
         date = start if isinstance(start, datetime) else None
-        channel.case_details = CaseDetails(units, self.gauges(reach), date, document.files)
+        channel.case_details = CaseDetails(
+            units | {"t": "s", "velocity": "m/s", "froude": "1"}, self.gauges(reach), date, document.files
+        )
         channel.was_a_spline = "interpolation" not in entries
         may_run_dry = rain is not None or stops_flowing(channel)
         if node := entries.get("initial"):
@@ -127,11 +129,11 @@ class RiverCase(Case):
                 node, "give the parameter downstream_depth, or the case an outlet, as `outlet: normal-depth`"
             )
         defaults = {"discharge": inflow.first_value if inflow else 0.0, "manning": 0.0}
-        ranges = {}
+        ranges: dict[str, Spread] = {}
         for name in _PARAMETERS:
             if entry := entries.get(name):
-                ranges[name] = document.range(entry, name, units.get(name))
-                document.checked(entry, check_number, name, ranges[name][0], allow_zero=name not in _DEPTHS)
+                least = "above zero" if name in _DEPTHS else "zero"
+                ranges[name] = read_parameter(document, entry, name, units.get(name), least)
             elif name in defaults:
                 ranges[name] = (defaults[name], defaults[name])
         return ParameterBox(**ranges)

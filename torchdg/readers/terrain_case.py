@@ -9,12 +9,12 @@ import yaml
 
 from torchdg.discretization.boundaries import SIDES
 from torchdg.errors import FileFormatError
-from torchdg.limits import check_number
 from torchdg.problems.base import CaseDetails
 from torchdg.problems.parameters import ParameterBox
 from torchdg.readers import doubts
 from torchdg.readers.case_keys import Case, in_time
 from torchdg.readers.document import Document
+from torchdg.readers.parameters import Spread, is_distribution, read_parameter
 from torchdg.readers.rasters import Grid, Values, read_raster
 from torchdg.readers.records import Series
 from torchdg.readers.surveys import SURVEY_COLUMNS, read_survey
@@ -89,11 +89,10 @@ class TerrainCase(Case):
             for forcing in forcings
             if isinstance(wave := in_time(forcing.given, start), Record) and _along(forcing.side, depths).any()
         ]
-        units = dict.fromkeys(("x", "y", "h", "initial_level", "level_shift"), "m") | dict.fromkeys(
-            ("Q", "Q1", "Q2"), "m2/s"
-        )
         date = start if isinstance(start, datetime) else None
-        terrain.case_details = CaseDetails(units, self.gauges(), date, self.document.files, grid.crs)
+        terrain.case_details = CaseDetails(
+            terrain.case_details.units, self.gauges(), date, self.document.files, grid.crs
+        )
 
         for series, record in records:
             doubts.warn(doubts.about_times(series, record, crossing_time, int(np.max(terrain.cells))))
@@ -114,9 +113,14 @@ class TerrainCase(Case):
         return Grid(survey.sheet.path, heights, ((float(edges[0]), float(edges[-1])),), None)
 
     def map(self, key: str) -> Values | None:
-        """A raster, on the terrain's pixels. A number or a range is a parameter."""
+        """A raster, on the terrain's pixels. A number, a range or a distribution is a parameter."""
         node = self.entries.get(key)
-        if node is None or isinstance(node, yaml.SequenceNode) or self.document.is_number(node):
+        if (
+            node is None
+            or isinstance(node, yaml.SequenceNode)
+            or is_distribution(node)
+            or self.document.is_number(node)
+        ):
             return None
         if self.dimension == 1:
             raise self.document.error(node, f"with a bottom, {key} is a number or a range")
@@ -167,11 +171,10 @@ class TerrainCase(Case):
                 if "level_shift" in nodes:
                     raise document.error(nodes["level_shift"], "there is no level to shift. Give an initial_level")
                 del defaults["level_shift"]
-        ranges = {name: (value, value) for name, value in defaults.items()}
+        ranges: dict[str, Spread] = {name: (value, value) for name, value in defaults.items()}
         for name, node in nodes.items():
-            ranges[name] = document.range(node, name, "m" if "level" in name else None)
-            if "level" not in name:
-                document.checked(node, check_number, name, ranges[name][0], allow_zero=True)
+            unit, least = ("m", None) if "level" in name else (None, "zero")
+            ranges[name] = read_parameter(document, node, name, unit, least)
         return ParameterBox(**ranges)
 
     def cells(self, terrain: Terrain) -> int | tuple[int, int]:

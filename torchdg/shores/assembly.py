@@ -92,9 +92,10 @@ class ShoreAssembler(Assembler):
         return read_state(self.layout, ground, water, share, self.prior, at, places)
 
     def fields_at(self, at: Point, places: Places) -> Fields:
-        bed, is_open = self.layout.placed(at, places).bed, self.layout.is_open(at)
-        bed = bed if bed.ndim > 2 else bed[None]
-        return {"bed": bed if is_open is None else torch.where(places.of_cells(is_open) > 0, bed, torch.nan)}
+        placed, is_open = self.layout.placed(at, places), self.layout.is_open(at)
+        fields = {name: placed[name] for name in self.physics.maps}
+        bed = placed.bed if placed.bed.ndim > 2 else placed.bed[None]
+        return fields | {"bed": bed if is_open is None else torch.where(places.of_cells(is_open) > 0, bed, torch.nan)}
 
     def averages(self, at: Point, c: Coefficients) -> Float[Tensor, "variable *cell sample"]:
         cells = Cells(self.element, self._widths(at))

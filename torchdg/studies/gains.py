@@ -18,6 +18,7 @@ from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import with_steady_state
 from torchdg.problems.definition import is_fixed_by_boundaries
+from torchdg.problems.legends import legend_of
 from torchdg.problems.parameters import Samples, columns, ensemble
 from torchdg.solution import failure_line
 from torchdg.status import Status
@@ -56,8 +57,8 @@ class GainStatistics(Records):
         "variable": str,
         **dict.fromkeys(_STATISTICS, show_gain),
         "failed": str,
-        "seconds": "{:.2f}s".format,
-        "polynomial_seconds": "{:.2f}s".format,
+        "seconds": "{:.2f}".format,
+        "polynomial_seconds": "{:.2f}".format,
         "worst_mu": lambda mu: " ".join(f"{float(item.partition('=')[2]):.3g}" for item in mu.split()),
     }
 
@@ -78,12 +79,10 @@ class GainStatistics(Records):
         self.gains = dict(zip(keys, outcome.gains, strict=True))
         self.is_lower_bound = dict(zip(keys, outcome.kinds == Kind.LOWER_BOUND, strict=True))
         self._headings = {
-            "degree": "q",
-            "variable": "of",
             "p05": "5%",
-            "seconds": "time",
-            "polynomial_seconds": "poly.",
-            "worst_mu": f"worst {' '.join(problem.parameters.names)}",
+            "seconds": "seconds",
+            "polynomial_seconds": "polynomial\nseconds",
+            "worst_mu": f"smallest gain at\n{' '.join(problem.parameters.names)}",
         }
 
     def save(self, path: PathLike) -> None:
@@ -103,7 +102,9 @@ class GainStatistics(Records):
         gains = {key: row.numpy() for key, row in self.gains.items()}
         bounds = self.is_lower_bound if is_fixed_by_boundaries(self.problem) else {}
         flags = {key: row.numpy() for key, row in bounds.items()}
-        return SampledGains(self.problem.name, columns(self.problem.parameters, self.mu), gains, flags)
+        return SampledGains(
+            legend_of(self.problem), self.problem.name, columns(self.problem.parameters, self.mu), gains, flags
+        )
 
 
 def gain_statistics(
@@ -111,6 +112,7 @@ def gain_statistics(
     samples: int = 1000,
     *,
     seed: int = 0,
+    sampling: str = "random",
     mu: Any = None,
     degrees: Sequence[int] | None = None,
     cells: int | Sequence[int] | None = None,
@@ -126,7 +128,7 @@ def gain_statistics(
     """The polynomial basis's error on the steady state, divided by each enriched basis's, for every sample.
 
     Args:
-        samples: How many μ to draw uniformly from the box, unless `mu` gives them.
+        samples: How many μ to draw from the box, by the design `sampling`, unless `mu` gives them.
         bases: By default every enriched basis that the prior admits.
         checkpoint: A folder in which finished chunks are kept, so that the same call resumes an interrupted one.
         distributed: Whether to share the samples among the ranks of torch.distributed. All must make the call.
@@ -142,7 +144,7 @@ def gain_statistics(
     count = check_integer("samples", samples if given is None else len(given), 1, MAX_SAMPLES)
     keys = [(basis, degree, name) for basis in study.enriched for degree in study.degrees for name in variables]
     check_bytes("the gains", 8.0 * count * (len(keys) + len(problem.parameters) + 4), "use fewer samples")
-    mu = problem.parameters.sample(count, seed) if given is None else given
+    mu = problem.parameters.sample(count, seed, sampling) if given is None else given
     study.prior.warn_outside_box(mu)
 
     with joined_ranks(distributed) as ranks:

@@ -42,7 +42,7 @@ class Records:
             collapse_padding=True,
         )
         for name in self._COLUMNS:
-            justify: Any = "left" if name in ("basis", "variable", "worst_mu") else "right"
+            justify: Any = "left" if name in ("basis", "variable", "worst_mu", "parameter") else "right"
             table.add_column(self._headings.get(name, name), justify=justify, no_wrap=True)
         for record in self.records:
             table.add_row(*(self._cell(record, name) for name in self._COLUMNS))

@@ -49,6 +49,9 @@ class ChannelFlow(ShallowWater):
     def source(self, u: State, at: Point) -> tuple[float, Field]:
         return 0.0, -self._drag(u, at) * u[1]
 
+    def derived_quantities(self, u: State, at: Point) -> dict[str, Field]:
+        return super().derived_quantities((u[0], u[1] / self.width(at)), at)
+
     def _velocity(self, u: State, at: Point) -> Field:
         return u[1] / (self.width(at) * u[0])
 

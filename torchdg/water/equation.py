@@ -2,11 +2,22 @@
 
 from collections.abc import Callable
 
-from torchdg.equations.base import Equation
+from torchdg.equations.base import Equation, motion
 from torchdg.equations.point import Field, Point, State
 from torchdg.limits import check_integer, check_number
 
 GRAVITY = 9.81
+
+_NAMES = {
+    "h": "depth",
+    "Q": "discharge",
+    "Q1": "discharge along x",
+    "Q2": "discharge along y",
+    "bed": "height of the bed",
+    "level": "height of the surface",
+    "froude": "Froude number",
+    "manning": "Manning's n",
+}
 
 
 class ShallowWater(Equation):
@@ -15,6 +26,8 @@ class ShallowWater(Equation):
     `slope(at)` returns ∇Z, one field per axis; the bed is flat without it. With `friction`, Manning's n is
     the parameter `manning`. The depth must stay above zero: for dry land, see `Terrain`.
     """
+
+    long_names = _NAMES
 
     def __init__(
         self,
@@ -56,6 +69,11 @@ class ShallowWater(Equation):
             drag = self._drag(u, at)
             forces = [force - drag * component for force, component in zip(forces, discharge, strict=True)]
         return 0.0, *forces
+
+    def derived_quantities(self, u: State, at: Point) -> dict[str, Field]:
+        depth = u[0].clamp(min=1e-6)  # a trace of water has no velocity to speak of
+        found = motion([discharge / depth for discharge in u[1:]])
+        return found | {"froude": next(iter(found.values())).abs() / (self.gravity * depth).sqrt()}
 
     def positive(self, u: State, at: Point) -> State:
         return (u[0],)

@@ -16,7 +16,7 @@ from torchdg.equations.base import with_fields
 from torchdg.equations.point import Field, Point, State, like
 from torchdg.errors import InputError
 from torchdg.limits import MAX_PIXELS, check_number
-from torchdg.problems.base import Problem
+from torchdg.problems.base import CaseDetails, Problem
 from torchdg.problems.checks import check_definition
 from torchdg.problems.definition import Interval
 from torchdg.problems.parameters import ParameterBox, Samples
@@ -70,6 +70,11 @@ class Terrain(Problem):
     name = "terrain"
     default_flux = "hll"
     default_limiters = ("front", "positivity")
+    case_details = CaseDetails(
+        dict.fromkeys(("x", "y", "h", "bed", "level", "initial_level", "level_shift"), "m")
+        | dict.fromkeys(("Q", "Q1", "Q2"), "m2/s")
+        | {"t": "s", "velocity": "m/s", "speed": "m/s", "froude": "1"}
+    )
     final_time = 1.0
     cells: int | tuple[int, int] = 50
     waves: Sequence[tuple[int, Record, float]] = ()

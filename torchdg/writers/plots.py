@@ -1,29 +1,31 @@
-"""Figures of solutions, gains and priors. They use no pyplot, so no global state and no screen."""
+"""Figures of gains and priors, and the saving of any. They use no pyplot, so no global state and no screen."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from torchdg.errors import InputError
 from torchdg.files import PathLike, atomic_path, check_writable
-from torchdg.status import Status
-from torchdg.writers.data import GriddedSolution, Line, SampledGains
+from torchdg.writers.data import Line, SampledGains
 
 _SUFFIXES = (".png", ".pdf", ".svg")
-_MAX_DOTS = 5000
-_MAX_CURVES = 6
+_MAX_DOTS, _MOST_NAMES = 5000, 10
+_FRAME_DPI, _FRAME_MILLISECONDS = 80, 100
 
 
-def check_plot_path(path: PathLike) -> Path:
-    if Path(path).suffix.lower() not in _SUFFIXES:
-        raise InputError(f"cannot tell the format of {path}: end its name in {', '.join(_SUFFIXES)}")
+def check_plot_path(path: PathLike, *, may_move: bool = False) -> Path:
+    suffixes = [*_SUFFIXES, *[".gif"] * may_move]
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(f"cannot tell the format of {path}: end its name in {', '.join(suffixes)}")
     return check_writable(path)
 
 
@@ -32,32 +34,18 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         figure.savefig(draft, dpi=130)
 
 
-def solution_figure(solution: GriddedSolution, *, in_time: bool) -> Figure:
-    """In 1D, the mean and the 5–95% band of the sound samples, along x or in time. In 2D, maps of the mean."""
-    ok, times, axes = solution.status == Status.OK, solution.times, list(solution.axes.values())
-    if not ok.any():
-        raise InputError("every sample failed, so there is nothing to plot")
-    is_map = len(axes) == 2 and not in_time
-    summary = f"mean{' and 5–95% band' * (not is_map)} of {ok.sum()} samples" if ok.sum() > 1 else ""
-    rows = 2 if is_map and ok.sum() > 1 else 1
-    figure, panels = _grid(rows, len(solution.variables))
-    for index, (name, every_sample) in enumerate(solution.variables.items()):
-        values, panel = every_sample[ok], panels[0, index]
-        if is_map:
-            _map(figure, panel, axes, values[:, -1].mean(axis=0), f"{name} at t = {times[-1]:g}")
-            if rows == 2:
-                _map(figure, panels[1, index], axes, values[:, -1].std(axis=0), f"standard deviation of {name}")
-        elif in_time:
-            _band(panel, times, values.reshape(len(values), -1), None)
-            place = ", ".join(f"{axis} = {line[0]:.10g}" for axis, line in solution.axes.items())
-            panel.set(xlabel="time", ylabel=f"{name} at {place}")
-        else:
-            for moment in np.unique(np.linspace(len(times) - 1, 0, min(len(times), _MAX_CURVES)).round().astype(int)):
-                _band(panel, axes[0], values[:, moment], f"t = {times[moment]:g}")
-            panel.set(xlabel="x", ylabel=name)
-            panels[0, 0].legend(fontsize="small")
-    figure.suptitle(": ".join(filter(None, (solution.problem, summary))))
-    return figure
+def save_animation(frames: Iterable[Figure], path: PathLike) -> None:
+    from PIL import Image  # Matplotlib brings it
+
+    def as_image(figure: Figure) -> Image.Image:
+        canvas = FigureCanvasAgg(figure)
+        figure.set_dpi(_FRAME_DPI)
+        canvas.draw()
+        return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize()
+
+    first, *rest = map(as_image, frames)
+    with atomic_path(path) as draft:
+        first.save(draft, save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0)
 
 
 def gains_figure(study: SampledGains) -> Figure:
@@ -122,7 +110,7 @@ def prior_figure(
     exact: Float[np.ndarray, "variable point sample"],
 ) -> Figure:
     """A prior and its error along x, with a label for each sample."""
-    figure, panels = _grid(2, len(variables))
+    figure, panels = grid(2, len(variables))
     for index, name in enumerate(variables):
         panels[0, index].plot(x, values[index], label=labels)
         panels[0, index].set(title=f"prior of {name}")
@@ -132,17 +120,12 @@ def prior_figure(
     return figure
 
 
-def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
+def grid(rows: int, columns: int) -> tuple[Figure, Any]:
     figure = Figure(figsize=(max(6.0, 4.6 * columns), 3.7 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def _band(panel: Axes, x: np.ndarray, values: Float[np.ndarray, "sample point"], label: str | None) -> None:
-    (line,) = panel.plot(x, values.mean(axis=0), label=label, marker="o" if len(x) == 1 else None)
-    if len(values) > 1:
-        panel.fill_between(x, *np.quantile(values, [0.05, 0.95], axis=0), color=line.get_color(), alpha=0.2, lw=0)
-
-
-def _map(figure: Figure, panel: Axes, axes: list[np.ndarray], values: Float[np.ndarray, "x y"], title: str) -> None:
-    figure.colorbar(panel.pcolormesh(*axes, values.T, shading="nearest"), ax=panel)
-    panel.set(title=title, xlabel="x", ylabel="y", aspect="equal")
+def name_lines(panel: Axes, lines: Sequence[Line2D], names: Sequence[str]) -> None:
+    """As users wrote them: Matplotlib would hide a label that begins with an underscore, and typeset dollar signs."""
+    if len(names) <= _MOST_NAMES:
+        panel.legend(lines, [name.replace("$", "\\$") for name in names], fontsize="small")

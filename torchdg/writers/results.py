@@ -2,118 +2,165 @@
 
 import csv
 import importlib.util
-from datetime import UTC, timedelta
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from torchdg.errors import InputError
 from torchdg.files import PathLike, atomic_path, check_writable
 from torchdg.status import Status
-from torchdg.writers.data import GriddedSolution, PerSample, SampledGains
+from torchdg.writers.arrays import Array, save_arrays
+from torchdg.writers.data import GriddedSolution, Histories, Legend, Line, PerSample, SampledGains
+from torchdg.writers.names import as_text, free_names
 
-FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".npz", ".nc")
 
-Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]
-"""Named arrays, each with the names of its axes."""
+_ATTRIBUTES = ("problem", "format_version", "status_meanings", "file", "allow_pickle")  # the last two are NumPy's
+_STATUS_MEANINGS = " ".join(status.name.lower() for status in Status)
+_VOLUMES = {
+    "initial": "volume at time zero",
+    "stored": "volume",
+    "inflow": "volume that has entered by the sides",
+    "outflow": "volume that has left by the sides",
+    "rain": "volume that has fallen as rain",
+    "error": "share of the volume that is not accounted for",
+}
+_TIME = {"standard_name": "time", "units_metadata": "leap_seconds: none"}
+_ROWS_AT_ONCE = 10_000
 
 
-def check_result_path(path: PathLike) -> Path:
+def check_result_path(path: PathLike, suffixes: Sequence[str] = SUFFIXES) -> Path:
     path = Path(path)
-    if path.suffix.lower() not in SUFFIXES:
-        raise InputError(f"cannot tell the format of {path}: end its name in {', '.join(SUFFIXES)}")
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot tell the format of {path}: end its name in {', '.join(suffixes)}")
     if path.suffix.lower() == ".nc" and not all(map(importlib.util.find_spec, ("xarray", "netCDF4"))):
         raise InputError("NetCDF output needs the netcdf extra: pip install xarray netCDF4")
     return check_writable(path)
 
 
 def save_solution(solution: GriddedSolution, path: PathLike) -> None:
-    path = check_result_path(path)
+    path, legend, fields = check_result_path(path), solution.legend, solution.fields
     if path.suffix.lower() == ".csv":
-        _save_solution_rows(solution, path)
-        return
-    arrays: Arrays = {name: ((name,), line) for name, line in ({"time": solution.times} | solution.axes).items()}
-    arrays["status"] = (("sample",), solution.status)
-    arrays["time_reached"] = (("sample",), solution.time_reached)
-    dimensions = ("sample", "time", *solution.axes)
-    data: Arrays = {
-        name: (dimensions[-values.ndim :], values) for name, values in (solution.variables | solution.extras).items()
+        points = [grid.ravel().tolist() for grid in np.meshgrid(*solution.axes.values(), indexing="ij")]
+        shape = next(iter(fields.values())).shape
+        fields = {name: np.broadcast_to(values, shape) for name, values in fields.items()}
+        return _save_rows(path, dict(zip(solution.axes, points, strict=True)), fields, {}, solution)
+
+    flags = {"flag_values": np.array(list(Status), dtype=solution.status.dtype), "flag_meanings": _STATUS_MEANINGS}
+    coordinates = {
+        "time": _time_axis(solution),
+        **{name: Array((name,), line, name, legend.units.get(name)) for name, line in solution.axes.items()},
+        "status": Array(("sample",), solution.status, "how the run ended", more=flags),
+        "time_reached": Array(("sample",), solution.time_reached, "time that the run reached", legend.units.get("t")),
     }
-    attributes = {"problem": solution.problem, "status_meanings": " ".join(status.name.lower() for status in Status)}
+    attributes = {"problem": solution.problem, "status_meanings": _STATUS_MEANINGS}
     if (start := solution.start) is not None:
-        first = np.datetime64((start.astimezone(UTC) if start.tzinfo else start).replace(tzinfo=None), "ms")
-        arrays["date"] = (("time",), first + (1000 * solution.times).round().astype("timedelta64[ms]"))
+        coordinates["date"] = Array(("time",), _dates(start, solution.times), "date", more=_TIME)
         attributes |= {"start": start.isoformat(), "time_zone": "UTC" if start.tzinfo else "not given"}
-    data |= {name: (dimensions[:2], values) for name, values in solution.totals.items()}
     if solution.crs is not None:
         attributes["crs_wkt"] = solution.crs
-    _save_arrays(path, data, _per_sample(solution.parameters) | arrays, attributes)
+    axes, data = ("sample", "time", *solution.axes), dict[str, Array]()
+    for part, values in solution.volumes.items():
+        data[f"volume_{part}"] = Array(
+            axes[:2], values, _VOLUMES[part], "1" if part == "error" else legend.units["volume"]
+        )
+    taken = {"sample", *coordinates, *data, *attributes, *_ATTRIBUTES, *["crs"] * bool(solution.crs)}
+    for name, free in free_names(fields, taken, "variable_").items():
+        data[free] = _described(name, axes[-fields[name].ndim :], fields[name], legend)
+    save_arrays(path, data, _per_sample(solution.parameters, {*taken, *data}, legend) | coordinates, attributes)
+
+
+def save_histories(histories: Histories, path: PathLike) -> None:
+    places = {"gauge": [*map(as_text, histories.names)]} | {
+        name: line.tolist() for name, line in histories.coordinates.items()
+    }
+    _save_rows(check_result_path(path, [".csv"]), places, histories.values, histories.parameters, histories)
 
 
 def save_gains(study: SampledGains, path: PathLike) -> None:
-    path, samples = check_result_path(path), _per_sample(study.parameters)
-    gains: Arrays = {
-        f"{basis}_q{degree}_{variable}": (("sample",), values)
-        for (basis, degree, variable), values in study.gains.items()
-    }
+    path, gains = check_result_path(path), dict[str, Array]()
+    for (basis, degree, variable), values in study.gains.items():
+        gains[f"{basis}_q{degree}_{variable}"] = Array(
+            ("sample",), values, f"gain on {variable}, {basis}, degree {degree}", "1"
+        )
     for (basis, degree, variable), flags in study.is_lower_bound.items():
-        gains[f"{basis}_q{degree}_{variable}_is_lower_bound"] = (("sample",), flags.astype(np.int8))
+        meanings = {"flag_values": np.array([0, 1], dtype=np.int8), "flag_meanings": "ratio lower_bound"}
+        gains[f"{basis}_q{degree}_{variable}_is_lower_bound"] = Array(
+            ("sample",), flags.astype(np.int8), "kind of gain", more=meanings
+        )
+    gains = {free: gains[name] for name, free in free_names(gains, (), "gain_").items()}
     if path.suffix.lower() != ".csv":
-        _save_arrays(path, gains, samples, {"problem": study.problem})
-        return
-    columns = {name: values for name, (_, values) in (samples | gains).items()}
-    with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        for start in range(0, len(columns["sample"]), 10_000):
-            writer.writerows(
-                zip(*(values[start : start + 10_000].tolist() for values in columns.values()), strict=True)
-            )
+        samples = _per_sample(study.parameters, {*gains, *_ATTRIBUTES}, study.legend)
+        return save_arrays(path, gains, samples, {"problem": study.problem})
+    columns = _per_sample(study.parameters, gains, study.legend) | gains
+    starts = range(0, len(columns["sample"].values), _ROWS_AT_ONCE)
+    parts = ([array.values[start : start + _ROWS_AT_ONCE].tolist() for array in columns.values()] for start in starts)
+    _write_csv(path, list(columns), (row for part in parts for row in zip(*part, strict=True)))
 
 
-def _save_solution_rows(solution: GriddedSolution, path: Path) -> None:
-    points = [grid.ravel().tolist() for grid in np.meshgrid(*solution.axes.values(), indexing="ij")]
-    shape, start = next(iter(solution.variables.values())).shape, solution.start
-    columns = solution.variables | {name: np.broadcast_to(values, shape) for name, values in solution.extras.items()}
-    with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["sample", "time", *solution.axes, *columns, *["date"] * (start is not None)])
-        for sample, reached in enumerate(solution.time_reached.tolist()):
-            # A failed sample's rows end with its frozen state, at the time that it reached.
-            for moment, time in enumerate(solution.times.tolist()):
+def _save_rows(
+    path: Path,
+    places: dict[str, list[object]],
+    fields: dict[str, np.ndarray],
+    parameters: dict[str, PerSample],
+    run: GriddedSolution | Histories,
+) -> None:
+    """A row for each sample, time and place. A failed sample's last are its frozen state, at its own time."""
+
+    def rows() -> Iterator[Sequence[object]]:
+        for sample, reached in enumerate(run.time_reached.tolist()):
+            mu = [float(values[sample]) for values in parameters.values()]
+            for moment, time in enumerate(run.times.tolist()):
                 state, time = (
-                    [values[sample, moment].ravel().tolist() for values in columns.values()],
+                    [values[sample, moment].ravel().tolist() for values in fields.values()],
                     min(time, reached),
                 )
-                date = [(start + timedelta(seconds=round(time, 3))).isoformat()] if start else []
-                writer.writerows((sample, time, *row, *date) for row in zip(*points, *state, strict=True))
+                date = [(run.start + timedelta(seconds=round(time, 3))).isoformat()] if run.start else []
+                yield from ((sample, time, *row, *mu, *date) for row in zip(*places.values(), *state, strict=True))
                 if time >= reached:
                     break
 
+    first, last = ["sample", "time", *places], ["date"] * (run.start is not None)
+    variables = list(free_names(fields, first + last, "variable_").values())
+    _write_csv(
+        path,
+        [*first, *variables, *free_names(parameters, first + variables + last, "parameter_").values(), *last],
+        rows(),
+    )
 
-def _per_sample(parameters: dict[str, PerSample]) -> Arrays:
-    columns = {"sample": np.arange(len(next(iter(parameters.values()))))} | parameters
-    return {name: (("sample",), values) for name, values in columns.items()}
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_text, header))
+        writer.writerows(rows)
 
 
-def _save_arrays(path: Path, data: Arrays, coordinates: Arrays, attributes: dict[str, Any]) -> None:
-    attributes = attributes | {"format_version": FORMAT_VERSION}
-    with atomic_path(path) as draft:
-        if path.suffix.lower() == ".npz":
-            named: dict[str, Any] = {name: values for name, (_, values) in (coordinates | data).items()}
-            with draft.open("wb") as file:
-                np.savez(file, **named | attributes)
-        else:
-            import xarray
+def _time_axis(solution: GriddedSolution) -> Array:
+    """CF's time must have a unit and an origin. A problem with no units has only a plain axis."""
+    if "t" not in solution.legend.units:
+        return Array(("time",), solution.times, "time since the start")
+    origin = _dates(solution.start or datetime(1970, 1, 1), np.zeros(1))[0]
+    more = (
+        _TIME | {"axis": "T", "calendar": "standard"} | ({} if solution.start else {"comment": "the run has no date"})
+    )
+    # Units ignore letter case. With a small s, xarray would turn the numbers that programs rely on into dates.
+    return Array(("time",), solution.times, "time since the start", f"seconds Since {origin}".replace("T", " "), more)
 
-            dataset = xarray.Dataset(data, coordinates, attributes)
-            if "crs_wkt" in attributes:  # as GIS programs expect it
-                dataset["crs"] = xarray.DataArray(np.int32(0), attrs={"crs_wkt": attributes["crs_wkt"]})
-                for axis in "xy":
-                    dataset[axis].attrs = {"standard_name": f"projection_{axis}_coordinate", "units": "m"}
-                for name in (name for name, (axes, _) in data.items() if "x" in axes):
-                    dataset[name].attrs["grid_mapping"] = "crs"
-                dataset = dataset.transpose(..., "y", "x")
-            dataset.to_netcdf(draft, engine="netcdf4")
+
+def _dates(start: datetime, times: Line) -> np.ndarray:
+    first = np.datetime64((start.astimezone(UTC) if start.tzinfo else start).replace(tzinfo=None), "ms")
+    return first + (1000 * times).round().astype("timedelta64[ms]")
+
+
+def _described(name: str, axes: tuple[str, ...], values: np.ndarray, legend: Legend) -> Array:
+    return Array(axes, values, legend.long_names.get(name, name), legend.units.get(name))
+
+
+def _per_sample(parameters: dict[str, PerSample], taken: Collection[str], legend: Legend) -> dict[str, Array]:
+    arrays = {"sample": Array(("sample",), np.arange(len(next(iter(parameters.values())))), "number of the sample")}
+    for name, free in free_names(parameters, {*arrays, *taken}, "parameter_").items():
+        arrays[free] = _described(name, ("sample",), parameters[name], legend)
+    return arrays

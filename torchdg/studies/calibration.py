@@ -1,0 +1,229 @@
+"""Fitting a problem's parameters to the records of its gauges."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.errors import InputError, unknown_name
+from torchdg.files import PathLike
+from torchdg.limits import MAX_STARTS, check_integer, check_number
+from torchdg.problems.base import Problem
+from torchdg.problems.legends import legend_of
+from torchdg.problems.parameters import ParameterBox, Samples
+from torchdg.readers.gauge_records import GaugeRecords, read_gauge_records
+from torchdg.solution import Solution
+from torchdg.solver import Solver
+from torchdg.studies.fitting import MOST_ROUNDS, Fits, Noise, Readings, Shares, Uncertainty, fit, uncertainty
+from torchdg.studies.records import Record, Records
+from torchdg.writers.data import FitPicture
+
+CONFIDENCE = 0.95
+
+_AS_GOOD = 1.92  # of the log-likelihood: half of χ² at that confidence
+_TIED = 0.9  # a correlation
+_PATTERN = 0.3  # the correlation of each misfit with the next, beyond what chance gives
+_MISFIT = 2.0  # times a given noise
+_CURVE_TIMES = 101
+
+
+class GaugeModel:
+    """What the gauges would read, given each varied parameter as a share of its range."""
+
+    def __init__(self, solver: Solver, records: GaugeRecords) -> None:
+        self.solver, self.records, box = solver, records, solver.problem.parameters
+        self.varied = [name for name, (low, high) in box.ranges.items() if low < high]
+        self.paths: set[str] = set()
+
+    def __call__(self, shares: Shares) -> Readings:
+        solution = self.solver.solve(self.mu(shares), times=self.records.times.tolist())
+        self.paths.add(solution.path)
+        return torch.where(solution.ok[:, None].cpu(), self.read(solution)[:, *self.records.indices], torch.nan)
+
+    def mu(self, shares: Shares) -> Samples:
+        box = self.solver.problem.parameters
+        fractions = shares.new_zeros(len(shares), len(box))
+        fractions[:, [box.names.index(name) for name in self.varied]] = shares
+        return box.from_unit(fractions)
+
+    def read(self, solution: Solution) -> Float[Tensor, "sample quantity time gauge"]:
+        records, variables = self.records, solution.problem.equation.variables
+        values = dict(zip(variables, solution.history(records.places).cpu().unbind(dim=2), strict=True))
+        values |= solution.fields(records.places) if "level" in records.quantities else {}
+        return torch.stack([values[name] for name in records.quantities], dim=1)
+
+
+class Calibration(Records):
+    """One record for each parameter that has a range. `notes` say what should be doubted.
+
+    Attributes:
+        mu: The best fit, [1, parameter].
+        covariance: Of the estimates, in the order of the records.
+        noise: Each quantity's standard deviation, given or estimated.
+    """
+
+    _COLUMNS = {  # noqa: RUF012
+        "parameter": str,
+        "estimate": "{:.6g}".format,
+        "standard_error": "{:.2g}".format,
+        "low": "{:.6g}".format,
+        "high": "{:.6g}".format,
+        "determined": lambda flag: "yes" if flag else "no",
+    }
+
+    def __init__(
+        self, model: GaugeModel, fits: Fits, best: int, spread: Uncertainty, given: Mapping[str, float]
+    ) -> None:
+        self._model, self._fits, self._best, self._spread = model, fits, best, spread
+        problem, records = model.solver.problem, model.records
+        self._ranges = [problem.parameters.ranges[name] for name in model.varied]
+        widths = torch.tensor([high - low for low, high in self._ranges], dtype=torch.float64)
+        self.mu, self.covariance = model.mu(fits.shares[best, None]), spread.covariance[0] * widths.outer(widths)
+        self.noise = dict(zip(records.quantities, spread.noise[0].tolist(), strict=True))
+        doubts = [self._doubt(index) for index in range(len(widths))]
+        notes = [*filter(None, doubts), *self._about_bounds(doubts), *self._about_misfits(given)]
+        if not fits.has_settled[best]:
+            notes.append(f"the best fit was still improving after {MOST_ROUNDS} rounds. Narrow the ranges")
+        if failed := int(fits.cost.isinf().sum()):
+            notes.append(f"{failed} of {len(fits.cost)} starts could not be run")
+        noises = ", ".join(f"{value:.2g} in {name}" for name, value in self.noise.items())
+        title = f"Fit of {problem.name} to {len(records.values):,} readings, with a noise of {noises}"
+        rows = [self._record(index, doubt is None) for index, doubt in enumerate(doubts)]
+        super().__init__(title, rows, [], sorted(model.paths), notes)
+        self._headings = {"standard_error": "standard error", "low": f"{CONFIDENCE:.0%} from", "high": "to"}
+
+    @torch.no_grad()
+    def plot(self, path: PathLike) -> None:
+        """Draw the readings, the fit and its misfits."""
+        from torchdg.writers.fits import fit_figure  # Matplotlib is slow to import
+        from torchdg.writers.plots import check_plot_path, save_figure
+
+        check_plot_path(path)
+        model, records = self._model, self._model.records
+        times = np.unique(np.linspace(0, records.times[-1], _CURVE_TIMES))
+        curves = model.read(model.solver.solve(self.mu, times=times.tolist()))[0].numpy()
+        quantity, moment, gauge = records.indices
+        readings = quantity, gauge, records.times[moment], records.values, self._misfits()
+        title = ", ".join(f"{row['parameter']} = {row['estimate']:.4g}" for row in self.records)
+        picture = FitPicture(
+            title, legend_of(model.solver.problem), records.quantities, records.gauges, times, curves, *readings
+        )
+        save_figure(fit_figure(picture), path)
+
+    def _is_bound(self, record: Record, name: str) -> bool:
+        return False
+
+    def _misfits(self) -> Float[np.ndarray, " reading"]:
+        return self._model.records.values - self._fits.predicted[self._best].numpy()
+
+    def _record(self, index: int, is_determined: bool) -> Record:
+        (low, high), share, half = (
+            self._ranges[index],
+            self._fits.shares[self._best, index],
+            self._spread.half_widths[0, index],
+        )
+        ends = (low + (high - low) * float(value.clamp(0, 1)) for value in (share, share - half, share + half))
+        estimate, start, stop = ends
+        return {
+            "parameter": self._model.varied[index],
+            "estimate": estimate,
+            "standard_error": math.sqrt(self.covariance[index, index]) if is_determined else None,
+            "low": start if is_determined else low,
+            "high": stop if is_determined else high,
+            "determined": is_determined,
+        }
+
+    def _doubt(self, index: int) -> str | None:
+        """Why the data do not determine a parameter, if they do not."""
+        names, fits, (low, high) = self._model.varied, self._fits, self._ranges[index]
+        half, covariance = self._spread.half_widths[0, index], self._spread.covariance[0]
+        if half > 0.5:
+            correlations = covariance[index] / (covariance[index, index] * covariance.diagonal()).sqrt()
+            tied = [
+                name
+                for name, value in zip(names, correlations, strict=True)
+                if abs(value) > _TIED and name != names[index]
+            ]
+            reason = (
+                f"a change in {' and '.join(tied)} makes up for it. Fix one" if tied else "they hardly depend on it"
+            )
+            return f"the readings cannot determine {names[index]}: {reason}"
+        rivals = fits.shares[fits.has_settled & (fits.cost < fits.cost[self._best] + _AS_GOOD), index]
+        for rival in rivals[(rivals - fits.shares[self._best, index]).abs() > 2 * half + 1e-3][:1].tolist():
+            return f"the readings cannot determine {names[index]}: {low + (high - low) * rival:.6g} fits as well"
+        return None
+
+    def _about_bounds(self, doubts: list[str | None]) -> Iterator[str]:
+        for name, share, doubt in zip(self._model.varied, self._fits.shares[self._best], doubts, strict=True):
+            if share in (0, 1) and doubt is None:
+                end = "upper" if share else "lower"
+                yield f"{name} is at the {end} end of its range, and may lie beyond. Widen the range"
+
+    def _about_misfits(self, given: Mapping[str, float]) -> Iterator[str]:
+        records, misfits = self._model.records, self._misfits()
+        quantities, moments, gauges = records.indices
+        order = np.lexsort((moments, gauges))
+        for index, name in enumerate(records.quantities):
+            rows = order[quantities[order] == index]
+            own, rms = misfits[rows], math.sqrt(np.square(misfits[rows]).mean())
+            if rms > _MISFIT * given.get(name, math.inf):
+                yield f"the misfit in {name} is {rms:.2g}, far above its given noise. The intervals are too narrow"
+            # Round-off has patterns too.
+            elif rms > 1e-6 * abs(records.values[rows]).max():
+                pattern = (own[:-1] * own[1:])[np.diff(gauges[rows]) == 0].sum() / np.square(own).sum()
+                if pattern > _PATTERN + 2 / math.sqrt(len(own)):
+                    yield (
+                        f"the misfits in {name} follow a pattern in time, so the model lacks something, or the "
+                        "readings' errors are not independent. The intervals are too narrow"
+                    )
+
+
+def calibrate(
+    problem: Problem,
+    observations: PathLike,
+    *,
+    starts: int = 8,
+    seed: int = 0,
+    noise: Mapping[str, float] | None = None,
+    progress: Callable[[float], None] | None = None,
+    **solver_options: Any,
+) -> Calibration:
+    """The most likely values, within their ranges, of the parameters that have one.
+
+    Args:
+        observations: A table with `time`, a place, and any of the variables or `level`.
+        starts: How many fits begin, spread over the ranges, in one batch.
+        noise: By quantity, the standard deviation of its readings. By default it is estimated from the misfits.
+        solver_options: For `Solver`.
+    """
+    if solver_options.get("dtype", torch.float64) != torch.float64:
+        raise InputError("a fit needs float64")
+    model = GaugeModel(Solver(problem, **solver_options), records := read_gauge_records(observations, problem))
+    if not model.varied:
+        raise InputError("no parameter has a range, so there is nothing to fit. Give one, as `manning: [0.02, 0.05]`")
+    given = {name: check_number(f"the noise of {name}", value) for name, value in (noise or {}).items()}
+    for name in given.keys() - set(records.quantities):
+        raise InputError(f"noise: {unknown_name('observed quantity', name, records.quantities)}")
+    for index, name in enumerate(records.quantities):
+        # With fewer, a fit could meet them all, and take them for exact.
+        if name not in given and (count := int((records.indices[0] == index).sum())) <= len(model.varied):
+            raise InputError(f"{count} readings of {name} are too few to tell their noise. Give it, or more readings")
+    levels = torch.tensor([given.get(name, math.nan) for name in records.quantities], dtype=torch.float64)
+    errors, observed = Noise(torch.from_numpy(records.indices[0]), levels), torch.from_numpy(records.values)[None]
+    unit_box = ParameterBox(**dict.fromkeys(model.varied, (0.0, 1.0)))
+    first = unit_box.sample(check_integer("starts", starts, 1, MAX_STARTS), seed, "latin")
+
+    fits = fit(model, observed.expand(len(first), -1), errors, first, progress)
+    if fits.cost.isinf().all():
+        with torch.no_grad():
+            failures = model.solver.solve(model.mu(first[:1]), records.times[-1]).failures()
+        raise InputError(
+            f"none of the {len(first)} starts could be run: {(failures or ['its readings are not finite'])[0]}"
+        )
+    best = int(fits.cost.argmin())
+    spread = uncertainty(model, observed, errors, Fits(*(part[best, None] for part in fits)), CONFIDENCE)
+    return Calibration(model, fits, best, spread, given)
