@@ -90,7 +90,7 @@ def run(context: Context) -> None:
         return
     tank = read_tank(context.monai)
     problem, (figure, grid), rows = as_case(tank), panels(3, 1, height=2.2, sharex=True), list[Row]()
-    for pixels_per_cell in context.size([4, 2], [80]):
+    for pixels_per_cell in context.size([4, 2, 1], [80]):
         solution = solve(problem, tank, pixels_per_cell, context.size("on", "off"))
         levels, size = levels_at(solution, np.array(list(GAUGES.values())))[0], SPACING * pixels_per_cell
         rows.append({"cell_m": size, **tank.errors_in_mm(levels), "run_up_m": run_up(solution)})

@@ -1,7 +1,7 @@
 """What a case may mean, but probably does not. Each gets one warning, with its remedy."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _TOO_STEEP = 0.5
 _LATE = 10  # times a record's own length
 
 
-def warn(doubts: Iterator[str]) -> None:
+def warn(doubts: Iterable[str]) -> None:
     for doubt in doubts:
         warnings.warn(doubt, TorchDGWarning, stacklevel=1)
 

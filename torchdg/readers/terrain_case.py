@@ -1,7 +1,6 @@
 """The case of a terrain: a raster, or in 1D a profile with `sides` or an `initial_level`."""
 
 import math
-from collections.abc import Iterator
 from datetime import datetime
 
 import numpy as np
@@ -18,7 +17,7 @@ from torchdg.readers.parameters import Spread, is_distribution, read_parameter
 from torchdg.readers.rasters import Grid, Values, read_raster
 from torchdg.readers.records import Series
 from torchdg.readers.surveys import SURVEY_COLUMNS, read_survey
-from torchdg.readers.terrain_sides import Forcing, forced_sides, read_sides, times_factor
+from torchdg.readers.terrain_sides import Forcing, about_levels, along, forced_sides, read_sides, times_factor
 from torchdg.shores.inflows import check_stretch
 from torchdg.water.equation import GRAVITY
 from torchdg.water.forcing import Record, kinks_of
@@ -45,11 +44,10 @@ class TerrainCase(Case):
             raise FileFormatError(f"{self.grid.path} has no data in any pixel")
 
     def build(self) -> Terrain:
-        grid, (plain, forcings), rain = (
-            self.grid,
-            read_sides(self.document, self.entries.get("sides"), self.dimension),
-            self.rain(),
-        )
+        grid, rain = self.grid, self.rain()
+        plain, forcings = read_sides(self.document, self.entries.get("sides"), self.dimension)
+        for forcing in forcings:
+            self.check_place(forcing)
         level, roughness = self.map("initial_level"), self.roughness()
         given = [*(forcing.given for forcing in forcings), rain]
         box, start = self.box(level, roughness, forcings, rain is not None), self.start(*given)
@@ -70,24 +68,17 @@ class TerrainCase(Case):
         terrain.cells = self.cells(terrain)
         surface = np.full_like(grid.values, box.ranges.get("initial_level", [np.nan])[-1]) if level is None else level
         depths = np.nan_to_num(surface - grid.values).clip(min=0)
-        for forcing in forcings:
-            self.check_place(forcing)
         if not depths.any() and not forcings and rain is None:
-            low, high = np.nanmin(grid.values), np.nanmax(grid.values)
-            problem = f"there is no water: the bed is at {low:.7g} to {high:.7g} m"
-            raise self.document.error(
-                self.entries.get("initial_level"),
-                f"{problem}. Give an initial_level above that, rain, or a side that lets water in",
-            )
+            raise self.no_water()
 
         speed = math.sqrt(GRAVITY * (depths[depths > 0].mean() if depths.any() else _LEAST_DEPTH))
         crossing_time = max(high - low for low, high in grid.intervals) / speed
         ends = [record.times[-1] for _, record in records if record.times[-1] > 0]
         terrain.final_time = self.final_time(start, max(ends) if ends else float(f"{crossing_time:.2g}"))
         terrain.waves = [
-            (SIDES[forcing.side][0], wave, math.sqrt(GRAVITY * _along(forcing.side, depths).max()))
+            (SIDES[forcing.side][0], wave, math.sqrt(GRAVITY * along(forcing.side, depths).max()))
             for forcing in forcings
-            if isinstance(wave := in_time(forcing.given, start), Record) and _along(forcing.side, depths).any()
+            if isinstance(wave := in_time(forcing.given, start), Record) and along(forcing.side, depths).any()
         ]
         date = start if isinstance(start, datetime) else None
         terrain.case_details = CaseDetails(
@@ -98,11 +89,9 @@ class TerrainCase(Case):
             doubts.warn(doubts.about_times(series, record, crossing_time, int(np.max(terrain.cells))))
         if isinstance(rain, Series):
             doubts.warn(doubts.about_rain(rain, rain.times_since(start), terrain.final_time))
-        doubts.warn(self.about_levels(forcings, start, surface, box))
-        if "manning" not in self.parameter_nodes() and "roughness" not in self.entries and (rain or not depths.any()):
-            doubts.warn(
-                iter(["the land has no friction, so water will race over it. Give `parameters: {manning: 0.03}`"])
-            )
+        doubts.warn(about_levels(forcings, start, grid.values, surface, box))
+        if (rain or not depths.any()) and not self.names_friction():
+            doubts.warn(["the land has no friction, so water will race over it. Give `parameters: {manning: 0.03}`"])
         return terrain
 
     def profile(self) -> Grid:
@@ -143,12 +132,17 @@ class TerrainCase(Case):
             )
         return values
 
-    def parameter_nodes(self) -> dict[str, yaml.Node]:
+    def names_friction(self) -> bool:
         node = self.entries.get("parameters")
-        return (
-            {name.lower(): value for name, value in self.document.mapping(node, "parameter", None).items()}
-            if node
-            else {}
+        names = self.document.mapping(node, "parameter", None) if node else {}
+        return "roughness" in self.entries or "manning" in map(str.lower, names)
+
+    def no_water(self) -> FileFormatError:
+        low, high = np.nanmin(self.grid.values), np.nanmax(self.grid.values)
+        return self.document.error(
+            self.entries.get("initial_level"),
+            f"there is no water: the bed is at {low:.7g} to {high:.7g} m. Give an initial_level above that, rain, "
+            "or a side that lets water in",
         )
 
     def box(self, level: Values | None, roughness: Values | None, forcings: list[Forcing], rains: bool) -> ParameterBox:
@@ -214,36 +208,7 @@ class TerrainCase(Case):
         if forcing.between is not None:
             side = self.grid.intervals[1 - SIDES[forcing.side][0]]
             self.document.checked(forcing.node, check_stretch, forcing.between, side, forcing.side)
-        if np.isnan(_along(forcing.side, self.grid.values)).all():
+        if np.isnan(along(forcing.side, self.grid.values)).all():
             raise self.document.error(
                 forcing.node, f"the terrain has no data along the {forcing.side} side, so it is a wall"
             )
-
-    def about_levels(
-        self, forcings: list[Forcing], start: datetime | float, surface: Values, box: ParameterBox
-    ) -> Iterator[str]:
-        for forcing in forcings:
-            if forcing.kind != "level":
-                continue
-            level, bed = in_time(forcing.given, start), _along(forcing.side, self.grid.values)
-            inside = _along(forcing.side, surface)[_along(forcing.side, surface) > bed]
-            if np.ptp(box.ranges.get("initial_level", [0.0])):
-                yield (
-                    f"initial_level has a range, and the {forcing.side} side's level does not follow it. To move both, "
-                    "give one initial_level, and the range to the parameter level_shift"
-                )
-            elif isinstance(level, Record) and isinstance(forcing.given, Series):
-                sheet = forcing.given.sheet
-                if len(inside) and abs(inside - level.first_value).min() > np.ptp(level.values) / 2 + 1e-3:
-                    found = f"starts at {level.first_value:.7g} m, and the water beside it at {inside.mean():.7g} m"
-                elif not len(inside) and level.values.max() < np.nanmin(bed):
-                    found = f"stays below the {forcing.side} side's bed, at {np.nanmin(bed):.7g} m"
-                else:
-                    continue
-                advice = f"{sheet.layout.advice('datum: HEIGHT')}, with the height of its zero"
-                yield f"{sheet.path}: the level {found}. If it has another datum, {advice}"
-
-
-def _along(side: str, values: Values) -> Values:
-    axis, end = SIDES[side]
-    return values.take([-end], axis=axis)

@@ -1,16 +1,19 @@
 """A terrain's `sides`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import reduce
 
+import numpy as np
 import yaml
 
 from torchdg.discretization.boundaries import SIDES, Boundary, Wall, ZeroGradient
 from torchdg.equations.point import Field, Point
+from torchdg.problems.parameters import ParameterBox
 from torchdg.readers.case_keys import in_time
 from torchdg.readers.document import Document
+from torchdg.readers.rasters import Values
 from torchdg.readers.records import DISCHARGES, LEVELS, TIME_COLUMNS, Series, read_series
 from torchdg.shores.inflows import Inflow
 from torchdg.shores.sides import WaterLevel
@@ -114,3 +117,33 @@ def _inflow(forcing: Forcing, start: datetime | float) -> Inflow:
     given, factor = in_time(forcing.given, start), f"{forcing.side}_factor"
     peak = float(abs(given.values).max()) if isinstance(given, Record) else given
     return Inflow(times_factor(given, factor), forcing.between, typical=times_factor(peak, factor))
+
+
+def about_levels(
+    forcings: list[Forcing], start: datetime | float, heights: Values, surface: Values, box: ParameterBox
+) -> Iterator[str]:
+    for forcing in forcings:
+        if forcing.kind != "level":
+            continue
+        level, bed = in_time(forcing.given, start), along(forcing.side, heights)
+        inside = along(forcing.side, surface)[along(forcing.side, surface) > bed]
+        if np.ptp(box.ranges.get("initial_level", [0.0])):
+            yield (
+                f"initial_level has a range, and the {forcing.side} side's level does not follow it. To move both, "
+                "give one initial_level, and the range to the parameter level_shift"
+            )
+        elif isinstance(level, Record) and isinstance(forcing.given, Series):
+            sheet = forcing.given.sheet
+            if len(inside) and abs(inside - level.first_value).min() > np.ptp(level.values) / 2 + 1e-3:
+                found = f"starts at {level.first_value:.7g} m, and the water beside it at {inside.mean():.7g} m"
+            elif not len(inside) and level.values.max() < np.nanmin(bed):
+                found = f"stays below the {forcing.side} side's bed, at {np.nanmin(bed):.7g} m"
+            else:
+                continue
+            advice = f"{sheet.layout.advice('datum: HEIGHT')}, with the height of its zero"
+            yield f"{sheet.path}: the level {found}. If it has another datum, {advice}"
+
+
+def along(side: str, values: Values) -> Values:
+    axis, end = SIDES[side]
+    return values.take([-end], axis=axis)

@@ -43,7 +43,7 @@ class Beyond(NamedTuple):
 
 
 class Side(Boundary):
-    """A condition that only a `Terrain` takes."""
+    """A condition of the scheme for shores. An equation that has that scheme says that it `may_run_dry`."""
 
     def check(self, equation: Equation) -> None:
         if not getattr(equation, "may_run_dry", False):

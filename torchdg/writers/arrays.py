@@ -51,8 +51,6 @@ def _save_netcdf(path: Path, data: dict[str, Array], coordinates: dict[str, Arra
         import pyproj
 
         dataset["crs"] = xarray.Variable((), np.int32(0), pyproj.CRS(attributes["crs_wkt"]).to_cf())
-        for axis in "xy":
-            dataset[axis].attrs |= {"standard_name": f"projection_{axis}_coordinate", "axis": axis.upper()}
         for name in (name for name, array in data.items() if "x" in array.axes):
             dataset[name].attrs["grid_mapping"] = "crs"
         dataset = dataset.transpose(..., "y", "x")

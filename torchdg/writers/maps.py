@@ -52,8 +52,9 @@ class MapMaker:
             for panel, (label, values, norm, colours) in zip(line, column, strict=True):
                 self._terrain(panel)
                 mesh = panel.pcolormesh(self.x, self.y, values[moment].T, norm=norm, cmap=colours, rasterized=True)
+                is_cut = bool((values < norm.vmin).any()), bool((values > norm.vmax).any())
                 bar = panel.inset_axes((1 + 0.08 / width, 0, 0.14 / width, 1))
-                figure.colorbar(mesh, cax=bar, extend=_ARROWS[(values < norm.vmin).any(), (values > norm.vmax).any()])
+                figure.colorbar(mesh, cax=bar, extend=_ARROWS[is_cut])
                 panel.set(
                     title=label,
                     box_aspect=shape,

@@ -51,7 +51,7 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
     flags = {"flag_values": np.array(list(Status), dtype=solution.status.dtype), "flag_meanings": _STATUS_MEANINGS}
     coordinates = {
         "time": _time_axis(solution),
-        **{name: Array((name,), line, name, legend.units.get(name)) for name, line in solution.axes.items()},
+        **{name: _space_axis(name, line, legend) for name, line in solution.axes.items()},
         "status": Array(("sample",), solution.status, "how the run ended", more=flags),
         "time_reached": Array(("sample",), solution.time_reached, "time that the run reached", legend.units.get("t")),
     }
@@ -136,6 +136,11 @@ def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, header))
         writer.writerows(rows)
+
+
+def _space_axis(name: str, line: Line, legend: Legend) -> Array:
+    more = {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"} if name in legend.units else {}
+    return Array((name,), line, name, legend.units.get(name), more)
 
 
 def _time_axis(solution: GriddedSolution) -> Array:
