@@ -46,6 +46,19 @@ def test_through_narrows_it_settles_on_the_wet_rivers_profile(stations):
     assert solution.volume_balance().error.abs() < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:.*cells are too few")
+def test_a_river_that_stops_leaves_a_pool_behind_its_sill():
+    files = {
+        "bed.csv": "x,z\n0,102\n400,100.8\n500,101.4\n600,100.6\n1000,100\n",
+        "q.csv": "time,discharge\n0,1\n600,0\n",
+    }
+    river = load(files, hydrograph="q.csv", outlet="critical", interpolation="linear", parameters={"manning": 0.03})
+    solution = run(river, 40_000.0)
+    # The pool is a triangle, 300 m long and 0.6 m deep.
+    assert solution.volume_balance().stored.item() == pytest.approx(90, rel=0.03)
+    assert solution.evaluate([100.0, 400.0, 800.0])[0, 0].tolist() == pytest.approx([0, 0.6, 0], abs=0.01)
+
+
 def test_its_steady_prior_still_serves():
     river = load(
         {"bed.csv": NARROWS},

@@ -88,11 +88,11 @@ def test_a_wave_too_brief_for_the_cells_is_named_and_the_advice_keeps_its_peak()
     assert coarse < 0.9 * peak(160) < peak(40) and not warnings_of(problem, 40, 560)
 
 
-def test_a_river_that_recedes_onto_its_riffles_or_runs_dry_is_not_trusted():
+def test_a_river_that_recedes_onto_its_riffles_or_stops_while_kept_wet_is_not_trusted():
     x = np.linspace(0, 5000, 51)
     bed, keys = (
         {"x": x, "z": np.random.default_rng(1).normal(0, 0.15, 51) - 1e-3 * x},
-        {"parameters": {"manning": 0.03}},
+        {"parameters": {"manning": 0.03}, "dry_land": False},
     )
     low, dry = (flooded(bed, [0, 600], [2, last], outlet={"normal-depth": 1e-3}, **keys) for last in (0.2, 0))
     assert "50 cells are too few" in warnings_of(low, 50, 600)[0] and not warnings_of(low, 50, 100)
