@@ -40,10 +40,8 @@ class VolumeBalance(NamedTuple):
     @property
     def error(self) -> Float[Tensor, "sample time"]:
         """What is stored and not accounted for, as a share of all the water that there has been."""
-        supplied = self.initial + self.inflow + self.rain
-        return (self.stored + self.outflow - supplied) / (self.initial + self.inflow + self.rain.abs()).clamp(
-            min=1e-300
-        )
+        surplus = self.stored + self.outflow - (self.initial + self.inflow + self.rain)
+        return surplus / (self.initial + self.inflow + self.rain.abs()).clamp(min=1e-300)
 
 
 class Solution:
@@ -192,8 +190,9 @@ class Solution:
 
     def _by_part(self, function: Any, coefficients: Tensor, points: int, dtype: torch.dtype | None = None) -> Tensor:
         """`function(at, c, time)` at each time, for a few samples at a time, with the sample axis put first."""
-        parts = []
-        for part in ranges(len(self.mu), max(1, _VALUES_PER_PASS // max(1, points, len(self.problem.breakpoints)))):
+        # Each part's coefficients are copied, which for a gauge on a large mesh is the most of the work.
+        parts, size = [], max(1, points, len(self.problem.breakpoints), coefficients[..., 0].numel() // 10)
+        for part in ranges(len(self.mu), max(1, _VALUES_PER_PASS // size)):
             rows = slice(part.start, part.stop)
             # A μ with no steady state is swapped for one with, so that no NaN reaches shared gradients.
             lacking = self.status[rows, None] == Status.NO_STEADY_STATE

@@ -25,6 +25,11 @@ def test_help_does_not_import_torch():
     assert "convergence" in result.stdout and not any(line.endswith(" torch") for line in result.stderr.splitlines())
 
 
+def test_the_commands_import_no_slow_library_that_they_may_not_need():
+    result = python("-c", "import sys, torchdg.cli.commands; print(*sys.modules)")
+    assert result.stdout and not {"scipy", "matplotlib", "rasterio", "pint", "xarray"} & set(result.stdout.split())
+
+
 def test_gains_prints_json_and_saves_every_sample(cli):
     status, out, _ = cli("gains advection --samples 30 --degrees 0 2 --format json --out g.csv --plot g.png")
     records, table = json.loads(out), np.genfromtxt("g.csv", delimiter=",", names=True)

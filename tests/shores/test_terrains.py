@@ -134,6 +134,11 @@ def test_a_mistake_is_named(mistake, cause):
         mistake()
 
 
+def test_a_step_past_the_stable_one_is_named():
+    with pytest.warns(torchdg.TorchDGWarning, match="may be unstable at degree 1.*Use 0.3 or less"):
+        torchdg.Solver(torchdg.Terrain(0.0, (0, 1)), cfl=0.9)
+
+
 def test_a_negative_initial_depth_fails():
     solution = torchdg.Solver(torchdg.Terrain(0.0, (0, 1))).solve([0.0], initial=lambda at: (at.x - 0.5, 0.0))
     assert solution.status == torchdg.Status.INADMISSIBLE

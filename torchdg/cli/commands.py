@@ -35,7 +35,6 @@ from torchdg.studies.calibration import calibrate
 from torchdg.studies.convergence import convergence
 from torchdg.studies.gains import gain_statistics
 from torchdg.studies.sharding import launched_group
-from torchdg.water.terrain import Terrain
 from torchdg.writers.results import check_result_path
 
 _GAUGE_SNAPSHOTS, _FRAMES = 100, 50
@@ -243,7 +242,7 @@ def _gauges(problem: Problem, options: Namespace) -> Gauges:
 
 
 def _note_default_prior(problem: Problem, options: Namespace, bases: Sequence[str] | None) -> None:
-    if isinstance(problem, Terrain):
+    if problem.own_scheme is not None:
         return
     if options.prior is None and not _is_trained(problem, options) and bases != ["polynomial"]:
         note("no trained prior was given, so the prior is the reference steady state (--prior exact)")

@@ -1,5 +1,6 @@
 """From a user's options to an engine, with every check."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.operator import Operator
 from torchdg.discretization.quadrature import Rule, quadrature_rule
 from torchdg.discretization.scheme import Scheme
-from torchdg.errors import InputError
+from torchdg.errors import InputError, TorchDGWarning
 from torchdg.limits import MAX_DEGREE, check_choice, check_integer, check_number
 from torchdg.priors.selection import ChosenPrior, PriorChoice, choose_prior
 from torchdg.problems.base import Problem
@@ -30,6 +31,7 @@ from torchdg.stepping.runge_kutta import METHODS, default_cfl, default_method
 from torchdg.stepping.step import Stepper
 
 DEFAULT_DEGREE = 2
+_BOLD = 1.2  # times the CFL number of a problem's own scheme
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +76,13 @@ def build_engine(problem: Problem, settings: Settings, findings: Findings | None
     method = METHODS[check_choice("integrator", settings.integrator or default_method(degree), METHODS)]
     usual_cfl = own.default_cfl(degree) if own else default_cfl(degree)
     cfl = usual_cfl if settings.cfl is None else check_number("cfl", settings.cfl)
+    if own and degree and cfl > _BOLD * usual_cfl:
+        warnings.warn(
+            f"a cfl of {cfl:g} may be unstable at degree {degree}. Where water may run dry, that shows as noise, not "
+            f"as a failure. Use {usual_cfl:g} or less",
+            TorchDGWarning,
+            stacklevel=3,
+        )
     flux = FLUXES[check_choice("flux", problem.default_flux if settings.flux is None else settings.flux, FLUXES)]
     mode = check_choice("compile mode", settings.compile, MODES)
 
