@@ -41,6 +41,11 @@ class ParameterBox:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def varied(self) -> list[str]:
+        """The names of those that are not fixed."""
+        return [name for name, (low, high) in self.ranges.items() if low < high]
+
     def sample(self, count: int, seed: int = 0, sampling: str = "random") -> Samples:
         """By the design `random`, `sobol` or `latin`. But for the last, the first rows do not depend on `count`."""
         count = check_integer("samples", count, 1, MAX_SAMPLES)
@@ -48,7 +53,7 @@ class ParameterBox:
         if check_choice("sampling", sampling, SAMPLINGS) == "random":
             fractions = torch.from_numpy(generator.random((count, len(self))))
         else:
-            varied = [column for column, (low, high) in enumerate(self.ranges.values()) if low < high] or [0]
+            varied = [self.names.index(name) for name in self.varied] or [0]
             fractions = torch.zeros(count, len(self), dtype=torch.float64, device="cpu")
             fractions[:, varied] = _design(sampling, count, len(varied), generator)
         mu = self.from_unit(fractions)

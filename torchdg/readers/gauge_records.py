@@ -10,6 +10,7 @@ from torchdg.errors import FileFormatError, unknown_name
 from torchdg.files import PathLike
 from torchdg.problems.base import Problem
 from torchdg.readers.dates import read_dates
+from torchdg.readers.inputs import check_in_domain
 from torchdg.readers.layout import Layout
 from torchdg.readers.records import DISCHARGES, LEVELS, TIME_COLUMNS, TIME_NAMES, date_texts
 from torchdg.readers.sheets import Sheet, read_sheet
@@ -80,13 +81,9 @@ def _places(sheet: Sheet, problem: Problem) -> tuple[Float[np.ndarray, "row axis
     axes, gauges = AXES[: problem.dimension], problem.case_details.gauges
     names = [name.removeprefix("'") for name in sheet.cells("gauge")] if "gauge" in sheet.places else None
     if all(axis in sheet.places for axis in axes):
-        columns = numbers_of(sheet, {axis: problem.case_details.units.get(axis) for axis in axes}).columns
-        for axis, (low, high) in zip(axes, problem.intervals, strict=True):
-            for row in np.flatnonzero((columns[axis] < low) | (columns[axis] > high))[:1]:
-                raise sheet.error(
-                    row, axis, f"{columns[axis][row]:.10g} is outside the domain [{low:.10g}, {high:.10g}]"
-                )
-        places = np.stack(list(columns.values()), axis=1)
+        table = numbers_of(sheet, {axis: problem.case_details.units.get(axis) for axis in axes})
+        check_in_domain(table, problem)
+        places = np.stack(list(table.columns.values()), axis=1)
         return places, names or [" ".join(map("{}={:.10g}".format, axes, place)) for place in places]
     if names is None and len(gauges) == 1:
         names = list(gauges) * len(sheet.rows)

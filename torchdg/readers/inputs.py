@@ -52,10 +52,7 @@ def read_observations(path: PathLike, problem: Problem) -> tuple[Columns, Column
     observed = {name: torch.from_numpy(table.columns[name]) for name in variables if name in table.columns}
     if not observed:
         raise FileFormatError(f"{path} needs a column for at least one of the variables {', '.join(variables)}")
-    for axis, (low, high) in zip(axes, problem.intervals, strict=True):
-        values = table.columns[axis]
-        for row in np.flatnonzero((values < low) | (values > high))[:1]:
-            raise table.sheet.error(row, axis, f"{values[row]:g} is outside the domain [{low:g}, {high:g}]")
+    check_in_domain(table, problem)
     coordinates = {axis: torch.from_numpy(table.columns[axis]) for axis in axes}
     return coordinates | _parameter_columns(table, problem.parameters), observed
 
@@ -81,14 +78,21 @@ def read_initial_state(path: PathLike, problem: Problem, layout: Layout | None =
     return InitialTable(problem, table, curves)
 
 
+def check_in_domain(table: Table, problem: Problem) -> None:
+    """Refuse the first row whose coordinates lie outside."""
+    for axis, (low, high) in zip(AXES, problem.intervals, strict=False):
+        values = table.columns[axis]
+        for row in np.flatnonzero((values < low) | (values > high))[:1]:
+            raise table.sheet.error(row, axis, f"{values[row]:.10g} is outside the domain [{low:.10g}, {high:.10g}]")
+
+
 def _measured(problem: Problem) -> Sequence[str]:
     """The columns in which a number may mark missing data. In units that are not known, any number may be meant."""
     return problem.equation.variables if problem.case_details.units else ()
 
 
 def _varied_and_fixed(box: ParameterBox) -> tuple[list[str], list[str]]:
-    varied = [name for name, (low, high) in box.ranges.items() if low < high]
-    return varied, [name for name in box.names if name not in varied]
+    return box.varied, [name for name in box.names if name not in box.varied]
 
 
 def _parameter_columns(table: Table, box: ParameterBox) -> Columns:

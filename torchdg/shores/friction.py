@@ -18,7 +18,7 @@ def resistance(depth: Dense, ground: Ground) -> Dense | None:
     return ground.roughness * inverse * (4 / 3 * inverse_radius.log()).exp()
 
 
-def explicit_friction(discharges: Sequence[Dense], quadratic: Dense | float, linear: float) -> State:
+def explicit_friction(discharges: Sequence[Dense], quadratic: Dense | float, linear: Dense | float) -> State:
     rate = quadratic * _size(discharges) + linear
     return tuple(rate * discharge for discharge in discharges)
 
@@ -34,9 +34,8 @@ def friction(
     stiffness = dt * (quadratic * size.maximum(_size(discharges)) + linear)
     weight = ((stiffness - _STIFF[0]) / (_STIFF[1] - _STIFF[0])).clamp(0, 1)
     implicit = weight * kept * (quadratic * (kept * size) + linear)
-    explicit = explicit_friction(discharges, (1 - weight) * quadratic, 0.0)
-    columns = zip(free, explicit, discharges, strict=True)
-    return tuple(implicit * after + force + (1 - weight) * linear * before for after, force, before in columns)
+    explicit = explicit_friction(discharges, (1 - weight) * quadratic, (1 - weight) * linear)
+    return tuple(implicit * after + force for after, force in zip(free, explicit, strict=True))
 
 
 def _size(vector: Sequence[Dense]) -> Dense:

@@ -68,9 +68,8 @@ def tilt(water: Water, bed: Bed) -> Dense:
 
 def pond_share(water: Water, ground: Ground, is_periodic: Sequence[bool], gravity: float) -> Dense:
     """From 0 to 1."""
-    bed, drops = ground.bed, []
+    bed, level, drops = ground.bed, resting_level(water, ground.bed), []
     for axis, wraps in enumerate(is_periodic):
-        level = resting_level(water, bed)
         left, right = both_sides(level, level, axis, wraps=wraps)
         leftwards = stored(right - left + ground.rises[axis] + ground.outfalls[axis])
         drops += [of_each_cell(leftwards, (axis, 0)), -of_each_cell(leftwards, (axis, 1))]

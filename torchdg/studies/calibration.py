@@ -35,8 +35,7 @@ class GaugeModel:
     """What the gauges would read, given each varied parameter as a share of its range."""
 
     def __init__(self, solver: Solver, records: GaugeRecords) -> None:
-        self.solver, self.records, box = solver, records, solver.problem.parameters
-        self.varied = [name for name, (low, high) in box.ranges.items() if low < high]
+        self.solver, self.records, self.varied = solver, records, solver.problem.parameters.varied
         self.paths: set[str] = set()
 
     def __call__(self, shares: Shares) -> Readings:

@@ -59,7 +59,8 @@ def fit(
     for _ in range(MOST_ROUNDS):
         if has_moved.any():
             jacobian[has_moved] = _jacobian(model, shares[has_moved], predicted[has_moved])
-        weighted = jacobian / noise.of(predicted, observed)[:, None, noise.quantities]
+        deviations = noise.of(predicted, observed)[:, noise.quantities]
+        weighted = jacobian / deviations[:, None]
         curvature = (weighted @ weighted.mT).nan_to_num(0.0)
         step = _step(curvature, slope, damping, shares)
         is_active = is_active & (-(slope * step).sum(dim=1) > _SETTLED) & (step.abs().amax(dim=1) > 1e-10)
@@ -70,7 +71,7 @@ def fit(
         rows, trial = is_active.nonzero()[:, 0], (shares + step)[is_active].clamp(0, 1)
         # A second step with the same Jacobian finds the floor of a curved valley again.
         with torch.no_grad():
-            misfits = (model(trial) - observed[rows]) / noise.of(predicted, observed)[rows][:, noise.quantities]
+            misfits = (model(trial) - observed[rows]) / deviations[rows]
         later_slope = (weighted[rows] @ misfits[..., None])[..., 0].nan_to_num(0.0)
         trial = (trial + _step(curvature[rows], later_slope, damping[rows] + _ACROSS, trial)).clamp(0, 1)
         found = trial, *_with_slope(model, observed[rows], noise, trial)

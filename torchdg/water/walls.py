@@ -11,12 +11,12 @@ _LOST_AREA = 0.05
 
 def warn_if_walls_grow(bed: Raster, mesh: Mesh) -> None:
     """A cell with any gap is a wall, so that no thin wall leaks. That may close a passage, or take much room."""
-    has_data, is_open = ~bed.values.isnan().cpu().numpy(), ~bed.has_gaps(mesh)[0, ..., 0].numpy()
+    has_data = ~bed.values.isnan().cpu().numpy()
     if has_data.all():
         return
     from scipy.ndimage import label  # SciPy is slow to import
 
-    areas = mesh.volumes()[0, ..., 0]
+    is_open, areas = ~bed.has_gaps(mesh)[0, ..., 0].numpy(), mesh.volumes()[0, ..., 0]
     lost = 1 - (areas * is_open).sum() / areas.sum() / has_data.mean()
     is_cut = label(is_open)[1] > label(has_data)[1]
     if is_cut or lost > _LOST_AREA:
