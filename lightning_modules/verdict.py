@@ -12,7 +12,7 @@ from lightning_modules.diagnosis import why_not_finite
 from lightning_modules.losses import Batch
 from lightning_modules.monitoring import Monitor
 from torchdg.errors import TorchDGWarning, TrainingError
-from torchdg.studies.records import show_gain
+from torchdg.records import show_gain
 
 _NOT_FINITE_VALIDATIONS = 3
 # A stall is so many steps, by optimiser, in which the best validation loss does not fall by this factor.

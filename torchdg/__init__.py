@@ -11,6 +11,7 @@ from torchdg.version import __version__ as __version__
 if TYPE_CHECKING:
     from torchdg.catalog import get_problem
     from torchdg.discretization.boundaries import Dirichlet, Periodic, Wall, ZeroGradient
+    from torchdg.ensembles.track import Track
     from torchdg.equations.advection import Advection
     from torchdg.equations.base import Equation
     from torchdg.equations.euler import Euler
@@ -59,6 +60,7 @@ __all__ = [
     "Status",
     "Terrain",
     "TorchDGWarning",
+    "Track",
     "TrainingError",
     "Triangular",
     "Wall",
@@ -75,6 +77,7 @@ __all__ = [
 _HOMES = {
     "catalog": "get_problem",
     "discretization.boundaries": "Dirichlet Periodic Wall ZeroGradient",
+    "ensembles.track": "Track",
     "equations.advection": "Advection",
     "equations.base": "Equation",
     "equations.euler": "Euler",

@@ -16,7 +16,7 @@ from torchdg.problems.legends import legend_of
 from torchdg.problems.readings import Reading
 from torchdg.writers.curves import histories, profiles, spread_moments
 from torchdg.writers.data import Line, Picture, Shown
-from torchdg.writers.maps import MapMaker
+from torchdg.writers.maps import solution_maps
 from torchdg.writers.plots import check_plot_path, save_animation, save_figure
 
 _MOST_FRAMES = 200
@@ -69,11 +69,11 @@ def draw(
     )
     if places:
         return save_figure(histories(picture), path)
-    maps = MapMaker(picture) if problem.dimension == 2 else None
     if moves:
-        frames = (maps.figure(moment) if maps else profiles(picture, moment) for moment in range(len(moments)))
+        each = range(len(moments))
+        frames = solution_maps(picture, each) if problem.dimension == 2 else (profiles(picture, n) for n in each)
         return save_animation(frames, path)
-    save_figure(maps.figure() if maps else profiles(picture), path)
+    save_figure(next(solution_maps(picture, [-1])) if problem.dimension == 2 else profiles(picture), path)
 
 
 def _usual(problem: Problem, is_water: bool, at_gauges: bool, deviation: bool) -> list[tuple[str, bool]]:

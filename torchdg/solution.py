@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from torchdg.discretization.norms import NORMS, errors, norm_rule
 from torchdg.discretization.places import Scattered
+from torchdg.ensembles.solving import Solve
+from torchdg.ensembles.statistics import PeakStatistics
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError
 from torchdg.files import PathLike
@@ -17,15 +20,15 @@ from torchdg.limits import check_bytes, check_choice
 from torchdg.places import coordinates_of, gauges_of, grid_axes, grid_points
 from torchdg.problems.base import Problem
 from torchdg.problems.legends import legend_of
-from torchdg.problems.parameters import Samples, columns, ensemble
+from torchdg.problems.parameters import columns, ensemble
 from torchdg.problems.readings import Reading
 from torchdg.status import Status
 from torchdg.stepping.batching import ranges
-from torchdg.stepping.engine import Engine, Run
 from torchdg.writers.data import GriddedSolution, Histories
-from torchdg.writers.results import check_result_path, save_histories, save_solution
+from torchdg.writers.results import SOLUTION_SUFFIXES, check_result_path, save_histories, save_solution
 
 _VALUES_PER_PASS = 2_000_000  # samples × points that are evaluated at once
+_NO_STATES = "this solution kept only its peaks, and its history at its gauges. For more, solve with keep_states=True"
 
 
 class VolumeBalance(NamedTuple):
@@ -56,10 +59,11 @@ class Solution:
         path: What took them: generated `C` or `Triton` kernels, or `eager` torch.
     """
 
-    def __init__(self, engine: Engine, mu: Samples, times: Sequence[float], run: Run, path: str) -> None:
-        self._engine, self._coefficients, self._first_volume = engine, run.coefficients, run.first_volume
-        self.problem, self.mu, self.times = engine.problem, mu.clone(), run.time.new_tensor(times)
-        self.time, self.steps, self.status, self.path = run.time, run.steps, run.status, path
+    def __init__(self, solve: Solve) -> None:
+        self._engine, self._tracker, self._has_states = solve.engine, solve.tracker, solve.keeps_states
+        self._kept, self._volumes, self.time, self.steps, self.status, self._at_gauges = solve.results
+        self.problem, self.mu, self.times = solve.engine.problem, solve.mu.clone(), self.time.new_tensor(solve.times)
+        self.path, self._on_maps = solve.path, solve.maps
 
     def __repr__(self) -> str:
         failed = int((~self.ok).sum())
@@ -68,6 +72,13 @@ class Solution:
     @property
     def ok(self) -> Bool[Tensor, " sample"]:
         return self.status == Status.OK
+
+    @cached_property
+    def peaks(self) -> PeakStatistics:
+        """What the solve's `track` asked for."""
+        if self._tracker is None:
+            raise InputError("no peaks were tracked: solve with track=torchdg.Track()")
+        return PeakStatistics(self._tracker, self.mu, float(self.times[-1]), self.ok, self._at_gauges, self._on_maps)
 
     def failures(self) -> list[str]:
         """One line for each failed sample, with its μ, status and time."""
@@ -78,11 +89,11 @@ class Solution:
 
     def evaluate(self, x: Any) -> Float[Tensor, "sample variable point"]:
         """The values at the final time. `x` is [point] in 1D and [point, 2] in 2D."""
-        return self._evaluate(x, self._coefficients[-1:])[:, 0]
+        return self._evaluate(x, slice(-1, None))[:, 0]
 
     def history(self, x: Any) -> Float[Tensor, "sample time variable point"]:
         """The values at every output time."""
-        return self._evaluate(x, self._coefficients)
+        return self._evaluate(x, slice(None))
 
     def fields(self, x: Any) -> dict[str, Float[Tensor, "... point"]]:
         """What results hold beside the variables, such as `bed` and `level`: [point], or [sample, time, point]."""
@@ -95,14 +106,10 @@ class Solution:
 
     def volume_balance(self) -> VolumeBalance:
         """Of water that may run dry. Each part is [sample, time], in float64."""
-        engine = self._engine
         if self.problem.own_scheme is None:
             raise InputError("only a Terrain, or a river with `dry_land: true`, keeps count of its volume")
-        parts = self._by_part(
-            lambda at, c, time: engine.assembler.volumes(at, c), self._coefficients, engine.mesh.size, torch.float64
-        )
-        stored, inflow, outflow, rain = parts.unbind(dim=2)
-        return VolumeBalance(self._first_volume[:, None].expand_as(stored), stored, inflow, outflow, rain)
+        stored, inflow, outflow, rain = self._volumes[1:].permute(1, 2, 0)
+        return VolumeBalance(self._volumes[0, 0, :, None].expand_as(stored), stored, inflow, outflow, rain)
 
     def error(self, reference: Any = None, norm: str = "l2") -> Float[Tensor, "sample time variable"]:
         """The distance to `reference(at)`, which may read `at.t`; by default to the steady state."""
@@ -116,14 +123,15 @@ class Solution:
         return self._by_part(distance, self._coefficients, engine.mesh.size * len(rule.nodes) ** engine.mesh.dimension)
 
     def save(self, path: PathLike, x: Any = None) -> None:
-        """Write a `.csv`, `.npz` or `.nc` file. `x` holds the points: in 2D, a pair of axes for a grid."""
-        check_result_path(path)
+        """Write a `.csv`, `.npz`, `.nc` or, in 2D, a `.tif` file. `x` holds the points: in 2D, a pair of axes."""
+        check_result_path(path, SOLUTION_SUFFIXES, self.problem.dimension)
         save_solution(self._on_grid(x), path)
 
     @torch.no_grad()
     def save_gauges(self, path: PathLike, gauges: Any = None) -> None:
-        """Write each sample's history to a `.csv` file: at the case's gauges, or at those that are named or placed."""
-        places = gauges_of(self.problem, gauges)
+        """Write each sample's history to a `.csv` file: at the `gauges`; by default the track's, or the case's."""
+        tracked = self._tracker.request.gauges if self._tracker and gauges is None else None
+        places = tracked or gauges_of(self.problem, gauges)
         points = np.array(list(places.values()))
         values = {name: field.numpy() for name, field in self._reading(points).results().items() if field.ndim > 1}
         coordinates, mu = dict(zip(AXES, points.T, strict=False)), columns(self.problem.parameters, self.mu)
@@ -169,16 +177,18 @@ class Solution:
     def _reading(self, x: Any, moments: Sequence[int] | slice = slice(None)) -> Reading:
         engine, lines = self._engine, coordinates_of(x, self._engine.mesh.dimension, torch.device("cpu"))
         at = ensemble(self.problem.parameters, self.mu.cpu())
-        if self.problem.own_scheme is not None:
-            fields = engine.assembler.fields_at(at, Scattered(engine.mesh, engine.operator.element, lines))
-            at = at.replace(**{name: field[0] for name, field in fields.items()})
+        fields = engine.assembler.fields_at(at, Scattered(engine.mesh, engine.operator.element, lines))
+        at = at.replace(**{name: field[0] if field.ndim > 2 else field for name, field in fields.items()})
         at = at.replace(**{name: line[:, None] for name, line in zip(AXES, lines, strict=False)})
-        history = self._evaluate(x, self._coefficients[moments]).cpu()
+        history = self._evaluate(x, moments).cpu()
         return Reading(self.problem, history, at.replace(t=self.times[moments].cpu()[:, None, None]))
 
-    def _evaluate(self, x: Any, coefficients: Tensor) -> Float[Tensor, "sample time variable point"]:
+    def _evaluate(self, x: Any, moments: Sequence[int] | slice) -> Float[Tensor, "sample time variable point"]:
         engine, operator = self._engine, self._engine.operator
         coordinates = coordinates_of(x, engine.mesh.dimension, self.mu.device)
+        if not self._has_states:
+            return self._kept[moments][:, :, self._gauges_at(coordinates)].movedim(-1, 0)
+        coefficients = self._coefficients[moments]
         size = 8.0 * len(self.mu) * len(coefficients) * len(operator.spaces) * len(coordinates[0])
         check_bytes("the values", size, "ask for fewer points")
         points = Scattered(engine.mesh, operator.element, coordinates)
@@ -188,7 +198,20 @@ class Solution:
 
         return self._by_part(values, coefficients, len(coordinates[0]))
 
-    def _by_part(self, function: Any, coefficients: Tensor, points: int, dtype: torch.dtype | None = None) -> Tensor:
+    def _gauges_at(self, coordinates: Sequence[Float[Tensor, " point"]]) -> list[int]:
+        kept = list(self._tracker.request.gauges.values()) if self._tracker else []
+        places = list(zip(*(line.tolist() for line in coordinates), strict=True))
+        if not set(places) <= set(kept):
+            raise InputError(_NO_STATES)
+        return [kept.index(place) for place in places]
+
+    @property
+    def _coefficients(self) -> Float[Tensor, "time variable_mode *cell sample"]:
+        if not self._has_states:
+            raise InputError(_NO_STATES)
+        return self._kept
+
+    def _by_part(self, function: Any, coefficients: Tensor, points: int) -> Tensor:
         """`function(at, c, time)` at each time, for a few samples at a time, with the sample axis put first."""
         # Each part's coefficients are copied, which for a gauge on a large mesh is the most of the work.
         parts, size = [], max(1, points, len(self.problem.breakpoints), coefficients[..., 0].numel() // 10)
@@ -201,7 +224,7 @@ class Solution:
             sound = torch.where(lacking[:, 0], 0.0, coefficients[..., rows].double())
             values = torch.stack([function(at, c, t) for c, t in zip(sound, self.times[-len(sound) :], strict=True)])
             parts.append(torch.where(lacking[:, 0], torch.nan, values).movedim(-1, 0))
-        return torch.cat(parts).to(dtype or self._engine.dtype)
+        return torch.cat(parts).to(self._engine.dtype)
 
 
 def failure_line(problem: Problem, row: int, mu: Float[Tensor, " parameter"], status: int, time: float) -> str:

@@ -1,6 +1,7 @@
 """The solver that users hold."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -11,22 +12,26 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction, by_name
+from torchdg.ensembles.sharding import joined_ranks
+from torchdg.ensembles.solving import Solve
+from torchdg.ensembles.track import Request, Track
+from torchdg.ensembles.tracker import Tracker
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError
-from torchdg.limits import check_bytes, check_number
+from torchdg.files import PathLike
+from torchdg.limits import check_number
 from torchdg.priors.network import Prior
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
-from torchdg.problems.checks import check_definition, with_steady_state
+from torchdg.problems.checks import check_definition
 from torchdg.problems.computed import asks_for_steady_state
 from torchdg.problems.definition import has_own, is_fixed_by_boundaries
-from torchdg.problems.parameters import Samples, ensemble
+from torchdg.problems.parameters import Samples
 from torchdg.solution import Solution
-from torchdg.status import Status
-from torchdg.stepping.batching import chunk_size, ranges, within_memory
-from torchdg.stepping.eager import EagerRunner
-from torchdg.stepping.engine import Engine, Run, part_of
+from torchdg.stepping.batching import chunk_size
+from torchdg.stepping.engine import Engine
 from torchdg.stepping.settings import Settings, build_engine
+from torchdg.trees import tensors_of
 
 _NEARBY = 0.2  # of a parameter
 
@@ -102,6 +107,10 @@ class Solver:
         *,
         times: Sequence[float] | Tensor | None = None,
         initial: StateFunction | Float[Tensor, "#sample variable point"] | None = None,
+        track: Track | None = None,
+        keep_states: bool = True,
+        checkpoint: PathLike | None = None,
+        distributed: bool = False,
         progress: Callable[[float], None] | None = None,
     ) -> Solution:
         """Advance every sample of `mu`, [sample, parameter], from time zero.
@@ -110,52 +119,36 @@ class Solver:
             final_time: By default the last of `times`, or the problem's.
             times: Rising times at which the solution is kept too. Each sample lands on them exactly.
             initial: A function of `at`, or values at `solver.nodes`. By default the problem's initial state.
+            track: The peaks and arrival times to note at every step, as the solution's `peaks`.
+            keep_states: If false, the solution has only its peaks, and its history at the track's gauges.
+            checkpoint: A folder in which finished chunks are kept, so that the same call resumes an interrupted one.
+            distributed: Whether to share the samples among the ranks of torch.distributed. All must make the call.
             progress: Called now and then with the share of the work that is done.
 
-        The solution is differentiable in `mu`, the initial data and the prior's weights.
+        The solution is differentiable in `mu`, the initial data and the prior's weights; but not if it has a
+        `checkpoint` or is `distributed`.
         """
         problem, needs_steady_state = self._engine.problem, self.needs_steady_state(initial)
+        request = None if track is None and keep_states else Request(problem, Track() if track is None else track)
         engine = self._near_steady_state if needs_steady_state else self._engine
         mu = problem.parameters.validate(mu).to(engine.device)
         output_times = _output_times(problem, final_time, times)
-        shape = (len(output_times), engine.stepper.scheme.rows, *engine.mesh.shape)
-        check_bytes("the solution", 8.0 * torch.Size(shape).numel() * len(mu), "solve fewer samples at a time")
         default = (
             problem.initial_state if has_own(problem, "initial_state") else engine.stand_in or problem.steady_state
         )
         start = default if initial is None else initial
-        nodal = None if callable(start) else self._nodal_values(start, len(mu))
+        start = start if callable(start) else self._nodal_values(start, len(mu))
+        is_detached = checkpoint is not None or distributed
+        if is_detached and torch.is_grad_enabled() and any(part.requires_grad for part in tensors_of((mu, start))):
+            raise InputError("a solve that has a checkpoint, or is distributed, has no gradient. Detach its input")
+        tracker = None if request is None else Tracker(engine, request)
+        solve = Solve(engine, mu, output_times, start, needs_steady_state, tracker, keep_states)
         if engine.prior is not None:
             engine.prior.warn_outside_box(mu)
         self._check_resolution(engine, mu.detach().cpu(), output_times[-1])
-
-        coefficients = torch.full((*shape, len(mu)), torch.nan, dtype=engine.dtype, device=engine.device)
-        time, steps = torch.zeros_like(mu[:, 0]), torch.zeros_like(mu[:, 0], dtype=torch.int64)
-        status, first_volume = torch.full_like(steps, Status.NO_STEADY_STATE), torch.zeros_like(time)
-        runner: EagerRunner | None = None
-
-        def solve_part(part: range) -> None:
-            nonlocal runner
-            rows = torch.arange(part.start, part.stop, device=engine.device)
-            at: Point | None = ensemble(problem.parameters, mu[rows])
-            if needs_steady_state:
-                at, valid = with_steady_state(problem, mu[rows], engine.stand_in)
-                rows = rows[valid]
-            if at is None:
-                return
-            given: Any = start if nodal is None else tuple(nodal[..., rows])
-            expected_steps = engine.estimate_steps(at, given, output_times[-1])
-            runner = runner or engine.runner(len(mu), expected_steps)
-            report = part_of(progress, part.start, len(part), len(mu))
-            run = engine.run(runner, at, output_times, given, report)
-            coefficients[..., rows], first_volume[rows] = run.coefficients, run.first_volume
-            time[rows], steps[rows], status[rows] = run.time.detach(), run.steps, run.status
-            report(1.0)
-
-        for part in ranges(len(mu), self._chunk):
-            within_memory(solve_part, part)
-        whole = Run(coefficients, time, steps, status, first_volume)
-        return Solution(engine, mu, output_times, whole, (runner or EagerRunner).path)
+        with joined_ranks(distributed) as ranks, torch.no_grad() if is_detached else nullcontext():
+            solve.run(ranks, self._chunk, checkpoint, progress)
+        return Solution(solve)
 
     def needs_steady_state(self, initial: object = None) -> bool:
         """Whether a solve from `initial` uses the steady state: to start from, on a boundary, or in its prior."""

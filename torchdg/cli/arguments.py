@@ -44,7 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_mesh(solve)
     solve.add_argument("--initial", metavar="CSV", help="1D initial data: x and any of the variables")
     solve.add_argument("--snapshots", type=int, metavar="N", help="keep time zero and N evenly spaced times")
-    solve.add_argument("--out", metavar="FILE", help="the solution: .csv, .npz or .nc")
+    solve.add_argument("--out", metavar="FILE", help="the solution: .csv, .npz, .nc or, in 2D, .tif")
     solve.add_argument(
         "--gauge", action="append", metavar="X", help="a place, in 2D X,Y, or a case's gauge; it may be repeated"
     )
@@ -55,7 +55,10 @@ def build_parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--show", nargs="+", metavar="NAME", help="what to draw: variables, or such as level and pressure"
     )
-    solve.add_argument("--deviation", action="store_true", help="draw each less its value in the steady state")
+    solve.add_argument(
+        "--deviation", action="store_true", help="take the steady state off what is drawn, and off peaks"
+    )
+    _add_peaks(solve)
     _add_scheme(solve)
 
     calibrate = _command(commands, "calibrate", "fit the parameters to the records of gauges", has_final_time=False)
@@ -115,13 +118,25 @@ def _add_study(parser: argparse.ArgumentParser, default_bases: str) -> None:
     _add_format(parser)
 
 
+def _add_peaks(parser: argparse.ArgumentParser) -> None:
+    peaks = parser.add_argument_group("peaks and arrival times, noted at every step")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    peaks.add_argument("--peaks", metavar="NAME", help="default: level, or the first variable", **several)
+    peaks.add_argument("--threshold", metavar="[NAME=]VALUE", help="give the chance of a peak above it", **several)
+    peaks.add_argument("--arrival", type=float, metavar="CHANGE", help="what counts as one (default: 0.01, of metres)")
+    peaks.add_argument("--quantiles", type=float, metavar="SHARE", help="default: 0.05 0.5 0.95", **several)
+    peaks.add_argument("--peaks-out", metavar="CSV", help="each sample's peaks at the gauges")
+    peaks.add_argument("--maps", metavar="FILE", help=".nc, .npz, .csv, in 2D .tif; or .png, .pdf, .svg", **several)
+    _add_format(peaks)
+
+
 def _add_mesh(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--degree", type=int, metavar="Q", help="default: 2; 1 for a terrain")
     parser.add_argument("--cells", type=cell_counts, metavar="K", help="cells per axis, or KxL in 2D")
     parser.add_argument("--basis", default="shifted", metavar="NAME", help=f"{_BASES} (default: shifted)")
 
 
-def _add_format(parser: argparse.ArgumentParser) -> None:
+def _add_format(parser: Any) -> None:
     parser.add_argument("--format", choices=("table", "json", "csv"), default="table", help="default: table")
 
 

@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"torchdg: error: {error}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        resumes = " The same command resumes from the finished chunks." if options.command == "gains" else ""
+        resumes = " The same command resumes from the finished chunks." if options.command in ("gains", "solve") else ""
         print(f"torchdg: interrupted.{resumes}", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants

@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn, TimeRemainingColumn
 
 from torchdg.problems.legends import legend_of
+from torchdg.records import Records
 from torchdg.solution import Solution
-from torchdg.studies.records import Records
 from torchdg.writers.names import as_text
 
 _FAILURES_SHOWN = 10

@@ -11,12 +11,13 @@ from torchdg.discretization.assembled import Assembled, Capacity, Coefficients, 
 from torchdg.discretization.bases import Load, Multiplicative, Polynomial
 from torchdg.discretization.boundaries import StateFunction, ZeroGradient, prescribed_values, steady_values
 from torchdg.discretization.fluxes import conserved
-from torchdg.discretization.jumps import held_jumps, without_lost_jumps
+from torchdg.discretization.jumps import held_jumps
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.open_sides import open_side, without_waves_near
 from torchdg.discretization.operator import Operator
 from torchdg.discretization.places import OnRule, Places
 from torchdg.discretization.quadrature import Rule
+from torchdg.discretization.reading import Sight, read_values
 from torchdg.equations.point import AXES, Point, State, as_field, as_state, expand, is_one, like, memoized, values_of
 from torchdg.equations.sizes import natural_sizes
 from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell
@@ -26,6 +27,8 @@ _PROBED_TIMES = (0.0, 0.38, 0.93)  # shares of a run: a source may begin to act 
 
 class Assembler:
     """What is dear is remembered on `at`, so that the bases and degrees of a study share it."""
+
+    volume_parts = 0
 
     def __init__(
         self,
@@ -75,19 +78,17 @@ class Assembler:
 
     def evaluate(self, at: Point, c: Coefficients, places: Places) -> Iterable[Dense]:
         """Each variable's values."""
-        operator = self.operator
-        priors = [None] * len(operator.spaces) if self.prior is None else self._at(places, self.prior, at)
-        columns = zip(operator.spaces, operator.split(places.of_cells(c).double()), priors, strict=True)
-        u = (space.values(modes, places, prior if space.uses_prior else None) for space, modes, prior in columns)
-        if self.steps is None or not self._has_jumps(at):
-            return u
-        data = memoized(at, (self,), lambda: self.assemble(at))
-        modes, is_lost = places.of_cells(data.jumps.modes), places.of_cells(operator.has_lost_jump(c, data))
-        return without_lost_jumps(tuple(u), self._at(places, self.steps, at), operator.split(modes), places, is_lost)
+        sight = self.sight(at, places)
+        data = None if sight.steps is None else memoized(at, (self,), lambda: self.assemble(at))
+        return read_values(self.operator, c, data, places, sight)
+
+    def sight(self, at: Point, places: Places) -> Sight:
+        prior = None if self.prior is None else self._at(places, self.prior, at)
+        return Sight(prior, self._at(places, self.steps, at) if self.steps and self._has_jumps(at) else None)
 
     def fields_at(self, at: Point, places: Places) -> Fields:
-        """What the mesh makes of a problem's data, such as an averaged bed. Its `output_fields` find them in `at`."""
-        return {}
+        """The equation's fields; and what the mesh makes of a problem's data, such as an averaged bed."""
+        return {name: as_field(value, at) for name, value in self.equation.fields(places.placed(at)).items()}
 
     def averages(self, at: Point, c: Coefficients) -> Float[Tensor, "variable *cell sample"]:
         mean, nodal = self.element.mean, self.evaluate(at, c, OnRule(self.mesh, self.element, self.element.rule))
@@ -96,9 +97,9 @@ class Assembler:
             [mean @ u if weight is None else (mean @ (weight * u)) / (mean @ weight) for u, weight in columns]
         )
 
-    def volumes(self, at: Point, c: Coefficients) -> Float[Tensor, "part sample"] | None:
+    def volumes(self, at: Point, c: Coefficients) -> Float[Tensor, "part sample"]:
         """What is stored, and what has come and gone, if the scheme keeps count."""
-        return None
+        return c.new_zeros(0, c.shape[-1], dtype=torch.float64)
 
     def with_open_sides(self, start: Coefficients, data: Assembled, final_time: float) -> Assembled:
         """Each open side remembers the state that the run starts from."""

@@ -1,9 +1,10 @@
-"""Where a state is evaluated: at the nodes of a rule in every cell, or at scattered points."""
+"""Where a state is evaluated: at the nodes of a rule in every cell, at scattered points, or at probes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -57,3 +58,30 @@ class Scattered:
 
     def placed(self, at: Point) -> Point:
         return at.replace(**self._coordinates)
+
+
+class Probes(NamedTuple):
+    """Equally many points in every cell, each cell with its own. Unlike scattered points, a kernel can read them."""
+
+    table: Float[Tensor, "mode_by_probe *cell 1"]
+    coordinates: tuple[Float[Tensor, "probe *cell 1"], ...]
+
+    @classmethod
+    def of(cls, mesh: Mesh, element: Element, local: Float[Tensor, "axis probe *cell 1"]) -> "Probes":
+        """`local` is the place in the reference cell."""
+        coordinates = []
+        for axis, place in enumerate(local):
+            widths = place.new_tensor(mesh.widths(axis))
+            starts = place.new_tensor(mesh.edges[axis][:-1]).view(widths.shape)
+            coordinates.append(starts + (place + 1) / 2 * widths)
+        return cls(element.table(list(local)).flatten(0, 1), tuple(coordinates))
+
+    def __matmul__(self, modes: Dense) -> Dense:
+        by_mode = self.table.split(len(self.table) // len(modes))
+        return torch.stack([weights * mode for weights, mode in zip(by_mode, modes.split(1), strict=True)]).sum(dim=0)
+
+    def of_cells(self, values: Dense) -> Dense:
+        return values
+
+    def placed(self, at: Point) -> Point:
+        return at.replace(**dict(zip(AXES, self.coordinates, strict=False)))

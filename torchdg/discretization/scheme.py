@@ -10,6 +10,8 @@ from torchdg.discretization.assembly import project
 from torchdg.discretization.frequency import frequency, is_inadmissible
 from torchdg.discretization.limiters import Limiter
 from torchdg.discretization.operator import Operator
+from torchdg.discretization.places import Places
+from torchdg.discretization.reading import Sight, read_values
 from torchdg.equations.base import has_product
 from torchdg.equations.point import State
 from torchdg.stencil import Dense, PerSample
@@ -37,6 +39,10 @@ class Scheme:
     def values(self, c: Coefficients, data: Assembled) -> State:
         """Each variable at the nodes."""
         return self.operator.values(c, data)
+
+    def read(self, c: Coefficients, data: Assembled, places: Places, sight: Sight) -> State:
+        """Each variable as users see it."""
+        return tuple(read_values(self.operator, c, data, places, sight))
 
     def trial_values(self, c: Coefficients, data: Assembled) -> State:
         """Those on which generated kernels are checked."""

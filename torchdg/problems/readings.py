@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -17,7 +18,7 @@ Values = Float[Tensor, "... point"]
 
 
 class Reading(NamedTuple):
-    """`at` has the shape [time, point, sample]."""
+    """`at` has the equation's fields, and the shape [time, point, sample]."""
 
     problem: Problem
     history: Float[Tensor, "sample time variable point"]
@@ -37,13 +38,8 @@ class Reading(NamedTuple):
 
     def quantity(self, name: str, *, deviation: bool = False) -> Float[Tensor, "sample time point"]:
         """A variable, a field or a derived quantity; as a `deviation`, less its value in the steady state."""
-        value = self._quantity(name, self._state())
-        if deviation:
-            variables = self.problem.equation.variables
-            value = value - self._quantity(
-                name, as_state(self.problem.steady_state(self.at), self.at, variables, "the steady state")
-            )
-        return self._whole(value)
+        value = quantity_of(self.problem, name, self._state(), self.at)
+        return self._whole(value - steady_quantity(self.problem, name, self.at) if deviation else value)
 
     def _state(self) -> State:
         return tuple(self.history.double().permute(2, 1, 3, 0))
@@ -52,20 +48,34 @@ class Reading(NamedTuple):
         samples, times, _, points = self.history.shape
         return field.expand(times, points, samples).permute(2, 0, 1)
 
-    def _quantity(self, name: str, u: State) -> Field:
-        equation = self.problem.equation
-        known = dict(zip(equation.variables, u, strict=True))
-        if name not in known:
-            known |= self.problem.output_fields(u, self.at)
-        if name not in known:
-            known |= equation.derived_quantities(u, with_fields(equation, self.at))
-        if name not in known:
-            raise InputError(unknown_name("quantity", name, known))
-        return known[name]
+
+def quantity_of(problem: Problem, name: str, u: State, at: Point) -> Field:
+    """A variable, a field or a derived quantity. `at` has the equation's fields."""
+    known = dict(zip(problem.equation.variables, u, strict=True))
+    if name not in known:
+        known |= problem.output_fields(u, at)
+    if name not in known:
+        known |= problem.equation.derived_quantities(u, at)
+    if name not in known:
+        raise InputError(unknown_name("quantity", name, known))
+    return known[name]
+
+
+def steady_quantity(problem: Problem, name: str, at: Point) -> Field:
+    steady = as_state(problem.steady_state(at), at, problem.equation.variables, "the steady state")
+    return quantity_of(problem, name, steady, at)
+
+
+def known_fields(problem: Problem) -> list[str]:
+    """The names of the problem's output fields."""
+    return list(problem.output_fields(*_any_state(problem)))
 
 
 def check_quantity(problem: Problem, name: str) -> None:
     """Refuse, before any work, a name that a reading would not know."""
+    quantity_of(problem, name, *_any_state(problem))
+
+
+def _any_state(problem: Problem) -> tuple[State, Point]:
     at = with_fields(problem.equation, on_grid(problem, ensemble(problem.parameters, problem.parameters.centre()), 2))
-    ones = at.x.new_ones(1, 1, len(problem.equation.variables), len(at.x))
-    Reading(problem, ones, at.replace(t=at.x.new_zeros(1, 1, 1))).quantity(name)
+    return (torch.ones_like(at.x),) * len(problem.equation.variables), at.replace(t=at.x.new_zeros(1))

@@ -12,6 +12,7 @@ from torchdg.discretization.boundaries import SIDES, StateFunction, steady_value
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.places import OnRule, Places
 from torchdg.discretization.quadrature import Rule
+from torchdg.discretization.reading import Sight
 from torchdg.equations.point import AXES, Point, State, like, memoized, values_of
 from torchdg.errors import InputError
 from torchdg.shores.cells import Cells
@@ -19,8 +20,8 @@ from torchdg.shores.crossing import side_of
 from torchdg.shores.faces import Edge
 from torchdg.shores.ground import Ground, Widths, ground_of
 from torchdg.shores.layout import Layout
-from torchdg.shores.ponds import bed_of, is_far_from_water, pond_share, with_outfalls
-from torchdg.shores.reading import read_state
+from torchdg.shores.ponds import bed_of, is_far_from_water, with_outfalls
+from torchdg.shores.reading import sight_of
 from torchdg.shores.remainder import remainder_of
 from torchdg.shores.scheme import ShoreScheme
 from torchdg.shores.sides import Closed, Open, Side, Site, steady_value, value_of
@@ -32,6 +33,8 @@ _RUNNING_OFF = 0.01  # a Froude number
 
 
 class ShoreAssembler(Assembler):
+    volume_parts = 4
+
     def __init__(self, scheme: ShoreScheme, mesh: Mesh, prior: StateFunction | None) -> None:
         super().__init__(scheme.operator, mesh, prior)
         self.scheme, self.physics = scheme, scheme.physics
@@ -88,12 +91,14 @@ class ShoreAssembler(Assembler):
         # The start is not known here. So an outfall is told by the water that runs off over it.
         least = _RUNNING_OFF * celerity(self.physics.gravity, water.mean_depth)
         cliffs = {(axis, end): (2 * end - 1) * water.mean_velocities[axis] > least for axis, end in self._open_faces}
-        share = pond_share(water, with_outfalls(ground, cliffs), self.scheme.crossing.is_periodic, self.physics.gravity)
-        return read_state(self.layout, ground, water, share, self.prior, at, places)
+        return self.scheme.read_over(with_outfalls(ground, cliffs), c.double(), places, self.sight(at, places))
+
+    def sight(self, at: Point, places: Places) -> Sight:
+        return memoized(at, (self, places), lambda: sight_of(self.layout, self._ground(at), self.prior, at, places))
 
     def fields_at(self, at: Point, places: Places) -> Fields:
         placed, is_open = self.layout.placed(at, places), self.layout.is_open(at)
-        fields = {name: placed[name] for name in self.physics.maps}
+        fields = super().fields_at(at, places) | {name: placed[name] for name in self.physics.maps}
         bed = placed.bed if placed.bed.ndim > 2 else placed.bed[None]
         return fields | {"bed": bed if is_open is None else torch.where(places.of_cells(is_open) > 0, bed, torch.nan)}
 

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchdg.discretization.assembled import Assembled, Coefficients
 from torchdg.discretization.bases import Load
 from torchdg.discretization.operator import Operator
+from torchdg.discretization.places import Places
+from torchdg.discretization.reading import Sight
 from torchdg.discretization.scheme import Scheme
 from torchdg.equations.point import Point, State
 from torchdg.shores.bores import tame_bores
@@ -18,7 +20,8 @@ from torchdg.shores.crossing import Crossing, Through
 from torchdg.shores.friction import friction, resistance
 from torchdg.shores.ground import Ground, ground_of
 from torchdg.shores.physics import Physics
-from torchdg.shores.ponds import calming
+from torchdg.shores.ponds import calming, pond_share
+from torchdg.shores.reading import read_state
 from torchdg.shores.sides import Closed, value_of
 from torchdg.shores.water import Water, admissible, celerity
 from torchdg.stencil import Dense, PerSample, largest, of_each_cell, stored
@@ -68,6 +71,14 @@ class ShoreScheme(Scheme):
         ground = ground_of(data)
         depth, *discharges = self.water(c, ground).values(None)
         return depth, *(discharge * self._section(ground) for discharge in discharges)
+
+    def read(self, c: Coefficients, data: Assembled, places: Places, sight: Sight) -> State:
+        return self.read_over(ground_of(data), c, places, sight)
+
+    def read_over(self, ground: Ground, c: Coefficients, places: Places, sight: Sight) -> State:
+        water = self.water(c, ground._replace(remainder=None))
+        share = pond_share(water, ground, self.crossing.is_periodic, self.physics.gravity)
+        return read_state(ground, water, share, places, sight)
 
     def trial_values(self, c: Coefficients, data: Assembled) -> State:
         """Deep and moving: the corners of a mesh may be dry, and at a shore round-off may choose a branch."""

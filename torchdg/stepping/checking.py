@@ -55,9 +55,14 @@ def check_steps(stepper: Stepper, loops: GeneratedLoops[Inputs, Progress], input
         size = _size(expected) + _size(expected - before) / trial.ripple
         if not _agree(found, expected, trial.tolerance * size):
             raise GenerationError(f"on a few cells, the kernels and eager code disagree on {name}. {_HINT}")
-    for expected, found in zip(trial.last[1:], last[1:], strict=True):
+    for expected, found in zip(*((p.time, p.allowed_step, p.steps) for p in (trial.last, last)), strict=True):
         if not _agree(found, expected, 100 * trial.tolerance * _size(expected)):
             raise GenerationError(f"on a few cells, the kernels and eager code disagree on the time step. {_HINT}")
+    # Round-off may choose the time of a peak, so only its height is compared.
+    if (reference := trial.last.peaks) and last.peaks:
+        size = _size(reference.highest) + _size(reference.highest - reference.first) / trial.ripple
+        if not _agree(last.peaks.highest, reference.highest, 100 * trial.tolerance * size):
+            raise GenerationError(f"on a few cells, the kernels and eager code disagree on a peak. {_HINT}")
 
 
 @torch.no_grad()
@@ -74,9 +79,9 @@ def check_gradients(
     for turn, before, count in ((stepper.start, trial.first, 1), (stepper.step, trial.started, trial.turns)):
         both = (runner.pull_back(turn, trial.inputs, before, count, seeds, wanted) for runner in (trial.eager, loops))
         expected, found = (
-            [g[..., is_sound] for g in (*of_state, *(rest[p] for p in wanted))] for rest, of_state in both
+            [g[..., is_sound] for g in (*tensors_of(of_state), *(rest[p] for p in wanted))] for rest, of_state in both
         )
-        sizes = [_size(value) for value in (*before, *(constants[position] for position in wanted))]
+        sizes = [_size(value) for value in (*tensors_of(before), *(constants[position] for position in wanted))]
         # A gradient that cancels to nearly zero is judged by its effect, beside that of the others.
         effect = max(size * _size(gradient) for size, gradient in zip(sizes, expected, strict=True))
         for size, reference, gradient in zip(sizes, expected, found, strict=True):

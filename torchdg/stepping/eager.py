@@ -1,8 +1,9 @@
 """Taking steps with torch's own operations, on any device. This is the reference for the generated kernels."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 import torch
+from torch import Tensor
 
 from torchdg.codegen.loops import Gradients
 from torchdg.stepping.batching import block_size, ranges, select
@@ -23,7 +24,7 @@ class EagerRunner:
     def repeat(self, turn: Turn, inputs: Inputs, progress: Progress, count: int) -> Progress:
         """So many turns, or fewer if no sample wants more."""
         blocks = [_repeat(turn, *select((inputs, progress), rows), count) for rows in _blocks(progress)]
-        return Progress(*(torch.cat(parts, dim=-1) for parts in zip(*blocks, strict=True)))
+        return with_tensors(progress, _joined(map(tensors_of, blocks)))
 
     def pull_back(
         self, turn: Turn, inputs: Inputs, progress: Progress, count: int, seeds: Progress, wanted: Collection[int]
@@ -32,20 +33,24 @@ class EagerRunner:
         blocks = []
         for rows in _blocks(progress):
             block, start = map_tensors(torch.Tensor.detach, select((inputs, progress), rows))
-            constants = tensors_of(block)
-            leaves = [leaf.requires_grad_() for leaf in (*start, *(constants[position] for position in wanted))]
+            constants, state = tensors_of(block), tensors_of(start)
+            leaves = [leaf.requires_grad_() for leaf in (*state, *(constants[position] for position in wanted))]
             with torch.enable_grad():
                 results = _repeat(turn, block, start, count)
-            pairs = [pair for pair in zip(results, select(seeds, rows), strict=True) if pair[0].requires_grad]
-            tracked, their_seeds = zip(*pairs, strict=True)
+            pairs = zip(tensors_of(results), tensors_of(select(seeds, rows)), strict=True)
+            tracked, their_seeds = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
             blocks.append(torch.autograd.grad(tracked, leaves, their_seeds, materialize_grads=True))
-        found = [torch.cat(parts, dim=-1) for parts in zip(*blocks, strict=True)]
-        return dict(zip(wanted, found[len(progress) :], strict=True)), with_tensors(progress, found)
+        found = _joined(blocks)
+        return dict(zip(wanted, found[len(state) :], strict=True)), with_tensors(progress, found)
 
 
 def _blocks(progress: Progress) -> Iterator[slice]:
     for part in ranges(progress.c.shape[-1], block_size(progress.c.shape, progress.c.device)):
         yield slice(part.start, part.stop)
+
+
+def _joined(blocks: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    return [torch.cat(parts, dim=-1) for parts in zip(*blocks, strict=True)]
 
 
 def _repeat(turn: Turn, inputs: Inputs, progress: Progress, count: int) -> Progress:

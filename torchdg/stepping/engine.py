@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchdg.discretization.assembled import Coefficients
 from torchdg.discretization.assembly import Assembler
 from torchdg.discretization.boundaries import StateFunction
 from torchdg.equations.base import with_fields
@@ -26,6 +27,7 @@ from torchdg.stepping.eager import EagerRunner
 from torchdg.stepping.generated import Findings, GeneratedRunner
 from torchdg.stepping.loop import advance, checkpointed
 from torchdg.stepping.step import Inputs, Progress, Stepper
+from torchdg.stepping.watching import Peaks
 from torchdg.trees import map_tensors
 
 Initial = StateFunction | Sequence[Dense]
@@ -43,12 +45,14 @@ def part_of(report: Report | None, start: int, size: int, total: int) -> Report:
 
 
 class Run(NamedTuple):
-    coefficients: Float[Tensor, "time variable_mode *cell sample"]
+    """`kept` are the coefficients, or what was made of them. `volumes` begin with those at time zero."""
+
+    kept: Float[Tensor, "time *entry sample"]
+    volumes: Float[Tensor, "time_and_start part sample"]
     time: PerSample
     steps: Int[Tensor, " sample"]
     status: Int[Tensor, " sample"]
-    first_volume: PerSample
-    """Zero if the scheme keeps no count."""
+    peaks: Peaks | None
 
 
 @dataclass(eq=False)
@@ -90,22 +94,36 @@ class Engine:
         nodal = assembler.sample(initial, "the initial state", at) if callable(initial) else initial
         c = self.stepper.scheme.project(nodal, data)
         data, c = map_tensors(lambda tensor: tensor.to(self.dtype), (assembler.with_open_sides(c, data, final_time), c))
-        clocks = (c.new_zeros(c.shape[-1], dtype=torch.float64) for _ in range(3))
-        return self.stepper.inputs(data, c, final_time), Progress(c, *clocks)
+        time, allowed_step, steps = (c.new_zeros(c.shape[-1], dtype=torch.float64) for _ in range(3))
+        return self.stepper.inputs(data, c, final_time), Progress(c, time, allowed_step, steps)
 
-    def run(self, runner: EagerRunner, at: Point, times: Sequence[float], initial: Initial, report: Report) -> Run:
-        inputs, first = self.prepare(at, initial, times[-1])
-        volumes = self.assembler.volumes(at, first.c)
-        progress, order = checkpointed(runner, self.stepper.start, inputs, first, 1), None
+    def run(
+        self,
+        runner: EagerRunner,
+        at: Point,
+        prepared: tuple[Inputs, Progress],
+        times: Sequence[float],
+        report: Report,
+        keep: Callable[[Coefficients], Tensor] = lambda c: c,
+    ) -> Run:
+        inputs, first = prepared
+        kept, volumes = [], [self.assembler.volumes(at, first.c)]
+        progress = checkpointed(runner, self.stepper.start, inputs, first, 1)
         needed = torch.where(progress.allowed_step > 0, times[-1] / progress.allowed_step.detach(), 0.0)
+        back: Int[Tensor, " sample"] | slice = slice(None)
         # Samples with like time steps go together, so that few wait for the slowest.
         if needed.is_cpu and needed.max() - needed.min() > _STEPS_WORTH_SORTING:
             order = needed.argsort(stable=True)
-            inputs, progress = select((inputs, progress), order)
-        snapshots, last, status = advance(self.stepper, runner, inputs, progress, times, report)
-        parts = snapshots, last.time, last.steps.long(), status
-        parts = parts if order is None else select(parts, order.argsort())
-        return Run(*parts, torch.zeros_like(last.time) if volumes is None else volumes[0])
+            (inputs, progress), back = select((inputs, progress), order), order.argsort()
+
+        def take(c: Coefficients) -> None:
+            c = select(c, back)
+            kept.append(keep(c))
+            volumes.append(self.assembler.volumes(at, c))
+
+        last, status = advance(self.stepper, runner, inputs, progress, times, take, report)
+        ends = select((last.time, last.steps.long(), status, last.peaks), back)
+        return Run(torch.stack(kept), torch.stack(volumes), *ends)
 
     @torch.no_grad()
     def estimate_steps(self, at: Point, initial: Initial, final_time: float) -> float:

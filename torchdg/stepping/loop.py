@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from torch import Tensor
 
+from torchdg.discretization.assembled import Coefficients
 from torchdg.status import Status
 from torchdg.stepping.batching import select
 from torchdg.stepping.eager import EagerRunner, Turn
@@ -21,10 +22,11 @@ def advance(
     inputs: Inputs,
     progress: Progress,
     times: Sequence[float],
+    take: Callable[[Coefficients], None],
     report: Callable[[float], None],
-) -> tuple[Float[Tensor, "time variable_mode *cell sample"], Progress, Int[Tensor, " sample"]]:
-    """The coefficients at each of the times, the last state, and each sample's status."""
-    snapshots, status = [], torch.zeros_like(progress.steps, dtype=torch.int64)
+) -> tuple[Progress, Int[Tensor, " sample"]]:
+    """The last state, and each sample's status. `take` is given the coefficients at each of the times."""
+    status = torch.zeros_like(progress.steps, dtype=torch.int64)
     for target in times:
         inputs = inputs._replace(target=progress.time.new_tensor([target]))
         while True:
@@ -35,12 +37,12 @@ def advance(
             report((target - float(remaining.max())) / times[-1])
             count = min(math.ceil(needed), runner.segment(progress, _needs_gradient(inputs, progress)))
             progress = checkpointed(runner, stepper.step, inputs, progress, count)
-        snapshots.append(progress.c)
+        take(progress.c)
         failed = ((progress.allowed_step == 0) & (status == Status.OK)).nonzero()[:, 0]
         if len(failed):
             with torch.no_grad():
                 status[failed] = stepper.diagnose(*select((inputs, progress), failed))
-    return torch.stack(snapshots), progress, status
+    return progress, status
 
 
 def _needs_gradient(inputs: Inputs, progress: Progress) -> bool:
@@ -56,7 +58,7 @@ def checkpointed(runner: EagerRunner, turn: Turn, inputs: Inputs, progress: Prog
     samples = progress.c.shape[-1]
     inputs = map_tensors(lambda x: x.expand(*x.shape[:-1], samples) if x.requires_grad else x, inputs)
     layout = map_tensors(lambda _: torch.empty(0), (inputs, progress))
-    return Progress(*_Checkpoint.apply(runner, turn, count, layout, *tensors_of((inputs, progress))))
+    return with_tensors(progress, _Checkpoint.apply(runner, turn, count, layout, *tensors_of((inputs, progress))))
 
 
 class _Checkpoint(torch.autograd.Function):
@@ -70,7 +72,7 @@ class _Checkpoint(torch.autograd.Function):
         ctx.call, ctx.is_sound = (runner, turn, count, layout), result.allowed_step > 0
         ctx.save_for_backward(*tensors)
         ctx.mark_non_differentiable(result.steps)
-        return tuple(result)
+        return tuple(tensors_of(result))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -79,8 +81,8 @@ class _Checkpoint(torch.autograd.Function):
         needed = ctx.needs_input_grad[len(ctx.call) : -len(seeds)]
         wanted = [position for position, is_needed in enumerate(needed) if is_needed]
         inputs, progress = with_tensors(layout, ctx.saved_tensors)
-        found = runner.pull_back(turn, inputs, progress, count, Progress(*seeds), wanted)
+        found = runner.pull_back(turn, inputs, progress, count, with_tensors(progress, seeds), wanted)
         # A failed sample's NaN must not reach weights that all samples share.
         if not ctx.is_sound.all():
             found = map_tensors(lambda gradient: torch.where(ctx.is_sound, gradient, 0.0), found)
-        return *[None] * len(ctx.call), *map(found[0].get, range(len(needed))), *found[1]
+        return *[None] * len(ctx.call), *map(found[0].get, range(len(needed))), *tensors_of(found[1])

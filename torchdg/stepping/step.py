@@ -12,6 +12,7 @@ from torchdg.limits import MAX_STEPS
 from torchdg.status import Status
 from torchdg.stencil import PerSample, shared_call, stored
 from torchdg.stepping.runge_kutta import Method
+from torchdg.stepping.watching import Peaks, Watch
 
 _LANDING_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output time
 _OVERRUN = 1.5  # a scheme that retries keeps a step of up to so many times what its result allows
@@ -27,6 +28,7 @@ class Progress(NamedTuple):
     time: PerSample
     allowed_step: PerSample
     steps: PerSample
+    peaks: Peaks | None = None
 
 
 class Inputs(NamedTuple):
@@ -38,6 +40,7 @@ class Inputs(NamedTuple):
     shortest_step: PerSample
     shock_threshold: PerSample
     stage_weights: tuple[Float[Tensor, "weight *#cell 1"], ...]
+    watch: Watch | None = None
 
 
 class _Stage(NamedTuple):
@@ -75,11 +78,14 @@ class Stepper:
         """Limit the initial state, and find its first step."""
         c = stored(self.scheme.limit(progress.c, inputs.data, inputs.shock_threshold))
         allowed = self._allowed_step(inputs, c, progress.time)
+        if inputs.watch and progress.peaks:
+            peaks = inputs.watch.start(self.scheme, c, inputs.data, progress.time, progress.peaks)
+            progress = progress._replace(peaks=peaks)
         return progress._replace(c=c, allowed_step=allowed), allowed > 0
 
     def step(self, inputs: Inputs, progress: Progress) -> tuple[Progress, Running]:
         """Advance each sample by its own step, but not past the target. An unsound result is not accepted."""
-        u, time, allowed_before, steps = progress
+        u, time, allowed_before, steps, peaks = progress
         dt = stored(self._next_step(inputs, progress))
         c = self._stages(inputs, u, time, dt)[-1]
         allowed = self._allowed_step(inputs, c, time + self.stage_times[-1] * dt)
@@ -95,6 +101,9 @@ class Stepper:
             allowed_step=torch.where(dt > 0, allowed, allowed_before),
             steps=steps + accepted,
         )
+        if inputs.watch and peaks:
+            c, time = stored(after.c), stored(after.time)
+            after = after._replace(c=c, time=time, peaks=inputs.watch.update(self.scheme, c, inputs.data, time, peaks))
         return after, (dt > 0) & (allowed > 0) & (after.time < inputs.target)
 
     def diagnose(self, inputs: Inputs, progress: Progress) -> Int[Tensor, " sample"]:
@@ -112,7 +121,7 @@ class Stepper:
 
     def _stages(self, inputs: Inputs, u: Coefficients, time: PerSample, dt: PerSample) -> list[Coefficients]:
         """The step's first state, and the result of each stage."""
-        states, time, dt = [u], time.to(u.dtype), dt.to(u.dtype)
+        states, time, dt, inputs = [u], time.to(u.dtype), dt.to(u.dtype), inputs._replace(watch=None)
         for terms, weights in zip(self._terms, inputs.stage_weights, strict=True):
             earlier = tuple(states[index] for index, _ in terms)
             states.append(shared_call(states[-1], self._stage, _Stage(inputs, u, earlier, time, dt, weights)))

@@ -16,10 +16,10 @@ from torchdg.problems.base import Problem
 from torchdg.problems.legends import legend_of
 from torchdg.problems.parameters import ParameterBox, Samples
 from torchdg.readers.gauge_records import GaugeRecords, read_gauge_records
+from torchdg.records import Record, Records
 from torchdg.solution import Solution
 from torchdg.solver import Solver
 from torchdg.studies.fitting import MOST_ROUNDS, Fits, Noise, Readings, Shares, Uncertainty, fit, uncertainty
-from torchdg.studies.records import Record, Records
 from torchdg.writers.data import FitPicture
 
 CONFIDENCE = 0.95
@@ -112,9 +112,6 @@ class Calibration(Records):
             title, legend_of(model.solver.problem), records.quantities, records.gauges, times, curves, *readings
         )
         save_figure(fit_figure(picture), path)
-
-    def _is_bound(self, record: Record, name: str) -> bool:
-        return False
 
     def _misfits(self) -> Float[np.ndarray, " reading"]:
         return self._model.records.values - self._fits.predicted[self._best].numpy()

@@ -106,10 +106,11 @@ class Comparison:
     @torch.no_grad()
     def measure(self, engine: Engine, at: Point, report: Callable[[float], None]) -> Measurement:
         problem, start = self.problem, perf_counter()
-        run = engine.run(self._runners[engine], at, [self.final_time], self.start(engine), report)
+        prepared = engine.prepare(at, self.start(engine), self.final_time)
+        run = engine.run(self._runners[engine], at, prepared, [self.final_time], report)
         seconds = perf_counter() - start
         rule = norm_rule(self.norm, engine.operator.element.rule, problem.enriched_nodes, max(self.degrees))
-        error, size = errors(engine.assembler, at, run.coefficients[-1], problem.steady_state, self.norm, rule)
+        error, size = errors(engine.assembler, at, run.kept[-1], problem.steady_state, self.norm, rule)
         terms = len(rule.nodes) ** problem.dimension if self.norm == "nodal" else 1
         uncertainty = torch.zeros_like(error)
         if is_fixed_by_boundaries(problem):

@@ -10,6 +10,8 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
+from torchdg.ensembles.chunk_store import ChunkStore
+from torchdg.ensembles.sharding import joined_ranks
 from torchdg.equations.point import Point
 from torchdg.errors import InputError
 from torchdg.files import PathLike
@@ -20,16 +22,15 @@ from torchdg.problems.checks import with_steady_state
 from torchdg.problems.definition import is_fixed_by_boundaries
 from torchdg.problems.legends import legend_of
 from torchdg.problems.parameters import Samples, columns, ensemble
+from torchdg.records import Record, Records, cells_value, number, show_gain
 from torchdg.solution import failure_line
 from torchdg.status import Status
-from torchdg.stepping.batching import chunk_size, ranges, within_memory
+from torchdg.stepping.batching import chunk_size, within_memory
 from torchdg.stepping.engine import Engine, Report, part_of
 from torchdg.studies.comparison import Comparison
 from torchdg.studies.measurement import NOTES, Kind
 from torchdg.studies.outcome import Outcome
-from torchdg.studies.records import Record, Records, cells_value, number, show_gain
-from torchdg.studies.resuming import ChunkStore
-from torchdg.studies.sharding import joined_ranks
+from torchdg.studies.resuming import chunk_identity, study_identity
 from torchdg.writers.data import SampledGains
 from torchdg.writers.results import save_gains
 
@@ -149,21 +150,23 @@ def gain_statistics(
 
     with joined_ranks(distributed) as ranks:
         size = chunk_size(max(e.sample_bytes for e in engines.values()), solver_options.get("memory"), study.device)
-        parts = ranges(count, ranks.smallest(min(size, math.ceil(count / ranks.count))))
+        parts = ranks.chunks(count, size)
         store = None
         if checkpoint is not None and len(parts) > ranks.count:
-            store = ChunkStore(checkpoint, mu, (keys, study.norm, study.final_time), engines.values())
+            identity = study_identity(mu, (keys, study.norm, study.final_time), engines.values())
+            store = ChunkStore(checkpoint, "gains", identity)
         totals = _empty_outcome(problem, keys, engines, count)
 
         @torch.no_grad()
         def measure(report: Report, part: range) -> None:
             at, valid = with_steady_state(problem, mu[part.start : part.stop].to(study.device))
-            name = store.name(part, at, valid) if store else ""
-            outcome = store.load(name) if store else None
-            if outcome is None:
+            name = store.name(part, chunk_identity(engines.values(), at, valid)) if store else ""
+            if store and (stored := store.load(name)):
+                outcome = Outcome(**stored)
+            else:
                 outcome = _measure_chunk(study, engines, keys, valid.cpu(), at, count, report)
                 if store:
-                    store.save(name, outcome)
+                    store.save(name, outcome._asdict())
             totals.take(part, outcome)
 
         own = parts[ranks.rank :: ranks.count]

@@ -123,7 +123,7 @@ class Channel(Problem):
         return self.drying(self) if self.drying is not None and can_dry else self
 
     def output_fields(self, u: State, at: Point) -> dict[str, Field]:
-        bed = self.reach.relief(at.x) + self.reach.datum
+        bed = (at.relief if "relief" in at else self.reach.relief(at.x)) + self.reach.datum
         return {"bed": bed, "level": bed + u[0]}
 
     def warn_if_unresolved(self, assembler: Assembler, limiter: Limiter, mu: Samples, final_time: float) -> None:

@@ -20,17 +20,27 @@ class Array(NamedTuple):
     more: Mapping[str, object] = {}
 
 
-def save_arrays(path: Path, data: dict[str, Array], coordinates: dict[str, Array], attributes: dict[str, Any]) -> None:
+def save_arrays(
+    path: Path,
+    data: dict[str, Array],
+    coordinates: dict[str, Array],
+    attributes: dict[str, Any],
+    *,
+    y_first: bool = False,
+) -> None:
+    """`y_first` is for NetCDF: it is the order of CF and of GIS programs."""
     attributes = attributes | {"format_version": FORMAT_VERSION}
     with atomic_path(path) as draft:
         if path.suffix.lower() != ".npz":
-            return _save_netcdf(draft, data, coordinates, attributes)
+            return _save_netcdf(draft, data, coordinates, attributes, y_first)
         named: dict[str, Any] = {name: array.values for name, array in (coordinates | data).items()}
         with draft.open("wb") as file:
             np.savez(file, **named | attributes)
 
 
-def _save_netcdf(path: Path, data: dict[str, Array], coordinates: dict[str, Array], attributes: dict[str, Any]) -> None:
+def _save_netcdf(
+    path: Path, data: dict[str, Array], coordinates: dict[str, Array], attributes: dict[str, Any], y_first: bool
+) -> None:
     import xarray
 
     def described(arrays: dict[str, Array]) -> dict[str, xarray.Variable]:
@@ -53,5 +63,6 @@ def _save_netcdf(path: Path, data: dict[str, Array], coordinates: dict[str, Arra
         dataset["crs"] = xarray.Variable((), np.int32(0), pyproj.CRS(attributes["crs_wkt"]).to_cf())
         for name in (name for name, array in data.items() if "x" in array.axes):
             dataset[name].attrs["grid_mapping"] = "crs"
+    if y_first and "y" in dataset.dims:
         dataset = dataset.transpose(..., "y", "x")
     dataset.to_netcdf(path, engine="netcdf4", encoding={name: {"_FillValue": None} for name in coordinates})

@@ -18,8 +18,11 @@ class Legend(NamedTuple):
     units: Mapping[str, str]
 
     def label(self, name: str, text: str | None = None) -> str:
-        unit = self.units.get(name, "1").replace("2", "²").replace("3", "³")
-        return (text or name) + ("" if unit == "1" else f" ({unit})")
+        return with_unit(text or name, self.units.get(name))
+
+
+def with_unit(text: str, unit: str | None) -> str:
+    return text if unit in (None, "1") else f"{text} ({str(unit).replace('2', '²').replace('3', '³')})"
 
 
 class GriddedSolution(NamedTuple):
@@ -47,6 +50,31 @@ class Histories(NamedTuple):
     parameters: dict[str, PerSample]
     time_reached: PerSample
     start: datetime | None
+
+
+class Layer(NamedTuple):
+    """One map. `kind` is that of its measure; `subject` and `statistic` are in words."""
+
+    name: str
+    kind: str
+    subject: str
+    statistic: str
+    unit: str | None
+    values: Float[np.ndarray, "*cell"]
+
+
+class PeakMaps(NamedTuple):
+    """`axes` are the cells' centres, and `edges` their edges."""
+
+    problem: str
+    title: str
+    legend: Legend
+    axes: dict[str, Line]
+    edges: list[Line]
+    crs: str | None
+    samples: int
+    layers: list[Layer]
+    bed: Float[np.ndarray, "*cell"] | None
 
 
 class Shown(NamedTuple):

@@ -1,6 +1,8 @@
-"""A 2D solution as maps of its mean and its standard deviation. Water is drawn over its shaded terrain."""
+"""Maps, side by side. Water is drawn over its shaded terrain."""
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchdg.writers.curves import label_of, least_depth, time_label
-from torchdg.writers.data import Picture
+from torchdg.writers.data import Legend, Line, Picture
 
 Maps = Float[np.ndarray, "time x y"]
 
@@ -21,51 +23,47 @@ _ARROWS = {(False, False): "neither", (True, False): "min", (False, True): "max"
 _SIGNED = 0.02  # of the largest value: with so much on each side of zero, a field is signed
 
 
+class Panel(NamedTuple):
+    """Its colours serve all of its times."""
+
+    title: str
+    values: Maps
+    norm: Normalize
+    colours: str
+
+
 class MapMaker:
-    """Each map's colours serve all of the picture's times."""
+    """Draws groups of panels. A group is a column; or, of wide maps, a row."""
 
-    def __init__(self, picture: Picture) -> None:
-        self.picture, (self.x, self.y) = picture, picture.axes.values()
-        self.samples, depth = len(picture.shown[0].values), picture.depth
-        is_dry = False if depth is None else depth.mean(axis=0) <= least_depth(depth)
-        self.columns: list[list[tuple[str, Maps, Normalize, str]]] = []
-        for shown in picture.shown:
-            mean, label = np.where(is_dry, np.nan, shown.values.mean(axis=0)), label_of(picture, shown)
-            self.columns.append(
-                [(label, mean, *_colours(mean, shown.is_deviation, "viridis" if depth is None else "YlGnBu"))]
-            )
-            if self.samples > 1:
-                spread = np.where(is_dry, np.nan, shown.values.std(axis=0))
-                self.columns[-1].append(("its standard deviation", spread, *_colours(spread, False, "PuRd")))
+    def __init__(
+        self, legend: Legend, axes: dict[str, Line], bed: Float[np.ndarray, "x y"] | None, groups: list[list[Panel]]
+    ) -> None:
+        self.legend, (self.x, self.y), self.bed, self.groups = legend, axes.values(), bed, groups
 
-    def figure(self, moment: int = -1) -> Figure:
+    def figure(self, title: str, moment: int = -1) -> Figure:
         aspect = (np.ptp(self.y) or 1.0) / (np.ptp(self.x) or 1.0)
         shape = float(np.clip(aspect, 1 / _MOST_OBLONG, _MOST_OBLONG))
         is_wide, width = shape <= 1 / _WIDE, 3.5 / shape**0.5
-        counts = len(self.columns), len(self.columns[0])
+        counts = len(self.groups), max(map(len, self.groups))
         rows, columns = counts if is_wide else counts[::-1]
         figure = Figure(
             figsize=(max(5, (width + 1.6) * columns), (width * shape + 0.9) * rows + 0.3), layout="constrained"
         )
         panels = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
-        for line, column in zip(panels if is_wide else panels.T, self.columns, strict=True):
-            for panel, (label, values, norm, colours) in zip(line, column, strict=True):
+        for line, group in zip(panels if is_wide else panels.T, self.groups, strict=True):
+            for spare in line[len(group) :]:
+                spare.remove()
+            for panel, (label, values, norm, colours) in zip(line, group, strict=False):
                 self._terrain(panel)
                 mesh = panel.pcolormesh(self.x, self.y, values[moment].T, norm=norm, cmap=colours, rasterized=True)
                 is_cut = bool((values < norm.vmin).any()), bool((values > norm.vmax).any())
                 bar = panel.inset_axes((1 + 0.08 / width, 0, 0.14 / width, 1))
                 figure.colorbar(mesh, cax=bar, extend=_ARROWS[is_cut])
-                panel.set(
-                    title=label,
-                    box_aspect=shape,
-                    xlabel=self.picture.legend.label("x"),
-                    ylabel=self.picture.legend.label("y"),
-                )
+                panel.set(title=label, box_aspect=shape, xlabel=self.legend.label("x"), ylabel=self.legend.label("y"))
                 panel.ticklabel_format(useOffset=False, style="plain")
                 panel.xaxis.set_major_locator(MaxNLocator(4))
                 panel.label_outer()
-        summary = f", mean of {self.samples:,} samples" * (self.samples > 1)
-        figure.suptitle(f"{self.picture.title} at {time_label(self.picture, moment)}{summary}")
+        figure.suptitle(title)
         return figure
 
     def _terrain(self, panel: Axes) -> None:
@@ -75,7 +73,7 @@ class MapMaker:
 
     @cached_property
     def _shades(self) -> Float[np.ndarray, "x y"] | None:
-        bed = self.picture.bed
+        bed = self.bed
         if bed is None or min(bed.shape) < 2:
             return None
         slopes = np.nan_to_num(np.gradient(bed, self.x, self.y))
@@ -85,7 +83,22 @@ class MapMaker:
         return np.where(np.isnan(bed), np.nan, lit)
 
 
-def _colours(values: Maps, is_deviation: bool, rising: str) -> tuple[Normalize, str]:
+def solution_maps(picture: Picture, moments: Iterable[int]) -> Iterator[Figure]:
+    """The mean of each field, and of several samples its standard deviation."""
+    samples, depth, groups = len(picture.shown[0].values), picture.depth, []
+    is_dry = False if depth is None else depth.mean(axis=0) <= least_depth(depth)
+    for shown in picture.shown:
+        mean, rising = np.where(is_dry, np.nan, shown.values.mean(axis=0)), "viridis" if depth is None else "YlGnBu"
+        groups.append([Panel(label_of(picture, shown), mean, *colours_of(mean, shown.is_deviation, rising))])
+        if samples > 1:
+            spread = np.where(is_dry, np.nan, shown.values.std(axis=0))
+            groups[-1].append(Panel("its standard deviation", spread, *colours_of(spread, False, "PuRd")))
+    maker, summary = MapMaker(picture.legend, picture.axes, picture.bed, groups), f", mean of {samples:,} samples"
+    for moment in moments:
+        yield maker.figure(f"{picture.title} at {time_label(picture, moment)}{summary * (samples > 1)}", moment)
+
+
+def colours_of(values: Maps, is_deviation: bool, rising: str) -> tuple[Normalize, str]:
     known = values[np.isfinite(values)]
     low, high = np.percentile(known, [_OUTLIERS, 100 - _OUTLIERS]) if len(known) else (0.0, 0.0)
     if low == high and len(known):

@@ -1,4 +1,4 @@
-"""Solutions and gains as CSV, NPZ or NetCDF files."""
+"""Solutions and gains as CSV, NPZ or NetCDF files; and a 2D solution as a GeoTIFF."""
 
 import csv
 import importlib.util
@@ -11,11 +11,13 @@ import numpy as np
 from torchdg.errors import InputError
 from torchdg.files import PathLike, atomic_path, check_writable
 from torchdg.status import Status
+from torchdg.writers import geotiff
 from torchdg.writers.arrays import Array, save_arrays
 from torchdg.writers.data import GriddedSolution, Histories, Legend, Line, PerSample, SampledGains
 from torchdg.writers.names import as_text, free_names
 
 SUFFIXES = (".csv", ".npz", ".nc")
+SOLUTION_SUFFIXES = (*SUFFIXES, *geotiff.SUFFIXES)
 
 _ATTRIBUTES = ("problem", "format_version", "status_meanings", "file", "allow_pickle")  # the last two are NumPy's
 _STATUS_MEANINGS = " ".join(status.name.lower() for status in Status)
@@ -31,17 +33,25 @@ _TIME = {"standard_name": "time", "units_metadata": "leap_seconds: none"}
 _ROWS_AT_ONCE = 10_000
 
 
-def check_result_path(path: PathLike, suffixes: Sequence[str] = SUFFIXES) -> Path:
+def check_result_path(path: PathLike, suffixes: Sequence[str] = SUFFIXES, dimension: int = 1) -> Path:
     path = Path(path)
     if path.suffix.lower() not in suffixes:
         raise InputError(f"cannot tell the format of {path}: end its name in {', '.join(suffixes)}")
     if path.suffix.lower() == ".nc" and not all(map(importlib.util.find_spec, ("xarray", "netCDF4"))):
         raise InputError("NetCDF output needs the netcdf extra: pip install xarray netCDF4")
+    if path.suffix.lower() in geotiff.SUFFIXES:
+        geotiff.check_geotiff(path, dimension)
     return check_writable(path)
 
 
 def save_solution(solution: GriddedSolution, path: PathLike) -> None:
-    path, legend, fields = check_result_path(path), solution.legend, solution.fields
+    path, legend, fields = (
+        check_result_path(path, SOLUTION_SUFFIXES, len(solution.axes)),
+        solution.legend,
+        solution.fields,
+    )
+    if path.suffix.lower() in geotiff.SUFFIXES:
+        return geotiff.save_solution_bands(solution, path)
     if path.suffix.lower() == ".csv":
         points = [grid.ravel().tolist() for grid in np.meshgrid(*solution.axes.values(), indexing="ij")]
         shape = next(iter(fields.values())).shape
@@ -51,7 +61,7 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
     flags = {"flag_values": np.array(list(Status), dtype=solution.status.dtype), "flag_meanings": _STATUS_MEANINGS}
     coordinates = {
         "time": _time_axis(solution),
-        **{name: _space_axis(name, line, legend) for name, line in solution.axes.items()},
+        **{name: space_axis(name, line, legend) for name, line in solution.axes.items()},
         "status": Array(("sample",), solution.status, "how the run ended", more=flags),
         "time_reached": Array(("sample",), solution.time_reached, "time that the run reached", legend.units.get("t")),
     }
@@ -69,7 +79,13 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
     taken = {"sample", *coordinates, *data, *attributes, *_ATTRIBUTES, *["crs"] * bool(solution.crs)}
     for name, free in free_names(fields, taken, "variable_").items():
         data[free] = _described(name, axes[-fields[name].ndim :], fields[name], legend)
-    save_arrays(path, data, _per_sample(solution.parameters, {*taken, *data}, legend) | coordinates, attributes)
+    save_arrays(
+        path,
+        data,
+        _per_sample(solution.parameters, {*taken, *data}, legend) | coordinates,
+        attributes,
+        y_first=solution.crs is not None,
+    )
 
 
 def save_histories(histories: Histories, path: PathLike) -> None:
@@ -97,7 +113,7 @@ def save_gains(study: SampledGains, path: PathLike) -> None:
     columns = _per_sample(study.parameters, gains, study.legend) | gains
     starts = range(0, len(columns["sample"].values), _ROWS_AT_ONCE)
     parts = ([array.values[start : start + _ROWS_AT_ONCE].tolist() for array in columns.values()] for start in starts)
-    _write_csv(path, list(columns), (row for part in parts for row in zip(*part, strict=True)))
+    write_csv(path, list(columns), (row for part in parts for row in zip(*part, strict=True)))
 
 
 def _save_rows(
@@ -124,21 +140,21 @@ def _save_rows(
 
     first, last = ["sample", "time", *places], ["date"] * (run.start is not None)
     variables = list(free_names(fields, first + last, "variable_").values())
-    _write_csv(
+    write_csv(
         path,
         [*first, *variables, *free_names(parameters, first + variables + last, "parameter_").values(), *last],
         rows(),
     )
 
 
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     with atomic_path(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, header))
         writer.writerows(rows)
 
 
-def _space_axis(name: str, line: Line, legend: Legend) -> Array:
+def space_axis(name: str, line: Line, legend: Legend) -> Array:
     more = {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"} if name in legend.units else {}
     return Array((name,), line, name, legend.units.get(name), more)
 

@@ -1,14 +1,16 @@
-"""A study's result as flat records, which print as a table."""
+"""A result as flat records, which print as a table."""
 
 import io
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rich.table import Table
 
 Record = dict[str, Any]
+
+_TEXT_COLUMNS = ("basis", "variable", "worst_mu", "parameter", "gauge", "measure")
 
 
 class Records:
@@ -18,7 +20,7 @@ class Records:
     `notes` explain the table's marks.
     """
 
-    _COLUMNS: ClassVar[Mapping[str, Callable[[Any], str]]]
+    _COLUMNS: Mapping[str, Callable[[Any], str]]
 
     def __init__(
         self, title: str, records: list[Record], failures: list[str], paths: list[str], notes: list[str]
@@ -42,7 +44,7 @@ class Records:
             collapse_padding=True,
         )
         for name in self._COLUMNS:
-            justify: Any = "left" if name in ("basis", "variable", "worst_mu", "parameter") else "right"
+            justify: Any = "left" if name in _TEXT_COLUMNS else "right"
             table.add_column(self._headings.get(name, name), justify=justify, no_wrap=True)
         for record in self.records:
             table.add_row(*(self._cell(record, name) for name in self._COLUMNS))
@@ -54,7 +56,7 @@ class Records:
         return ("≥" if self._is_bound(record, name) else "") + self._COLUMNS[name](record[name])
 
     def _is_bound(self, record: Record, name: str) -> bool:
-        raise NotImplementedError
+        return False
 
     def __repr__(self) -> str:
         from rich.console import Console

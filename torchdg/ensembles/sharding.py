@@ -1,15 +1,20 @@
-"""Sharing a study's chunks among the ranks of torch.distributed."""
+"""Sharing an ensemble's chunks among the ranks of torch.distributed."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import TypeVar
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
-# Ranks meet only at the start and the end of a study, and may finish far apart. One that dies ends the wait.
+from torchdg.stepping.batching import ranges
+
+Item = TypeVar("Item")
+
+# Ranks meet only at the start and the end of a run, and may finish far apart. One that dies ends the wait.
 PATIENCE = timedelta(days=20)
 
 
@@ -22,14 +27,21 @@ class Ranks:
 
     def add_up(self, tensor: Tensor) -> None:
         """Sum in place. With zeros where a rank has no results, this gathers them."""
-        if self.count > 1:
-            dist.all_reduce(tensor, group=self._group)
+        if self.count > 1 and tensor.numel():
+            total = tensor.cpu()
+            dist.all_reduce(total, group=self._group)
+            tensor.copy_(total)
 
-    def smallest(self, value: int) -> int:
-        tensor = torch.tensor(value, device="cpu")
+    def gathered(self, item: Item) -> list[Item]:
+        """That of each rank."""
+        items = [item] * self.count
         if self.count > 1:
-            dist.all_reduce(tensor, dist.ReduceOp.MIN, group=self._group)
-        return int(tensor)
+            dist.all_gather_object(items, item, group=self._group)
+        return items
+
+    def chunks(self, samples: int, size: int) -> list[range]:
+        """Those of all ranks. Each fits the smallest `size` that a rank gave, and no rank need stay idle."""
+        return ranges(samples, min(*self.gathered(size), math.ceil(samples / self.count)))
 
 
 @contextmanager
