@@ -14,7 +14,7 @@ from torchdg.discretization.boundaries import StateFunction
 from torchdg.ensembles.chunk_store import ChunkStore, Identity, bytes_of, operations_of
 from torchdg.ensembles.sharding import Ranks
 from torchdg.ensembles.summary import Summary
-from torchdg.ensembles.tracker import Measured, References, Tracker
+from torchdg.ensembles.tracker import Baselines, Measured, Tracker
 from torchdg.equations.point import Point
 from torchdg.files import PathLike
 from torchdg.limits import check_bytes
@@ -89,14 +89,14 @@ class Solve:
         initial: Initial = tuple(self.start[..., rows]) if isinstance(self.start, Tensor) else self.start
         expected_steps = engine.estimate_steps(at, initial, self.times[-1])
         self._runner = self._runner or engine.runner(len(self.mu), expected_steps)
-        prepared, references = engine.prepare(at, initial, self.times[-1]), None
+        prepared, baselines = engine.prepare(at, initial, self.times[-1]), Baselines()
         if self.tracker:
-            prepared, references = self.tracker.watched(at, *prepared), self.tracker.references(at)
+            prepared, baselines = self.tracker.watched(at, *prepared), self.tracker.baselines(at)
 
-        name = store.name(part, self._chunk_identity(rows, prepared, references)) if store else ""
+        name = store.name(part, self._chunk_identity(rows, prepared, baselines)) if store else ""
         found = store.load(name) if store else None
         if found is None:
-            found = self._advance(self._runner, at, prepared, references, report)
+            found = self._advance(self._runner, at, prepared, baselines, report)
             if store:
                 store.save(name, found)
         for field, whole in self.results._asdict().items():
@@ -104,18 +104,13 @@ class Solve:
         self.maps.add(found["on_maps"][..., found["status"] == Status.OK].cpu())
 
     def _advance(
-        self,
-        runner: EagerRunner,
-        at: Point,
-        prepared: tuple[Inputs, Progress],
-        references: References | None,
-        report: Report,
+        self, runner: EagerRunner, at: Point, prepared: tuple[Inputs, Progress], baselines: Baselines, report: Report
     ) -> dict[str, Tensor]:
         """The fields of `Results`, and the measures `on_maps`."""
         run = self.engine.run(runner, at, prepared, self.times, report, partial(self._keep, at))
         at_gauges = on_maps = run.time.new_zeros(0, 0, len(run.time))
-        if self.tracker and run.peaks and references:
-            at_gauges, on_maps = self.tracker.measure(run.peaks, references)
+        if self.tracker and run.peaks:
+            at_gauges, on_maps = self.tracker.measure(run.peaks, baselines)
             at_gauges = at_gauges.where(run.status == Status.OK, torch.nan)
         results = Results(run.kept, run.volumes, run.time.detach(), run.steps, run.status, at_gauges)
         return results._asdict() | {"on_maps": on_maps}
@@ -164,11 +159,11 @@ class Solve:
         yield from bytes_of(self.mu)
 
     def _chunk_identity(
-        self, rows: Int[Tensor, " sample"], prepared: tuple[Inputs, Progress], references: References | None
+        self, rows: Int[Tensor, " sample"], prepared: tuple[Inputs, Progress], baselines: Baselines
     ) -> Identity:
         self._operations = self._operations or operations_of(self.engine.stepper, *prepared)
         yield self._operations
-        yield from bytes_of((rows, prepared, references))
+        yield from bytes_of((rows, prepared, baselines))
         if self.engine.problem.own_scheme is None:  # a user's physics may branch on these very samples
             inputs, first = prepared
             yield from bytes_of(self.engine.operator.rates(first.c, inputs.data, first.time.to(first.c.dtype)))

@@ -84,14 +84,14 @@ class Request:
         first = self.quantities[0]
         usual_arrival = _ARRIVAL if self.legend.units.get(first) == "m" else None
         self.arrival = usual_arrival if track.arrival is None else check_number("arrival", track.arrival)
-        self.may_be_dry = "level" in self.quantities and problem.own_scheme is not None
+        self.may_be_dry = problem.own_scheme is not None
 
         thresholds = track.thresholds if isinstance(track.thresholds, Mapping) else {first: track.thresholds}
         self.measures = [m for name in self.quantities for m in (Measure("peak", name), Measure("peak_time", name))]
         self.measures += [Measure("arrival", first, self.arrival)] * (self.arrival is not None)
         for name, values in thresholds.items():
             self.measures += [Measure("above", name, value) for value in _numbers("a threshold", values)]
-        self.measures += [Measure("wet", "level")] * self.may_be_dry
+        self.measures += [Measure("wet", "h")] * self.may_be_dry
 
     def unit(self, measure: Measure) -> str | None:
         return "1" if measure.is_event else self.legend.units.get(measure.quantity if measure.kind == "peak" else "t")

@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,21 +20,17 @@ from torchdg.stencil import Dense
 from torchdg.stepping.engine import Engine
 from torchdg.stepping.step import Inputs, Progress
 from torchdg.stepping.watching import NOT_YET, Peaks, Watch, blank_peaks
+from torchdg.trees import Tree, map_tensors
 from torchdg.writers.data import Line
 
 Measured = Float[Tensor, "measure place sample"]
 """A time that never came is infinite."""
+Baselines = dict[str, Dense]
+"""Each quantity in the steady state, at the probes, if its peak counts from there."""
 
 _NO_RISE = 1e-6  # of a sample's greatest rise: the time of a lesser peak would be that of some round-off
 # What the quantiles of maps may hold; and of each place, the fewest and the most values.
 _SKETCH_BYTES, _FEWEST_KEPT, _MOST_KEPT = 256e6, 128, 8192
-
-
-class References(NamedTuple):
-    """At the probes: each quantity in the steady state, if its peak counts from there; and the bed, if there is one."""
-
-    steady: dict[str, Dense]
-    bed: Dense | None
 
 
 class Tracker:
@@ -57,45 +52,42 @@ class Tracker:
         within = lines[0].new_zeros(mesh.dimension, self._count * mesh.size)
         within[:, self._gauge_probes] = torch.stack(local)
         self._probes = Probes.of(mesh, engine.operator.element, within.view(-1, self._count, *mesh.shape, 1))
+        self._watched = list(dict.fromkeys([*request.quantities, *["h"] * request.may_be_dry]))
 
     def watched(self, at: Point, inputs: Inputs, first: Progress) -> tuple[Inputs, Progress]:
-        sight = self.engine.assembler.sight(at, self._probes)
+        sight = self._dense(self.engine.assembler.sight(at, self._probes))
         least_change = first.time.new_tensor([self.request.arrival or math.inf])
         watch = Watch(self._probes, sight, self._fields(at), self._quantities, least_change)
-        peaks = blank_peaks(len(self.request.quantities), watch, first.c)
+        peaks = blank_peaks(len(self._watched), watch, first.c)
         return inputs._replace(watch=watch), first._replace(peaks=peaks)
 
-    def references(self, at: Point) -> References:
-        placed, names = self._placed(at), self.request.quantities if self.request.deviation else []
-        return References(
-            {name: steady_quantity(self.engine.problem, name, placed) for name in names}, self._bed(placed)
-        )
+    def baselines(self, at: Point) -> Baselines:
+        names = self.request.quantities if self.request.deviation else []
+        return {name: steady_quantity(self.engine.problem, name, self._placed(at)) for name in names}
 
-    def measure(self, peaks: Peaks, references: References) -> tuple[Measured, Measured]:
+    def measure(self, peaks: Peaks, baselines: Baselines) -> tuple[Measured, Measured]:
         """At the gauges, or with none, wherever each peak is highest. And at the cells' centres, for any maps."""
-        request, rows, ranks = self.request, [], {}
-        first, highest, time = (
-            dict(zip(request.quantities, part.split(self._count), strict=True)) for part in peaks[:3]
-        )
-        is_wet = highest["level"] > references.bed + WET if request.may_be_dry and references.bed is not None else None
+        request, rows = self.request, []
+        first, highest, time = (dict(zip(self._watched, part.split(self._count), strict=True)) for part in peaks[:3])
+        heights = {name: highest[name] - baselines.get(name, 0.0) for name in self._watched}
+        reached = dict(heights)
+        if request.may_be_dry and "level" in reached:  # dry land has a level too, but no water reaches it
+            reached["level"] = heights["level"].where(highest["h"] > WET, -math.inf)
         for kind, name, threshold in request.measures:
-            peak = highest[name] - references.steady.get(name, 0.0)
-            # Dry land has its own height for a level, but no water passes anything there.
-            ranks[name] = peak.where(is_wet, -math.inf) if name == "level" and is_wet is not None else peak
             if kind == "peak":
-                rows.append(peak)
+                rows.append(heights[name])
             elif kind == "peak_time":
                 rise = (highest[name] - first[name]).nan_to_num(0.0)
                 rows.append(time[name].detach().where(rise > _NO_RISE * _by_place(rise).amax(dim=0), math.inf))
             elif kind == "arrival":
                 rows.append(peaks.arrival.detach().where(peaks.arrival != NOT_YET, math.inf))
             else:
-                rows.append((ranks[name] > (-math.inf if threshold is None else threshold)).double())
+                rows.append((highest["h"] > WET if threshold is None else reached[name] > threshold).double())
         measured = torch.stack([*map(_by_place, rows)])
         on_maps = measured[:, : self.engine.mesh.size * request.maps].detach()
         if request.gauges:
             return measured[:, self._gauge_probes], on_maps
-        tops = [_by_place(ranks[m.quantity]).nan_to_num(-math.inf).argmax(dim=0) for m in request.measures]
+        tops = [_by_place(reached[m.quantity]).nan_to_num(-math.inf).argmax(dim=0) for m in request.measures]
         return measured.gather(1, torch.stack(tops)[:, None]), on_maps
 
     def centres(self) -> list[Line]:
@@ -104,8 +96,9 @@ class Tracker:
 
     def bed(self, at: Point) -> Float[np.ndarray, "*cell"] | None:
         """At the cells' centres, for the first μ of `at`."""
-        bed = self._bed(self._placed(at))
-        return None if bed is None else bed[0, ..., 0].expand(self.engine.mesh.shape).cpu().numpy()
+        problem, placed = self.engine.problem, self._placed(at)
+        bed = problem.output_fields((torch.ones_like(placed.x),) * len(problem.equation.variables), placed).get("bed")
+        return None if bed is None else (bed + torch.zeros_like(placed.x))[0, ..., 0].cpu().numpy()
 
     def empty_summary(self) -> Summary:
         measures, places = self.request.measures, self.engine.mesh.size * self.request.maps
@@ -114,22 +107,17 @@ class Tracker:
         return Summary(len(measures), ranked, places, int(capacity))
 
     def _quantities(self, u: State, at: Point) -> State:
-        return shaped_like(u, [quantity_of(self.engine.problem, name, u, at) for name in self.request.quantities])
+        return shaped_like(u, [quantity_of(self.engine.problem, name, u, at) for name in self._watched])
 
     def _fields(self, at: Point) -> Fields:
-        def compute() -> Fields:
-            fields, axes = self.engine.assembler.fields_at(at, self._probes), self._probes.table.ndim
-            return {name: field[(None,) * (axes - field.ndim)] for name, field in fields.items()}
+        return memoized(at, (self,), lambda: self._dense(self.engine.assembler.fields_at(at, self._probes)))
 
-        return memoized(at, (self,), compute)
+    def _dense(self, tree: Tree) -> Tree:
+        """With all the axes of the mesh, if only to broadcast."""
+        return map_tensors(lambda values: values[(None,) * (self._probes.table.ndim - values.ndim)], tree)
 
     def _placed(self, at: Point) -> Point:
         return self._probes.placed(at).replace(t=self._probes.table.new_zeros(1), **self._fields(at))
-
-    def _bed(self, placed: Point) -> Dense | None:
-        problem = self.engine.problem
-        bed = problem.output_fields((torch.ones_like(placed.x),) * len(problem.equation.variables), placed).get("bed")
-        return None if bed is None else bed + torch.zeros_like(placed.x)
 
 
 def _by_place(values: Dense) -> Float[Tensor, "place sample"]:

@@ -1,5 +1,6 @@
 """Maps, side by side. Water is drawn over its shaded terrain."""
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +19,7 @@ Maps = Float[np.ndarray, "time x y"]
 
 _MOST_OBLONG = 5  # past this, a map is not drawn to scale
 _WIDE = 2  # from this on, maps lie above each other
+_MOST_COLUMNS = 4
 _OUTLIERS = 0.2  # percent: a few cells at a shore must not take the whole scale
 _ARROWS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
 _SIGNED = 0.02  # of the largest value: with so much on each side of zero, a field is signed
@@ -44,13 +46,17 @@ class MapMaker:
         aspect = (np.ptp(self.y) or 1.0) / (np.ptp(self.x) or 1.0)
         shape = float(np.clip(aspect, 1 / _MOST_OBLONG, _MOST_OBLONG))
         is_wide, width = shape <= 1 / _WIDE, 3.5 / shape**0.5
-        counts = len(self.groups), max(map(len, self.groups))
+        count = (
+            len(self.groups) if is_wide else math.ceil(len(self.groups) / math.ceil(len(self.groups) / _MOST_COLUMNS))
+        )
+        groups = [[panel for group in self.groups[start::count] for panel in group] for start in range(count)]
+        counts = count, max(map(len, groups))
         rows, columns = counts if is_wide else counts[::-1]
         figure = Figure(
             figsize=(max(5, (width + 1.6) * columns), (width * shape + 0.9) * rows + 0.3), layout="constrained"
         )
         panels = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
-        for line, group in zip(panels if is_wide else panels.T, self.groups, strict=True):
+        for line, group in zip(panels if is_wide else panels.T, groups, strict=True):
             for spare in line[len(group) :]:
                 spare.remove()
             for panel, (label, values, norm, colours) in zip(line, group, strict=False):

@@ -57,12 +57,13 @@ def _curves(maps: PeakMaps, amounts: list[list[Layer]], chances: list[Layer]) ->
 
 def _planes(maps: PeakMaps, amounts: list[list[Layer]], chances: list[Layer]) -> Figure:
     """Beside each mean is the quantile that a planner fears: the highest peak, and the earliest time."""
-    groups = []
+    groups, is_dry = [], next((layer.values == 0 for layer in chances if layer.kind == "wet"), False)
     for mean, *quantiles in amounts:
         layers = [mean, *(quantiles[-1:] if mean.kind == "peak" else quantiles[:1])]
-        colours = colours_of(np.stack([layer.values for layer in layers]), False, _COLOURS[mean.kind])
+        values = np.where(is_dry, np.nan, [layer.values[None] for layer in layers])
+        colours = colours_of(values, False, _COLOURS[mean.kind])
         titles = (with_unit(one.subject + f": {one.statistic}" * bool(quantiles), one.unit) for one in layers)
-        groups.append([Panel(title, one.values[None], *colours) for title, one in zip(titles, layers, strict=True)])
+        groups.append([Panel(title, shown, *colours) for title, shown in zip(titles, values, strict=True)])
     panels = [
         Panel(
             f"{one.subject}: chance (%)",
