@@ -25,7 +25,7 @@ def test_a_peak_between_the_kept_times_is_found_with_its_time_and_its_arrival():
     assert solution.path == "C"
     close(solution.peaks.peak["u"], 2 + heights, 5e-4)
     close(solution.peaks.peak_time["u"], places - 0.25, 0.6 / solution.steps.min() + 2e-3)
-    close(solution.peaks.arrival[:, 0], (0.3 / heights[:, 0]).asin() / (2 * math.pi), 0.6 / solution.steps.min())
+    close(solution.peaks.arrival[:, 0], (0.3 / heights[:, 0]).asin() / (2 * math.pi), 0.1 * 0.6 / solution.steps.min())
 
 
 def test_the_table_and_the_maps_sum_up_a_known_distribution():

@@ -102,8 +102,10 @@ class Stepper:
             steps=steps + accepted,
         )
         if inputs.watch and peaks:
-            c, time = stored(after.c), stored(after.time)
-            after = after._replace(c=c, time=time, peaks=inputs.watch.update(self.scheme, c, inputs.data, time, peaks))
+            c, now = stored(after.c), stored(after.time)
+            after = after._replace(
+                c=c, time=now, peaks=inputs.watch.update(self.scheme, c, inputs.data, time, now, peaks)
+            )
         return after, (dt > 0) & (allowed > 0) & (after.time < inputs.target)
 
     def diagnose(self, inputs: Inputs, progress: Progress) -> Int[Tensor, " sample"]:

@@ -21,11 +21,15 @@ Watched = Float[Tensor, "quantity_by_probe *cell sample"]
 
 
 class Peaks(NamedTuple):
-    """Each quantity at time zero, its highest value, and the time of that; and when the first quantity had changed."""
+    """Each quantity at time zero, its highest value, and the time of that.
+
+    Of the first quantity: how far it is now from where it began, and when that first counted as an arrival.
+    """
 
     first: Watched
     highest: Watched
     time: Watched
+    change: Float[Tensor, "probe *cell sample"]
     arrival: Float[Tensor, "probe *cell sample"]
 
 
@@ -43,15 +47,20 @@ class Watch(NamedTuple):
         values = self._values(scheme, c, data, time)
         return blank._replace(first=values, highest=values)
 
-    def update(self, scheme: Scheme, c: Coefficients, data: Assembled, time: PerSample, peaks: Peaks) -> Peaks:
-        values, now = self._values(scheme, c, data, time), time.detach()
-        is_higher, change = values > peaks.highest, (values - peaks.first)[: len(peaks.arrival)].abs()
+    def update(
+        self, scheme: Scheme, c: Coefficients, data: Assembled, before: PerSample, time: PerSample, peaks: Peaks
+    ) -> Peaks:
+        """After the step from `before` to `time`. An arrival lies on the straight line between the two."""
+        values, before, now = self._values(scheme, c, data, time), before.detach(), time.detach()
+        is_higher, change = values > peaks.highest, (values - peaks.first)[: len(peaks.change)].abs().detach()
         arrives = (peaks.arrival == NOT_YET) & (change >= self.least_change)
+        overshoot = (change - self.least_change) / (change - peaks.change.detach())
         return Peaks(
             first=peaks.first,
             highest=torch.where(is_higher, values, peaks.highest),
             time=torch.where(is_higher, now, peaks.time),
-            arrival=torch.where(arrives, now, peaks.arrival),
+            change=change,
+            arrival=torch.where(arrives, now - overshoot * (now - before), peaks.arrival),
         )
 
     def _values(self, scheme: Scheme, c: Coefficients, data: Assembled, time: PerSample) -> Watched:
@@ -63,4 +72,4 @@ class Watch(NamedTuple):
 def blank_peaks(quantities: int, watch: Watch, c: Coefficients) -> Peaks:
     probes = len(watch.probes.coordinates[0])
     first, highest, time = c.new_zeros(3, quantities * probes, *c.shape[1:], dtype=torch.float64)
-    return Peaks(first, highest, time, torch.full_like(first[:probes], NOT_YET))
+    return Peaks(first, highest, time, torch.zeros_like(first[:probes]), torch.full_like(first[:probes], NOT_YET))
