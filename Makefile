@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: gains test lint
+.PHONY: gains test test-slow lint
 
 gains: .venv/installed
 	$(BIN)/torchdg gains advection
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 8
+	$(BIN)/pytest -n auto --maxprocesses 8 -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 8 -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -26,8 +26,12 @@ Result = namedtuple("Result", "status out err")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    os.environ["TORCHDG_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+def private_cache(tmp_path_factory, worker_id):
+    """The workers of one run share only their kernels, so that each is built once."""
+    cache, base = tmp_path_factory.mktemp("cache"), tmp_path_factory.getbasetemp()
+    (kernels := (base if worker_id == "master" else base.parent) / "kernels").mkdir(exist_ok=True)
+    (cache / "kernels").symlink_to(kernels)
+    os.environ["TORCHDG_CACHE"] = str(cache)
 
 
 @pytest.fixture(autouse=True)

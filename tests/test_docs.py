@@ -19,6 +19,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if {"python", "sh"} & dict(blocks(p)).keys()], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_the_code_runs(page):
     Path("examples").symlink_to(ROOT / "examples")
     names = {"__name__": "__main__"}

@@ -11,7 +11,7 @@ from torchdg.stepping.settings import Settings
 
 # A module may import from its own layer and those before it.
 LAYERS = [
-    ["errors", "limits", "files", "status", "trees", "stencil", "version"],
+    ["errors", "limits", "files", "status", "trees", "stencil", "version", "records"],
     ["codegen", "writers"],
     ["equations"],
     ["discretization"],
@@ -22,6 +22,7 @@ LAYERS = [
     ["builtin", "readers"],
     ["priors", "catalog"],
     ["stepping", "places"],
+    ["ensembles"],
     ["solution", "solver", "pictures"],
     ["studies"],
     ["cli", "__main__", "__init__"],
@@ -55,7 +56,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_the_core_knows_no_equation():
     for module, path in MODULES.items():
-        if module.split(".")[1] in ("codegen", "discretization", "reference", "stepping"):
+        if module.split(".")[1] in ("codegen", "discretization", "reference", "stepping", "ensembles"):
             physics = {name for name in imports(path) if name.startswith(("torchdg.water", "torchdg.equations"))}
             assert physics <= {f"torchdg.equations.{name}" for name in ("base", "calculus", "point", "sizes")}, module
 

@@ -76,7 +76,7 @@ class Solution:
     @cached_property
     def peaks(self) -> PeakStatistics:
         """What the solve's `track` asked for."""
-        if self._tracker is None:
+        if self._tracker is None or self._on_maps is None:
             raise InputError("no peaks were tracked: solve with track=torchdg.Track()")
         return PeakStatistics(self._tracker, self.mu, float(self.times[-1]), self.ok, self._at_gauges, self._on_maps)
 

@@ -9,6 +9,7 @@ BENCHMARKS = (
     "start_up",
     "river_set_up",
     "memory",
+    "peaks",
     "gradient",
     "training",
     "busy",

@@ -45,14 +45,14 @@ SCHEMES = {
 }
 
 
-def solve(scheme, mode, *, samples, cells, steps=3, gradient=True, **more):
+def solve(scheme, mode, *, samples, cells, steps=3, gradient=True, track=None, **more):
     """The solution after about so many steps, its cell averages, and a gradient in μ."""
     problem, options = SCHEMES[scheme] if isinstance(scheme, str) else scheme
     problem = problem if isinstance(problem, torchdg.Problem) else torchdg.get_problem(problem)
     solver = torchdg.Solver(problem, cells=cells[: problem.dimension], compile=mode, **options | more)
     (low, high), mu = problem.intervals[0], problem.parameters.sample(samples).requires_grad_(gradient)
     end = 0.02 * steps * (high - low) / cells[0]
-    solution = solver.solve(mu, times=[0.4 * end, end], initial=rippled(problem))
+    solution = solver.solve(mu, times=[0.4 * end, end], initial=rippled(problem), track=track)
     averages = solution.cell_averages()
     return solution, averages.detach(), torch.autograd.grad(averages.pow(3).sum(), mu)[0] if gradient else None
 
@@ -63,6 +63,10 @@ def assert_same_as_eager(scheme, path="C", **options):
     assert torch.equal(ours.steps, eager.steps) and torch.equal(ours.status, eager.status)
     single = options.get("dtype") == torch.float32
     torch.testing.assert_close(averages, expected[0], rtol=0, atol=2e-5 if single else 1e-12)
+    if "track" in options:
+        found, wanted = ((run.peaks.maps, run.peaks.peak, run.peaks.arrival) for run in (ours, eager))
+        torch.testing.assert_close(found, wanted, rtol=0, atol=1e-9, equal_nan=True)
+        assert eager.peaks.maps["arrival_chance"].any()
     if gradient is not None:
         tolerance = (1e-3 if single else 1e-10) * float(expected[1].abs().max())
         torch.testing.assert_close(gradient, expected[1], rtol=0, atol=tolerance)

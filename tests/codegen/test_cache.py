@@ -49,6 +49,7 @@ def test_another_hydrograph_takes_the_same_kernels_and_gives_its_own_answer():
     assert built[0] == built[1] and inflows == pytest.approx([3.0, 2.5], abs=0.02)
 
 
+@pytest.mark.slow
 def test_processes_share_a_cache_at_once_and_reuse_it_and_mend_it(tmp_path):
     options = {"env": environment(tmp_path), "stdout": subprocess.PIPE, "text": True}
     racing = [subprocess.Popen([sys.executable, "-c", SOLVE], **options) for _ in range(3)]

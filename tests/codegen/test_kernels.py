@@ -39,6 +39,7 @@ def test_values_and_gradients_are_eagers_on_many_samples_and_on_one_large_mesh(s
 
 
 @pytest.mark.parametrize("scheme", ["ten stages", "gravity", "a hydrograph", "2D"])
+@pytest.mark.slow
 def test_float32_is_eagers(scheme):
     for samples, cells in ((19, (7, 5)), (1, (37, 3))):
         assert_same_as_eager(scheme, samples=samples, cells=cells, dtype=torch.float32)

@@ -50,6 +50,7 @@ def narrow_sources(monkeypatch, tmp_path):
     return sources
 
 
+@pytest.mark.slow
 def test_narrow_vectors_give_the_same_and_build_for_every_target(narrow_sources):
     assert_like_torch(ALL, torch.float32)
     assert_same_as_eager("a hydrograph", samples=1, cells=(9,))
@@ -86,6 +87,7 @@ def test_the_vector_functions_are_right_on_every_target(target):
 
 
 @pytest.mark.parametrize(("name", "width"), [("clang", 32), ("clang", 64), ("gcc", 32)])
+@pytest.mark.slow
 def test_another_compiler_or_width_gives_the_same(name, width, monkeypatch):
     require(name)
     if width > compiler.vector_bytes():

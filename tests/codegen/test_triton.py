@@ -19,7 +19,8 @@ def without_a_gpu(*arguments, **variables):
     return result.stdout
 
 
-@pytest.mark.parametrize("case", [*SCHEMES, "float32", "operations"])
+@pytest.mark.parametrize("case", [*SCHEMES, "peaks", "float32", "operations"])
+@pytest.mark.slow
 def test_the_interpreter_gives_what_eager_code_does(case):
     without_a_gpu("interpret", case, TRITON_INTERPRET="1")
 
@@ -27,6 +28,7 @@ def test_the_interpreter_gives_what_eager_code_does(case):
 @pytest.mark.parametrize(
     "label", ["advection, q=2:backward", "2D, q=1, 2 × 2 nodes:forward", "every operation:forward"]
 )
+@pytest.mark.slow
 def test_the_kernels_build_for_sm_80_and_sm_90(label, tmp_path):
     *_, registers_80, spilt_80, registers_90, spilt_90 = without_a_gpu("build", label, TRITON_HOME=str(tmp_path)).split(
         "|"

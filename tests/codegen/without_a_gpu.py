@@ -37,6 +37,9 @@ def interpret(case):
     if case in SCHEMES:
         gradient = case in ("gravity", "periodic")
         assert_same_as_eager(case, "Triton", samples=3, cells=(5, 3), gradient=gradient)
+    elif case == "peaks":
+        track = torchdg.Track(["h", "speed"], gauges=[[0.3, 0.4]], maps=True, arrival=1e-6)
+        assert_same_as_eager("2D", "Triton", samples=3, cells=(5, 3), degree=0, gradient=False, track=track)
     elif case == "float32":
         assert_same_as_eager("2D", "Triton", samples=9, cells=(5, 3), degree=0, steps=2, dtype=torch.float32)
     else:

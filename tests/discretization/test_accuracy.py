@@ -99,6 +99,7 @@ class MovingStar(torchdg.Problem):
         ("temperature", 1, "lobatto"),
     ],
 )
+@pytest.mark.slow
 def test_a_moving_star_converges_at_order_q_plus_one(law, degree, quadrature):
     problem, errors = MovingStar(law), []
     cfl = 0.01 if degree == 3 else None  # boundary data that depend on time lower a Runge–Kutta method's order

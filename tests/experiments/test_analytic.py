@@ -35,6 +35,7 @@ def test_the_depth_is_the_analytic_one(name, effort, scheme, tolerance, broken, 
 
 @pytest.mark.parametrize("settled", [False, True])
 @pytest.mark.parametrize("name", analytic_rivers.CASES)
+@pytest.mark.slow
 def test_a_river_has_the_analytic_depth(name, settled):
     case = analytic_rivers.CASES[name]
     error = relative_error(analytic_rivers.depth_of(case, settled=settled), analytic_rivers.analytic(case)[1])
@@ -51,6 +52,7 @@ def test_a_river_has_the_analytic_depth(name, settled):
         ("narrows, subcritical", NO_BANKS),
     ],
 )
+@pytest.mark.slow
 def test_a_river_that_lacks_a_term_settles_elsewhere(name, broken, monkeypatch):
     monkeypatch.setattr(*broken)
     case = analytic_rivers.CASES[name]

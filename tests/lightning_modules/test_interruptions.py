@@ -24,6 +24,7 @@ FIXTURE = ROOT / "tests" / "fixtures" / "format-1.ckpt"
 @pytest.mark.parametrize(
     ("optimizer", "stop"), [("levenberg-marquardt", signal.SIGKILL), ("adam", signal.SIGINT), ("adam", signal.SIGTERM)]
 )
+@pytest.mark.slow
 def test_a_killed_run_leaves_a_prior_and_resumes_as_if_uninterrupted(train, optimizer, stop):
     line = f"fit {TINY} --model.optimizer {optimizer}"
     command = [sys.executable, "-m", "lightning_modules", *line.split(), "--trainer.max_steps=100000"]

@@ -32,6 +32,7 @@ def mean_gains(name):
 
 
 @pytest.mark.parametrize(("name", "steps"), [("Column", 20), ("GuidedColumn", 6), ("Lake", 15), ("Reach", 45)])
+@pytest.mark.slow
 def test_a_short_default_run_gains_a_hundredfold_and_says_so(fit, name, steps):
     status, text = fit(name, f"{QUICK} --data.reference_samples 128", steps)
     assert status == 0 and "warning" not in text and re.search(r"relative error .* is \d\.\de-(0[4-9]|1\d)", text)
@@ -39,6 +40,7 @@ def test_a_short_default_run_gains_a_hundredfold_and_says_so(fit, name, steps):
 
 
 @pytest.mark.parametrize(("name", "steps", "tolerance"), [("Duct", 30, 1e-4), ("Smoke", 25, 5e-3)])
+@pytest.mark.slow
 def test_the_residual_and_the_conditions_alone_find_the_steady_state(fit, name, steps, tolerance):
     line = f"{QUICK} --model.hidden [12,12] --model.data_weight 0 --monitor.samples 0"
     assert fit(name, line, steps)[0] == 0
@@ -83,6 +85,7 @@ def test_the_jacobian_is_that_of_the_residuals(name):
     close(linear.residuals.square().sum() / loss.total(terms), 1.0, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_prior_that_is_no_better_than_none_draws_a_warning_whose_remedy_works(fit):
     status, text = fit("Column", f"{SMALL} --model.data_weight 0", 20)
     assert status == 0 and "no better than none" in text

@@ -53,6 +53,7 @@ def test_a_short_default_run_beats_the_paper_tenfold_and_fills_tensorboard(train
     ],
     ids=lambda arguments: Path(arguments[1]).stem,
 )
+@pytest.mark.slow
 def test_every_config_lowers_its_loss(train, arguments):
     small = "--data.points 100 --data.data_points 100 --data.validation_points 100 --monitor.samples 0"
     small += " --trainer.max_steps 6 --trainer.check_val_every_n_epoch 1"
@@ -115,6 +116,7 @@ def test_validate_reports_the_loss_that_training_saw(train):
 
 
 @pytest.mark.parametrize("optimizer", ["levenberg-marquardt", "adam"])
+@pytest.mark.slow
 def test_two_ranks_train_as_one_process_does(train, optimizer):
     line = f"fit {TINY} --trainer.max_steps 4 --model.optimizer {optimizer}"
     result = torchrun("-m", "lightning_modules", *line.split(), "--trainer.devices=2", "--trainer.strategy=ddp")

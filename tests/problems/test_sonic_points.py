@@ -34,6 +34,7 @@ class Choked(Nozzle):
         return gas(1.0, at.mach * mach, 1.0)  # here `mach` is the share of the flow that chokes
 
 
+@pytest.mark.slow
 def test_the_boundary_value_that_chokes_goes_on_supersonic_and_its_neighbours_do_not():
     at = point(mach=[1, 1, 0.99, 1.01], narrowing=[0.15, 0.45, 0.3, 0.3]).replace(x=X)
     u = torch.stack(Choked().steady_state(at))
@@ -61,6 +62,7 @@ def test_the_gradient_crosses_the_sonic_point():
     close(*(torch.autograd.grad(value.sum(), depth, retain_graph=True)[0] for value in (h, expected)), 1e-7)
 
 
+@pytest.mark.slow
 def test_too_much_flow_is_named_and_the_advice_finds_the_flow_that_chokes():
     with pytest.raises(
         torchdg.NoSteadyStateError, match=r"sonic point near x = 0\.41.*Dirichlet\(value\) in `boundaries`"

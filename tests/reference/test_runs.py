@@ -33,6 +33,7 @@ def test_a_run_starts_from_the_prior_and_computes_no_reference(monkeypatch, cli)
     assert cli("solve shallow-water-mound --degree 1 --final-time 0.01 --out mound.npz").status == 0
 
 
+@pytest.mark.slow
 def test_the_mound_meets_its_gains_and_its_reference_keeps_the_discharge():
     statistics = torchdg.gain_statistics(MOUND, 32, bases=["shifted"])
     for record, wanted in zip(statistics, (1000, 100, 100), strict=True):

@@ -58,6 +58,7 @@ def contents(path):
 
 @pytest.mark.filterwarnings("error::torchdg.TorchDGWarning:torchdg.stepping.generated")
 @pytest.mark.parametrize("mode", ["off", "on"])
+@pytest.mark.slow
 def test_a_program_written_against_the_release_finds_the_same(mode):
     assert_holds(json.loads(json.dumps(program.main(mode))), contents(FILES / "program.json"))
 

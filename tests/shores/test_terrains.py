@@ -34,6 +34,7 @@ def loss(bed, mu, end=6.0, **options):
 @pytest.mark.parametrize(
     "bed", [-1 + 0.1 * X + 0.1 * (Y / 2).sin() + 0.02 * noise(16, 12), -1 + 0 * X * Y], ids=["beach", "flat"]
 )
+@pytest.mark.slow
 def test_gradients_meet_finite_differences(bed):
     leaves = [bed.clone().requires_grad_(), torch.tensor([0.03, 0.0, 1.0], dtype=torch.float64, requires_grad=True)]
     of_bed, of_mu = torch.autograd.grad(loss(*leaves), leaves)

@@ -44,6 +44,7 @@ class Watch(TorchDispatchMode):
     [*((name, basis) for name in PAPER for basis in admitted(name)), (RIVER, "shifted")],
     ids=lambda value: Path(value).name,
 )
+@pytest.mark.slow
 def test_a_step_never_reads_a_value_on_the_host_nor_copies_one_from_it(name, basis):
     problem = torchdg.get_problem(name)
     engine = build_engine(problem, Settings(cells=6, basis=basis, limiters=("shock", "positivity")))

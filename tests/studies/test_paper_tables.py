@@ -44,6 +44,7 @@ def test_the_coarse_temperature_rows_are_met_by_ending_on_a_whole_step(cells):
 
 
 @pytest.mark.parametrize("name", [name for name in PAPER if "compact" not in name])
+@pytest.mark.slow
 def test_the_gains_beat_the_papers(name):
     """As the README says: over 1000 samples, on the path that `torchdg gains` takes."""
     statistics = torchdg.gain_statistics(torchdg.get_problem(name), 1000)

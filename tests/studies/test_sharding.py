@@ -19,6 +19,7 @@ def test_two_ranks_print_the_statistics_of_one_process(cli):
             assert shared[key] == (pytest.approx(alone[key], rel=1e-6) if is_statistic else alone[key])
 
 
+@pytest.mark.slow
 def test_a_rank_that_dies_ends_the_run():
     death = "\nimport os\nif os.environ['RANK'] == '1':\n    Nozzle.has_steady_state = lambda self, at: os._exit(9)\n"
     Path("my.py").write_text((ROOT / "examples" / "nozzle.py").read_text() + death)
@@ -41,6 +42,7 @@ dist.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_ranks_may_finish_further_apart_than_the_users_group_allows():
     Path("study.py").write_text(LATE_RANK)
     result = torchrun("study.py")

@@ -93,6 +93,7 @@ def test_rain_adds_to_a_rivers_discharge():
     assert solution.evaluate([0.0, 500.0, 1000.0])[0, 1].tolist() == pytest.approx([2, 2.05, 2.1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sill_that_the_mesh_cannot_see_is_named():
     bed = "x,z\n0,101\n480,100.52\n484,101.6\n488,100.51\n1000,100\n"
     river = load(

@@ -33,11 +33,13 @@ def solved(problem, final_time, x, **options):
 
 @settings(max_examples=3, phases=[Phase.generate])
 @given(seeds)
+@pytest.mark.slow
 def test_a_flood_over_a_rough_bed_meets_the_backwater_equation(seed):
     error, advice = rough_beds.flood(*rough_beds.random_bed(seed, 0.1, 1.0), 10)
     assert error < 0.05 and advice is None
 
 
+@pytest.mark.slow
 def test_that_check_fails_if_the_surface_slope_leaves_out_the_bed(monkeypatch):
     monkeypatch.setattr(ChannelFlow, "product_variables", lambda self, u, at: (u[0],))
     assert rough_beds.flood(*rough_beds.random_bed(1, 0.1, 1.0), 10).error > 0.05
@@ -45,6 +47,7 @@ def test_that_check_fails_if_the_surface_slope_leaves_out_the_bed(monkeypatch):
 
 @settings(max_examples=3, phases=[Phase.generate])
 @given(seeds)
+@pytest.mark.slow
 def test_a_rough_river_with_riffles_stays_steady_for_days(seed):
     random, x = np.random.default_rng(seed), np.linspace(0, 20_000, 201)
     bed = {"x": x, "z": random.normal(0, 0.5, 201) - 1e-3 * x, "width": 40 * np.exp(random.normal(0, 0.2, 201))}
@@ -139,6 +142,7 @@ def test_the_volume_is_kept_under_a_rough_width_and_the_limiters():
 @pytest.mark.parametrize(
     ("discharge", "outlet_level", "tolerance"), [(1.2, 5.6, 0.01), (0.1, 5.6, 0.01), (1.0, 6.6, 2e-4)]
 )
+@pytest.mark.slow
 def test_a_flood_moves_a_jump_or_drowns_it_and_leaves_no_step_behind(discharge, outlet_level, tolerance):
     tide = {"tide": {"time": [0, 60], "level": [5.6, outlet_level]}}
     keys = {"outlet": {"level": "tide.csv"}, "parameters": {"manning": 0.035}}
@@ -152,6 +156,7 @@ def test_a_flood_moves_a_jump_or_drowns_it_and_leaves_no_step_behind(discharge, 
 
 
 @pytest.mark.filterwarnings("error::torchdg.TorchDGWarning")
+@pytest.mark.slow
 def test_a_small_wave_crosses_a_jump_that_stays_sharp():
     problem, x = (
         flooded(RIFFLE, [0, 20], [0.3, 0.3003], parameters={"downstream_depth": 0.6, "manning": 0.035}),
@@ -170,6 +175,7 @@ def test_a_rising_tailwater_pushes_a_jump_into_a_steep_reach():
     assert (solved(problem, 500, x)[0] - expected).abs().mean() < 0.01 * expected.mean()
 
 
+@pytest.mark.slow
 def test_a_flood_does_not_care_which_way_the_stations_count():
     def flood(bed, x, stations):
         keys = {

@@ -13,7 +13,6 @@ from torchdg.discretization.assembled import Coefficients
 from torchdg.discretization.boundaries import StateFunction
 from torchdg.ensembles.chunk_store import ChunkStore, Identity, bytes_of, operations_of
 from torchdg.ensembles.sharding import Ranks
-from torchdg.ensembles.summary import Summary
 from torchdg.ensembles.tracker import Baselines, Measured, Tracker
 from torchdg.equations.point import Point
 from torchdg.files import PathLike
@@ -53,7 +52,7 @@ class Solve:
 
     def __post_init__(self) -> None:
         self.results = self._empty_results()
-        self.maps = self.tracker.empty_summary() if self.tracker else Summary(0, 0, 0, 0)
+        self.maps = self.tracker.empty_summary() if self.tracker else None
         self._runner: EagerRunner | None = None
         self._operations = b""
 
@@ -101,7 +100,8 @@ class Solve:
                 store.save(name, found)
         for field, whole in self.results._asdict().items():
             whole[..., rows] = found[field].to(whole.device)
-        self.maps.add(found["on_maps"][..., found["status"] == Status.OK].cpu())
+        if self.maps:
+            self.maps.add(found["on_maps"][..., found["status"] == Status.OK].cpu())
 
     def _advance(
         self, runner: EagerRunner, at: Point, prepared: tuple[Inputs, Progress], baselines: Baselines, report: Report
@@ -127,9 +127,11 @@ class Solve:
             for part in others:
                 tensor[..., part.start : part.stop] = 0
             ranks.add_up(tensor)
-        self.maps, *rest = ranks.gathered(self.maps)
-        for maps in rest:
-            self.maps.merge(maps)
+        if self.maps:
+            whole, *rest = ranks.gathered(self.maps)
+            for maps in rest:
+                whole.merge(maps)
+            self.maps = whole
 
     def _empty_results(self) -> Results:
         """As for samples with no steady state."""
