@@ -19,6 +19,7 @@ STUDIES = (
     "analytic_shores",
     "resting_sea",
     "monai",
+    "overview",
 )
 
 PROBLEMS = (

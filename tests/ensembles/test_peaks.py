@@ -127,6 +127,12 @@ def test_a_peak_has_a_gradient(mode):
     close(mu.grad, 2 * (2 + mu.detach()), 5e-3)
 
 
+def test_the_speed_of_still_water_does_not_spoil_a_gradient():
+    mu, solver = f64([[1.5]]).requires_grad_(), Solver(Basin(dimension=2), cells=2, degree=0, basis="polynomial")
+    solver.solve(mu, 0.01, track=Track(["h", "speed"])).peaks.peak["h"].sum().backward()
+    close(mu.grad, 1.0, 1e-12)
+
+
 def test_a_failed_sample_is_left_out_and_named():
     solver, track = Solver(Basin(), cells=4, basis="polynomial"), Track(gauges=0.5, maps=True)
     peaks = solver.solve([[1.0], [-1.0], [2.0]], 0.01, track=track).peaks

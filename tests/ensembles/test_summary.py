@@ -40,7 +40,7 @@ def test_beyond_it_the_memory_stays_and_the_ranks_are_near(capacity, error, chun
 def test_what_never_came_is_left_out_of_the_mean_and_is_last_in_rank():
     summary = summary_of(torch.tensor([[4.0, torch.inf, 2.0, torch.inf, 0.0]]).double(), 10, 2)
     assert (summary.mean.item(), summary.finite_share.item()) == (2, 0.6)
-    assert summary.quantiles(0, [0.125, 0.5, 0.51, 1]).flatten().tolist() == [1, 4, np.inf, np.inf]
+    assert summary.quantiles(0, [0.125, 0.5, 0.6, 0.61, 1]).flatten().tolist() == [1, 4, 4, np.inf, np.inf]
 
 
 def test_land_that_is_mostly_dry_keeps_a_median_depth_of_exactly_zero():

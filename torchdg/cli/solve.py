@@ -77,7 +77,7 @@ def _report(solution: Solution, options: Namespace, track: Track | None) -> int:
             report_notes(solution.peaks.notes)
     report_paths([solution.path])
     reached = f"{int(solution.ok.sum()):,} of {len(solution.mu):,} samples reached t={solution.times[-1]:g}"
-    note(f"wrote {', '.join(written) or 'nothing'}: {reached}")
+    note(f"wrote {', '.join(written)}: {reached}" if written else reached)
     if solution.problem.own_scheme is not None and solution.ok.any():
         report_volumes(solution)
     return report_failures(solution.failures(), int((~solution.ok).sum()))

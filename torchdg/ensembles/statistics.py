@@ -62,10 +62,11 @@ class PeakStatistics(Records):
             for measure, statistics in zip(request.measures, found, strict=True)
         ]
         self._shares = {_key(share): f"{100 * share:.6g}%" for share in request.quantiles}
-        self._COLUMNS = dict.fromkeys(["gauge", "measure", "mean", *self._shares, "chance"], str)
+        spread = self._shares if summary.count > 1 else {}
+        self._COLUMNS = dict.fromkeys(["gauge", "measure", "mean", *spread, "chance"], str)
         title = f"Peaks of {self._problem.name}: {_samples(summary.count)}, to t={final_time:g}"
         super().__init__(title, records, [], [], list(self._doubts(final_time)))
-        self._headings = self._shares
+        self._headings = spread or {"mean": "value"}
 
     @cached_property
     def maps(self) -> dict[str, Float[Tensor, "*cell"]]:
@@ -143,7 +144,8 @@ class PeakStatistics(Records):
         for name, times in self.peak_time.items():
             for gauge, count in zip(self.gauges, (times == final_time).sum(dim=0).tolist(), strict=True):
                 if count:
-                    yield f"{name} was still rising at the end, at {gauge} in {_samples(count)}: it may peak later"
+                    place = gauge if self._request.gauges else "its highest"
+                    yield f"{name} was still rising at the end, at {place} in {_samples(count)}: it may peak later"
         if self.arrival is not None and self._ok.any() and self.arrival.isnan().all():
             yield f"no change of {self._request.arrival:g} arrived. For a smaller wave, give a smaller arrival"
 

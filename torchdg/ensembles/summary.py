@@ -47,7 +47,7 @@ class Summary:
         self._fit()
 
     def quantiles(self, row: int, shares: list[float]) -> Float[Tensor, "share place"]:
-        """Between two ranks they are linear, as NumPy's."""
+        """Between two ranks they are linear, as NumPy's. One is infinite if less than its share of the values came."""
         if not self.count:
             return self._sums.new_full((len(shares), self._sums.shape[1]), math.nan)
         values, order = torch.cat([level[row] for level in self._levels], dim=-1).sort(dim=-1)
@@ -57,7 +57,8 @@ class Summary:
         low, high = (
             values.gather(1, torch.searchsorted(reached, r, right=True)) for r in (ranks.floor(), ranks.ceil())
         )
-        return torch.where(high.isinf(), high, low.lerp(high, ranks.frac())).T
+        has_come = reached.new_tensor(shares) <= self.finite_share[row, :, None]
+        return torch.where(high.isinf(), low.where(has_come, high), low.lerp(high, ranks.frac())).T
 
     def _put(self, level: int, values: Float[Tensor, "row place sample"]) -> None:
         if level == len(self._levels):

@@ -70,19 +70,19 @@ class Tracker:
         request, rows = self.request, []
         first, highest, time = (dict(zip(self._watched, part.split(self._count), strict=True)) for part in peaks[:3])
         heights = {name: highest[name] - baselines.get(name, 0.0) for name in self._watched}
-        reached = dict(heights)
-        if request.may_be_dry and "level" in reached:  # dry land has a level too, but no water reaches it
-            reached["level"] = heights["level"].where(highest["h"] > WET, -math.inf)
+        is_wet = highest["h"] > WET if request.may_be_dry else torch.ones_like(peaks.arrival, dtype=torch.bool)
+        # Dry land has a level too, but no water reaches it.
+        reached = heights | {name: heights[name].where(is_wet, -math.inf) for name in heights.keys() & {"level"}}
         for kind, name, threshold in request.measures:
             if kind == "peak":
                 rows.append(heights[name])
             elif kind == "peak_time":
-                rise = (highest[name] - first[name]).nan_to_num(0.0)
+                rise = (highest[name] - first[name]).where(is_wet, 0.0)
                 rows.append(time[name].detach().where(rise > _NO_RISE * _by_place(rise).amax(dim=0), math.inf))
             elif kind == "arrival":
                 rows.append(peaks.arrival.detach().where(peaks.arrival != NOT_YET, math.inf))
             else:
-                rows.append((highest["h"] > WET if threshold is None else reached[name] > threshold).double())
+                rows.append((is_wet if threshold is None else reached[name] > threshold).double())
         measured = torch.stack([*map(_by_place, rows)])
         on_maps = measured[:, : self.engine.mesh.size * request.maps].detach()
         if request.gauges:

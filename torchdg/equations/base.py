@@ -107,4 +107,7 @@ def steady_source(equation: Equation, u: State, at: Point) -> State:
 
 def motion(velocities: Sequence[Field]) -> dict[str, Field]:
     """As a derived quantity: in 1D the `velocity`, and in 2D the `speed`."""
-    return {"velocity": velocities[0]} if len(velocities) == 1 else {"speed": velocities[0].hypot(velocities[1])}
+    if len(velocities) == 1:
+        return {"velocity": velocities[0]}
+    square = velocities[0].square() + velocities[1].square()
+    return {"speed": square.where(square != 0, 1.0).sqrt() * (square != 0)}  # at rest, the gradient stays finite
