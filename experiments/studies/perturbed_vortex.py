@@ -19,7 +19,7 @@ def deviations(context: Context, basis: str, times: list[float], dip: float) -> 
     points = torch.cartesian_prod(line, line)
     at = torchdg.Point(dict(zip((*problem.parameters.names, "x", "y"), (*mu[0], *points.T), strict=True)))
 
-    def initial(at: torchdg.Point) -> tuple[Tensor, ...]:
+    def initial(at: torchdg.Point) -> tuple[Tensor | float, ...]:
         depth, *discharge = problem.steady_state(at)
         return depth - dip * (-2 * ((at.x + 2) ** 2 + (at.y + 2) ** 2)).exp(), *discharge
 
