@@ -5,6 +5,7 @@ import pytest
 from tests.helpers import ROOT
 
 
+@pytest.mark.slow
 def test_the_manning_coefficient_is_recovered():
     names = runpy.run_path(str(ROOT / "examples" / "recover_manning.py"))
     # Twelve readings with 1 cm of noise, at 20 m of depth per unit of n: three standard errors are 4e-4.

@@ -45,6 +45,7 @@ def test_float32_is_eagers(scheme):
         assert_same_as_eager(scheme, samples=samples, cells=cells, dtype=torch.float32)
 
 
+@pytest.mark.slow
 def test_a_river_with_a_width_a_rating_and_a_jump_is_eagers():
     tables = {
         "bed": {"x": [0, 8, 14, 20], "z": [0.3, 0.6, 0.1, 0], "width": [4, 3, 3.5, 4]},

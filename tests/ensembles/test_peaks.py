@@ -1,6 +1,7 @@
 """Peaks and arrivals against waves whose form is known, and against the solution's own history."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -125,6 +126,24 @@ def test_a_peak_has_a_gradient(mode):
     solver = Solver(Transport(), cells=20, basis="polynomial", compile=mode)
     solver.solve(mu, 0.2, track=Track(gauges=0.4)).peaks.peak["u"].square().sum().backward()
     close(mu.grad, 2 * (2 + mu.detach()), 5e-3)
+
+
+@pytest.mark.slow
+def test_at_a_shore_the_kernels_give_a_peaks_gradient():
+    solver, mu = Solver(Beach(), cells=10, compile="on"), f64([[0.03], [0.0299], [0.0301]]).requires_grad_()
+    with warnings.catch_warnings(action="error", category=torchdg.TorchDGWarning):
+        peaks = solver.solve(mu, 0.05, track=Track("h", gauges=0.95)).peaks.peak["h"][:, 0]
+        peaks[0].backward()
+    assert peaks[0] > 1e-3 and mu.grad[0].item() == pytest.approx((peaks[2] - peaks[1]).item() / 2e-4, rel=1e-2)
+
+
+def test_a_steady_river_has_no_time_of_peak_and_a_gauge_in_a_wall_is_named():
+    river = cases.load()
+    peaks = Solver(river, cells=5, degree=1).solve(river.parameters.centre(), 20, track=Track(maps=True)).peaks
+    assert not peaks.maps["peak_time_level_chance"].any()
+    pool = torchdg.Terrain(f64([-1, -1, math.nan, -1]), (0, 4), initial_level=0.0)
+    peaks = Solver(pool).solve(pool.parameters.centre(), 0.0, track=Track(gauges=[0.5, 2.5])).peaks
+    assert peaks.notes[0] == "level has no value at x=2.5. Does that lie in a wall?"
 
 
 def test_the_speed_of_still_water_does_not_spoil_a_gradient():

@@ -138,6 +138,7 @@ def test_a_solution_is_differentiable_through_the_reference():
         ({"left": Reach.boundaries["left"]}, "for each of these sides: right"),
     ],
 )
+@pytest.mark.slow
 def test_boundaries_that_fix_no_one_steady_state_are_refused_with_the_cause(boundaries, message):
     with pytest.raises(torchdg.InputError, match=message):
         torchdg.Solver(variant(Reach, boundaries=boundaries))

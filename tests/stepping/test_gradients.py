@@ -28,6 +28,7 @@ def check_directional_derivative(function, value, step=1e-6):
     ],
     ids=lambda value: str(value).split("/")[-1],
 )
+@pytest.mark.slow
 def test_the_gradient_in_mu_matches_finite_differences(name, basis):
     problem = torchdg.get_problem(name)
     solver = torchdg.Solver(problem, cells=5, degree=1, basis=basis)

@@ -22,7 +22,7 @@ def ratios(name, meshes, **options):
 
 
 KNOWN_MISSES = {
-    # docs/method.md explains these: the paper's runs seem to end on a whole step, past the final time.
+    # docs/paper.md explains these: the paper's runs seem to end on a whole step, past the final time.
     "euler-poisson-temperature": {(2, 10, "E"), (2, 20, "rho"), (2, 20, "E"), (2, 40, "Q")},
     # At 0.80 of the paper's, for no known cause.
     "shallow-water-2d": {(2, 20, "Q1"), (2, 20, "Q2")},

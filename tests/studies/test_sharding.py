@@ -10,6 +10,7 @@ from tests.helpers import ROOT, torchrun
 STUDY = "gains advection --samples 101 --degrees 1 --format json --device cpu"
 
 
+@pytest.mark.slow
 def test_two_ranks_print_the_statistics_of_one_process(cli):
     result = torchrun("-m", "torchdg", *STUDY.split())
     assert result.returncode == 0, result.stderr

@@ -28,6 +28,7 @@ def test_a_flood_fills_a_dry_river_to_its_normal_depth_and_leaves_it(basis):
 
 
 @pytest.mark.parametrize("stations", ["downstream", "upstream"])
+@pytest.mark.slow
 def test_through_narrows_it_settles_on_the_wet_rivers_profile(stations):
     rows = (
         NARROWS
@@ -47,6 +48,7 @@ def test_through_narrows_it_settles_on_the_wet_rivers_profile(stations):
 
 
 @pytest.mark.filterwarnings("ignore:.*cells are too few")
+@pytest.mark.slow
 def test_a_river_that_stops_leaves_a_pool_behind_its_sill():
     files = {
         "bed.csv": "x,z\n0,102\n400,100.8\n500,101.4\n600,100.6\n1000,100\n",

@@ -155,9 +155,11 @@ class Solve:
         return Results(kept, volumes, steps.double(), steps, torch.full_like(steps, Status.NO_STEADY_STATE), at_gauges)
 
     def _identity(self) -> Identity:
-        request = self.tracker and self.tracker.request
-        asked = request and (request.measures, request.gauges, request.maps)
-        yield repr((self.engine.problem.name, self.times, self.keeps_states, asked)).encode()
+        """It also tells apart a user's several runs, so that the end of one does not clear the chunks of another."""
+        engine, request = self.engine, self.tracker and self.tracker.request
+        problem, asked = engine.problem, request and (request.measures, request.gauges, request.maps)
+        scheme = engine.mesh.shape, engine.operator.element.degree, engine.stepper.courant, engine.dtype
+        yield repr((problem.name, problem.case_details.files, scheme, self.times, self.keeps_states, asked)).encode()
         yield from bytes_of(self.mu)
 
     def _chunk_identity(

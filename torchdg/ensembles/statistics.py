@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import torch
@@ -141,6 +142,9 @@ class PeakStatistics(Records):
     def _doubts(self, final_time: float) -> Iterator[str]:
         if failed := int((~self._ok).sum()):
             yield f"the peaks leave out {_samples(failed)} that failed, which may have been the extreme ones"
+        for name, peaks in self.peak.items():
+            for gauge in compress(self.gauges, peaks[self._ok].isnan().any(dim=0).tolist()):
+                yield f"{name} has no value at {gauge}. Does that lie in a wall?"
         for name, times in self.peak_time.items():
             for gauge, count in zip(self.gauges, (times == final_time).sum(dim=0).tolist(), strict=True):
                 if count:

@@ -28,7 +28,8 @@ Measured = Float[Tensor, "measure place sample"]
 Baselines = dict[str, Dense]
 """Each quantity in the steady state, at the probes, if its peak counts from there."""
 
-_NO_RISE = 1e-6  # of a sample's greatest rise: the time of a lesser peak would be that of some round-off
+# A rise is noise, and has no time, below these shares: of the sample's greatest rise, and of the value itself.
+_FAINT, _ROUND_OFF = 1e-6, 1e-12
 # What the quantiles of maps may hold; and of each place, the fewest and the most values.
 _SKETCH_BYTES, _FEWEST_KEPT, _MOST_KEPT = 256e6, 128, 8192
 
@@ -78,7 +79,8 @@ class Tracker:
                 rows.append(heights[name])
             elif kind == "peak_time":
                 rise = (highest[name] - first[name]).where(is_wet, 0.0)
-                rows.append(time[name].detach().where(rise > _NO_RISE * _by_place(rise).amax(dim=0), math.inf))
+                noise = _FAINT * _by_place(rise).amax(dim=0) + _ROUND_OFF * highest[name].abs()
+                rows.append(time[name].detach().where(rise > noise, math.inf))
             elif kind == "arrival":
                 rows.append(peaks.arrival.detach().where(peaks.arrival != NOT_YET, math.inf))
             else:
