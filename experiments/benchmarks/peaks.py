@@ -17,7 +17,9 @@ def run(context: Context) -> None:
     rows: list[Row] = []
     with tempfile.TemporaryDirectory() as cache:
         # The first run builds the kernels.
-        for samples, end in context.size([(256, 9), (10_000, 45), (10_000, 450), (100_000, 450)], [(2, 1)]):
+        for samples, end in context.size(
+            [(256, 9), (10_000, 45), (10_000, 450), (100_000, 450), (200_000, 1)], [(2, 1)]
+        ):
             line, start = f"--samples {samples} --final-time {end} --maps maps.nc --device cpu", perf_counter()
             output = python(ROOT, cache, "-c", MEASURED, "solve", str(CASES["river"]), *line.split())
             seconds, memory = perf_counter() - start, int(output.split()[-1]) / 1e9
