@@ -53,6 +53,13 @@ def test_a_wave_that_has_not_peaked_or_not_arrived_is_noted():
     assert peaks.peak_time["u"][0, 1].isnan()  # it only fell
 
 
+def test_maps_say_in_how_many_cells_the_peak_may_yet_come():
+    """By t = 0.1, the last value is the highest from x = 0.35 to 0.8. After a whole period, it is so nowhere."""
+    early, late = (sine([[0.7], [0.9]], end, gauges=0.3, maps=True).peaks for end in (0.1, 1.0))
+    assert early.notes == ["u was still rising at the end, in 9 of the maps' 20 cells: it may peak later"]
+    assert not late.notes
+
+
 def test_with_no_gauge_the_highest_peak_is_given():
     peaks = sine([[0.7]], 0.3).peaks
     assert peaks.gauges == ["highest"] and peaks.peak["u"].item() == pytest.approx(2.7, abs=1e-3)

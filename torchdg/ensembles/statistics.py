@@ -150,6 +150,10 @@ class PeakStatistics(Records):
                 if count:
                     place = gauge if self._request.gauges else "its highest"
                     yield f"{name} was still rising at the end, at {place} in {_samples(count)}: it may peak later"
+        for row, (kind, name, _) in enumerate(self._request.measures):
+            if kind == "peak_time" and (is_rising := self._on_maps.holds(row, final_time)).any():
+                cells = f"{int(is_rising.sum()):,} of the maps' {len(is_rising):,} cells"
+                yield f"{name} was still rising at the end, in {cells}: it may peak later"
         if self.arrival is not None and self._ok.any() and self.arrival.isnan().all():
             yield f"no change of {self._request.arrival:g} arrived. For a smaller wave, give a smaller arrival"
 

@@ -3,7 +3,7 @@
 import math
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 _SHRINKING = 2 / 3  # the room of each level, beside that of the next
@@ -59,6 +59,10 @@ class Summary:
         )
         has_come = reached.new_tensor(shares) <= self.finite_share[row, :, None]
         return torch.where(high.isinf(), low.where(has_come, high), low.lerp(high, ranks.frac())).T
+
+    def holds(self, row: int, value: float) -> Bool[Tensor, " place"]:
+        """Whether any sample has this very value. Beyond the capacity, a rare one may have been dropped."""
+        return torch.stack([(level[row] == value).any(dim=-1) for level in self._levels]).any(dim=0)
 
     def _put(self, level: int, values: Float[Tensor, "row place sample"]) -> None:
         if level == len(self._levels):
