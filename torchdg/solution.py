@@ -61,9 +61,9 @@ class Solution:
 
     def __init__(self, solve: Solve) -> None:
         self._engine, self._tracker, self._has_states = solve.engine, solve.tracker, solve.keeps_states
-        self._kept, self._volumes, self.time, self.steps, self.status, self._at_gauges = solve.results
+        self._kept, self._volumes, self.time, self.steps, self.status = solve.results
         self.problem, self.mu, self.times = solve.engine.problem, solve.mu.clone(), self.time.new_tensor(solve.times)
-        self.path, self._on_maps = solve.path, solve.maps
+        self.path, self._at_gauges, self._on_maps = solve.path, solve.at_gauges, solve.maps
 
     def __repr__(self) -> str:
         failed = int((~self.ok).sum())

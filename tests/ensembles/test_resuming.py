@@ -34,7 +34,7 @@ def assert_same(one, other):
 
 def test_an_interrupted_solve_resumes_without_redoing_its_finished_chunks(monkeypatch):
     done, run = [], Engine.run
-    monkeypatch.setattr(Engine, "run", lambda *a: (found := run(*a), done.append(len(found.time)))[0])
+    monkeypatch.setattr(Engine, "run", lambda *a: (found := run(*a), done.append(len(found[0].time)))[0])
     with pytest.raises(KeyboardInterrupt):
         solve(progress=interrupt)
     assert 0 < sum(done) < 20

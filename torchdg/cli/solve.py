@@ -18,7 +18,7 @@ from torchdg.cli.output import (
     report_volumes,
 )
 from torchdg.ensembles.sharding import launched_group
-from torchdg.ensembles.track import Request, Track
+from torchdg.ensembles.track import Request, Track, usual_quantity
 from torchdg.errors import InputError, unknown_name
 from torchdg.files import cache_folder
 from torchdg.limits import MAX_SNAPSHOTS, check_integer, check_number
@@ -122,7 +122,7 @@ def _check_requests(problem: Problem, options: Namespace, track: Track | None) -
     for name in options.show or ():
         check_quantity(problem, name)
     if track:
-        Request(problem, track)
+        Request(problem, track)  # the solver would refuse it only after the steady state's check
 
 
 def _track(problem: Problem, options: Namespace) -> Track | None:
@@ -130,7 +130,7 @@ def _track(problem: Problem, options: Namespace) -> Track | None:
     gauges = _gauges(problem, options)
     if not gauges and all(getattr(options, name) is None for name in _ASK_FOR_PEAKS):
         return None
-    thresholds, quantities = defaultdict[str, list[float]](list), Request(problem, Track(options.peaks)).quantities
+    thresholds, quantities = defaultdict[str, list[float]](list), options.peaks or [usual_quantity(problem)]
     for text in options.threshold or ():
         name, _, value = text.rpartition("=")
         try:

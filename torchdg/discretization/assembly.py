@@ -146,8 +146,7 @@ class Assembler:
         def compute() -> Fields:
             placed = self.mesh.place(at, self.element.rule.nodes, face_axis)
             values = {name: placed[name] for name in AXES[: self.mesh.dimension]} | self.equation.fields(placed)
-            tensors = {name: as_field(value, at) for name, value in values.items()}
-            return {name: value[(None,) * (placed.x.ndim - value.ndim)] for name, value in tensors.items()}
+            return {name: self.mesh.dense(as_field(value, at)) for name, value in values.items()}
 
         return memoized(at, (self.equation, self.mesh, self.element.rule, face_axis), compute)
 

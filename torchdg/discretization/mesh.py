@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdg.equations.point import AXES, Point, like
 from torchdg.errors import InputError
 from torchdg.limits import MAX_CELLS, check_integer
+from torchdg.stencil import Dense
 
 Intervals = Sequence[tuple[float, float]]
 
@@ -72,6 +73,10 @@ class Mesh:
             values = edges[None] if axis == face_axis else _within_cells(edges, fraction)
             coordinates[AXES[axis]] = torch.from_numpy(self._along(axis, values)).to(like(at))
         return at.replace(**coordinates)
+
+    def dense(self, values: Float[Tensor, "..."]) -> Dense:
+        """With all the axes of the mesh, if only to broadcast."""
+        return values[(None,) * (self.dimension + 2 - values.ndim)]
 
     def locate(self, axis: int, x: Float[Tensor, " point"]) -> tuple[Int[Tensor, " point"], Float[Tensor, " point"]]:
         """Each point's cell, and its place in [−1, 1] there. A point on an edge belongs to the upper cell."""

@@ -3,7 +3,7 @@
 import hashlib
 import shutil
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from torchdg.version import __version__
 
 Identity = Iterable[bytes]
 """All that a result depends on."""
+Chunk = dict[str, Tensor]
 
 
 class ChunkStore:
@@ -31,28 +32,34 @@ class ChunkStore:
         self.folder = Path(folder) / f"{kind}-{_digest(identity)}"
         self._writable = True
 
-    def name(self, part: range, identity: Identity) -> str:
-        return f"{part.start}-{part.stop}-{_digest(identity)}.safetensors"
+    def recall(self, part: range, identity: Identity, compute: Callable[[], Chunk]) -> Chunk:
+        """What was stored for these samples; else what `compute` gives, which is stored in turn."""
+        name = f"{part.start}-{part.stop}-{_digest(identity)}.safetensors"
+        chunk = self._load(name)
+        if chunk is None:
+            chunk = compute()
+            self._save(name, chunk)
+        return chunk
 
-    def load(self, name: str) -> dict[str, Tensor] | None:
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _load(self, name: str) -> Chunk | None:
         try:
             return safetensors.torch.load_file(self.folder / name)
         except (OSError, safetensors.SafetensorError):
             return None
 
-    def save(self, name: str, tensors: Mapping[str, Tensor]) -> None:
+    def _save(self, name: str, chunk: Chunk) -> None:
         if not self._writable:
             return
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with atomic_path(self.folder / name) as draft:
-                draft.write_bytes(safetensors.torch.save({key: part.contiguous() for key, part in tensors.items()}))
+                draft.write_bytes(safetensors.torch.save({key: part.contiguous() for key, part in chunk.items()}))
         except (OSError, InputError) as error:
             self._writable = False
             warnings.warn(f"this run cannot be resumed if it is interrupted: {error}", TorchDGWarning, stacklevel=2)
-
-    def clear(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
 
 
 def bytes_of(tree: object) -> Iterator[bytes]:

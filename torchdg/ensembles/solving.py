@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from torchdg.discretization.assembled import Coefficients
 from torchdg.discretization.boundaries import StateFunction
-from torchdg.ensembles.chunk_store import ChunkStore, Identity, bytes_of, operations_of
+from torchdg.ensembles.chunk_store import Chunk, ChunkStore, Identity, bytes_of, operations_of
 from torchdg.ensembles.sharding import Ranks
 from torchdg.ensembles.tracker import Baselines, Measured, Tracker
 from torchdg.equations.point import Point
@@ -20,22 +19,10 @@ from torchdg.limits import check_bytes
 from torchdg.problems.checks import with_steady_state
 from torchdg.problems.parameters import Samples, ensemble
 from torchdg.status import Status
-from torchdg.stencil import PerSample
 from torchdg.stepping.batching import within_memory
 from torchdg.stepping.eager import EagerRunner
-from torchdg.stepping.engine import Engine, Initial, Report, part_of
+from torchdg.stepping.engine import Engine, Initial, Report, Run, part_of
 from torchdg.stepping.step import Inputs, Progress
-
-
-class Results(NamedTuple):
-    """`kept` are the coefficients, or each variable at the gauges. `volumes` begin with those at time zero."""
-
-    kept: Float[Tensor, "time *entry sample"]
-    volumes: Float[Tensor, "time_and_start part sample"]
-    time: PerSample
-    steps: Int[Tensor, " sample"]
-    status: Int[Tensor, " sample"]
-    at_gauges: Measured
 
 
 @dataclass
@@ -51,7 +38,7 @@ class Solve:
     keeps_states: bool
 
     def __post_init__(self) -> None:
-        self.results = self._empty_results()
+        self.results, self.at_gauges = self._empty_results()
         self.maps = self.tracker.empty_summary() if self.tracker else None
         self._runner: EagerRunner | None = None
         self._operations = b""
@@ -61,7 +48,7 @@ class Solve:
         return (self._runner or EagerRunner).path
 
     def run(self, ranks: Ranks, chunk: int, checkpoint: PathLike | None, progress: Report | None) -> None:
-        """Fill in the `results` and the `maps`, on every rank."""
+        """Fill in the `results`, the measures `at_gauges` and the `maps`, on every rank."""
         parts, store = ranks.chunks(len(self.mu), chunk), None
         if checkpoint is not None and len(parts) > ranks.count:
             store = ChunkStore(checkpoint, "solve", self._identity())
@@ -92,28 +79,26 @@ class Solve:
         if self.tracker:
             prepared, baselines = self.tracker.watched(at, *prepared), self.tracker.baselines(at)
 
-        name = store.name(part, self._chunk_identity(rows, prepared, baselines)) if store else ""
-        found = store.load(name) if store else None
-        if found is None:
-            found = self._advance(self._runner, at, prepared, baselines, report)
-            if store:
-                store.save(name, found)
-        for field, whole in self.results._asdict().items():
-            whole[..., rows] = found[field].to(whole.device)
+        compute = partial(self._advance, self._runner, at, prepared, baselines, report)
+        found = store.recall(part, self._chunk_identity(rows, prepared, baselines), compute) if store else compute()
+        for name, whole in self._by_sample().items():
+            whole[..., rows] = found[name].to(whole.device)
         if self.maps:
             self.maps.add(found["on_maps"][..., found["status"] == Status.OK].cpu())
 
     def _advance(
         self, runner: EagerRunner, at: Point, prepared: tuple[Inputs, Progress], baselines: Baselines, report: Report
-    ) -> dict[str, Tensor]:
-        """The fields of `Results`, and the measures `on_maps`."""
-        run = self.engine.run(runner, at, prepared, self.times, report, partial(self._keep, at))
+    ) -> Chunk:
+        """The parts of `_by_sample`, and the measures `on_maps`."""
+        run, peaks = self.engine.run(runner, at, prepared, self.times, report, partial(self._keep, at))
         at_gauges = on_maps = run.time.new_zeros(0, 0, len(run.time))
-        if self.tracker and run.peaks:
-            at_gauges, on_maps = self.tracker.measure(run.peaks, baselines)
+        if self.tracker and peaks:
+            at_gauges, on_maps = self.tracker.measure(peaks, baselines)
             at_gauges = at_gauges.where(run.status == Status.OK, torch.nan)
-        results = Results(run.kept, run.volumes, run.time.detach(), run.steps, run.status, at_gauges)
-        return results._asdict() | {"on_maps": on_maps}
+        return run._asdict() | {"at_gauges": at_gauges, "on_maps": on_maps}
+
+    def _by_sample(self) -> Chunk:
+        return self.results._asdict() | {"at_gauges": self.at_gauges}
 
     def _keep(self, at: Point, c: Coefficients) -> Tensor:
         if self.keeps_states:
@@ -123,7 +108,7 @@ class Solve:
         return torch.cat(list(self.engine.assembler.evaluate(at, c, self.tracker.gauge_places))).to(c.dtype)
 
     def _gather(self, ranks: Ranks, others: set[range]) -> None:
-        for tensor in self.results:
+        for tensor in self._by_sample().values():
             for part in others:
                 tensor[..., part.start : part.stop] = 0
             ranks.add_up(tensor)
@@ -133,7 +118,7 @@ class Solve:
                 whole.merge(maps)
             self.maps = whole
 
-    def _empty_results(self) -> Results:
+    def _empty_results(self) -> tuple[Run, Measured]:
         """As for samples with no steady state."""
         engine, samples, times = self.engine, len(self.mu), len(self.times)
         measures, gauges = (
@@ -152,7 +137,7 @@ class Solve:
             for shape, dtype in zip(shapes, (engine.dtype, torch.float64, torch.float64), strict=True)
         )
         steps = torch.zeros(samples, dtype=torch.int64, device=engine.device)
-        return Results(kept, volumes, steps.double(), steps, torch.full_like(steps, Status.NO_STEADY_STATE), at_gauges)
+        return Run(kept, volumes, steps.double(), steps, torch.full_like(steps, Status.NO_STEADY_STATE)), at_gauges
 
     def _identity(self) -> Identity:
         """It also tells apart a user's several runs, so that the end of one does not clear the chunks of another."""

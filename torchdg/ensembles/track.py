@@ -77,8 +77,7 @@ class Request:
             raise InputError(f"quantiles must be one or more numbers from 0 to 1, not {track.quantiles!r:.60}")
 
         by_name = track.thresholds if isinstance(track.thresholds, Mapping) else {}
-        usual = "level" if "level" in known_fields(problem) else problem.equation.variables[0]
-        self.quantities = list(dict.fromkeys([*(_names(track.quantities) or [usual]), *by_name]))
+        self.quantities = list(dict.fromkeys([*(_names(track.quantities) or [usual_quantity(problem)]), *by_name]))
         for name in self.quantities:
             check_quantity(problem, name)
         first = self.quantities[0]
@@ -107,6 +106,10 @@ class Request:
             "above": f"{subject} above {amount}",
             "wet": "under water",
         }[measure.kind]
+
+
+def usual_quantity(problem: Problem) -> str:
+    return "level" if "level" in known_fields(problem) else problem.equation.variables[0]
 
 
 def in_a_name(value: float) -> str:

@@ -115,8 +115,7 @@ class Tracker:
         return memoized(at, (self,), lambda: self._dense(self.engine.assembler.fields_at(at, self._probes)))
 
     def _dense(self, tree: Tree) -> Tree:
-        """With all the axes of the mesh, if only to broadcast."""
-        return map_tensors(lambda values: values[(None,) * (self._probes.table.ndim - values.ndim)], tree)
+        return map_tensors(self.engine.mesh.dense, tree)
 
     def _placed(self, at: Point) -> Point:
         return self._probes.placed(at).replace(t=self._probes.table.new_zeros(1), **self._fields(at))

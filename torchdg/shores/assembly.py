@@ -58,7 +58,7 @@ class ShoreAssembler(Assembler):
             capacities=(),
             boundary_values={},
             boundary_fields={face: {} for face in self.operator.boundaries},
-            own=ground._replace(rain=None if steady_rain is None else layout.dense(steady_rain)),
+            own=ground._replace(rain=None if steady_rain is None else self.mesh.dense(steady_rain)),
         )
         for face, side in self.scheme.crossing.sides.items():
             if not isinstance(side, Side):
@@ -76,7 +76,7 @@ class ShoreAssembler(Assembler):
         for face, side in crossing.sides.items():
             if isinstance(side, Side) and not isinstance(side, Closed):
                 site = self._site(side_of(crossing.edge(water, sunk, ground, face), face), data, face)
-                sides[face] = map_tensors(lambda values: self.layout.dense(values).clone(), side.prepare(site))
+                sides[face] = map_tensors(lambda values: self.mesh.dense(values).clone(), side.prepare(site))
         ground = with_outfalls(ground, dict.fromkeys(self._open_faces, is_far_from_water(water)))
         return data._replace(own=ground._replace(sides=sides))
 
@@ -141,7 +141,7 @@ class ShoreAssembler(Assembler):
     def _new_ground(self, at: Point) -> Ground:
         layout, axes = self.layout, range(self.mesh.dimension)
         cells, nodes = Cells(self.element, self._widths(at)), layout.placed(at, layout.nodes)
-        floor, manning = nodes.bed.amin(dim=0, keepdim=True), layout.dense(value_of(self.physics.manning, nodes))
+        floor, manning = nodes.bed.amin(dim=0, keepdim=True), self.mesh.dense(value_of(self.physics.manning, nodes))
         if not nodes.bed.isfinite().all():
             raise InputError("the bed is not finite everywhere. For a wall, give pixels with NaN")
         if (manning < 0).any():

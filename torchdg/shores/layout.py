@@ -9,7 +9,7 @@ from torchdg.discretization.boundaries import StateFunction
 from torchdg.discretization.element import Element
 from torchdg.discretization.mesh import Mesh
 from torchdg.discretization.places import OnRule, Places
-from torchdg.equations.point import AXES, Field, Point, State, as_field, as_state, expand, like, memoized
+from torchdg.equations.point import AXES, Point, State, as_field, as_state, expand, like, memoized
 from torchdg.shores.physics import Physics
 from torchdg.shores.raster import Raster
 from torchdg.stencil import Dense, Face, of_each_cell
@@ -45,10 +45,6 @@ class Layout:
 
     def is_open(self, at: Point) -> Dense | None:
         return None if self._walls is None else (~self._walls).to(like(at))
-
-    def dense(self, value: Field) -> Dense:
-        """With all the axes of the mesh, if only to broadcast."""
-        return value[(None,) * (self.mesh.dimension + 2 - value.ndim)]
 
     def placed(self, at: Point, places: Places) -> Point:
         """With the coordinates, the `bed` and the maps."""

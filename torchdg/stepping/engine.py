@@ -52,7 +52,6 @@ class Run(NamedTuple):
     time: PerSample
     steps: Int[Tensor, " sample"]
     status: Int[Tensor, " sample"]
-    peaks: Peaks | None
 
 
 @dataclass(eq=False)
@@ -105,7 +104,7 @@ class Engine:
         times: Sequence[float],
         report: Report,
         keep: Callable[[Coefficients], Tensor] = lambda c: c,
-    ) -> Run:
+    ) -> tuple[Run, Peaks | None]:
         inputs, first = prepared
         kept, volumes = [], [self.assembler.volumes(at, first.c)]
         progress = checkpointed(runner, self.stepper.start, inputs, first, 1)
@@ -122,8 +121,8 @@ class Engine:
             volumes.append(self.assembler.volumes(at, c))
 
         last, status = advance(self.stepper, runner, inputs, progress, times, take, report)
-        ends = select((last.time, last.steps.long(), status, last.peaks), back)
-        return Run(torch.stack(kept), torch.stack(volumes), *ends)
+        time, steps, status, peaks = select((last.time.detach(), last.steps.long(), status, last.peaks), back)
+        return Run(torch.stack(kept), torch.stack(volumes), time, steps, status), peaks
 
     @torch.no_grad()
     def estimate_steps(self, at: Point, initial: Initial, final_time: float) -> float:

@@ -107,7 +107,7 @@ class Comparison:
     def measure(self, engine: Engine, at: Point, report: Callable[[float], None]) -> Measurement:
         problem, start = self.problem, perf_counter()
         prepared = engine.prepare(at, self.start(engine), self.final_time)
-        run = engine.run(self._runners[engine], at, prepared, [self.final_time], report)
+        run, _ = engine.run(self._runners[engine], at, prepared, [self.final_time], report)
         seconds = perf_counter() - start
         rule = norm_rule(self.norm, engine.operator.element.rule, problem.enriched_nodes, max(self.degrees))
         error, size = errors(engine.assembler, at, run.kept[-1], problem.steady_state, self.norm, rule)

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from torchdg.ensembles.chunk_store import ChunkStore
+from torchdg.ensembles.chunk_store import Chunk, ChunkStore
 from torchdg.ensembles.sharding import joined_ranks
 from torchdg.equations.point import Point
 from torchdg.errors import InputError
@@ -160,14 +160,12 @@ def gain_statistics(
         @torch.no_grad()
         def measure(report: Report, part: range) -> None:
             at, valid = with_steady_state(problem, mu[part.start : part.stop].to(study.device))
-            name = store.name(part, chunk_identity(engines.values(), at, valid)) if store else ""
-            if store and (stored := store.load(name)):
-                outcome = Outcome(**stored)
-            else:
-                outcome = _measure_chunk(study, engines, keys, valid.cpu(), at, count, report)
-                if store:
-                    store.save(name, outcome._asdict())
-            totals.take(part, outcome)
+
+            def compute() -> Chunk:
+                return _measure_chunk(study, engines, keys, valid.cpu(), at, count, report)._asdict()
+
+            chunk = store.recall(part, chunk_identity(engines.values(), at, valid), compute) if store else compute()
+            totals.take(part, Outcome(**chunk))
 
         own = parts[ranks.rank :: ranks.count]
         for index, part in enumerate(own):

@@ -12,19 +12,17 @@ from torchdg.writers import geotiff
 from torchdg.writers.arrays import Array, save_arrays
 from torchdg.writers.data import PeakMaps, PerSample
 from torchdg.writers.names import as_text, free_names
-from torchdg.writers.results import SOLUTION_SUFFIXES, check_result_path, space_axis, write_csv
-
-_PICTURES = (".png", ".pdf", ".svg")
+from torchdg.writers.results import PICTURE_SUFFIXES, SOLUTION_SUFFIXES, check_result_path, space_axis, write_csv
 
 
 def check_maps_path(path: PathLike, dimension: int) -> Path:
-    return check_result_path(path, [*SOLUTION_SUFFIXES, *_PICTURES], dimension)
+    return check_result_path(path, [*SOLUTION_SUFFIXES, *PICTURE_SUFFIXES], dimension)
 
 
 def save_peak_maps(maps: PeakMaps, path: PathLike) -> None:
     path = check_maps_path(path, len(maps.axes))
     suffix, axes, arrays = path.suffix.lower(), tuple(maps.axes), dict[str, Array]()
-    if suffix in _PICTURES:
+    if suffix in PICTURE_SUFFIXES:
         from torchdg.writers.peak_plots import peaks_figure  # Matplotlib is slow to import
         from torchdg.writers.plots import save_figure
 

@@ -16,14 +16,14 @@ from matplotlib.lines import Line2D
 from torchdg.errors import InputError
 from torchdg.files import PathLike, atomic_path, check_writable
 from torchdg.writers.data import Line, SampledGains
+from torchdg.writers.results import PICTURE_SUFFIXES
 
-_SUFFIXES = (".png", ".pdf", ".svg")
 _MAX_DOTS, _MOST_NAMES = 5000, 10
 _FRAME_DPI, _FRAME_MILLISECONDS = 80, 100
 
 
 def check_plot_path(path: PathLike, *, may_move: bool = False) -> Path:
-    suffixes = [*_SUFFIXES, *[".gif"] * may_move]
+    suffixes = [*PICTURE_SUFFIXES, *[".gif"] * may_move]
     if Path(path).suffix.lower() not in suffixes:
         raise InputError(f"cannot tell the format of {path}: end its name in {', '.join(suffixes)}")
     return check_writable(path)

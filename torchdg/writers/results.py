@@ -18,6 +18,7 @@ from torchdg.writers.names import as_text, free_names
 
 SUFFIXES = (".csv", ".npz", ".nc")
 SOLUTION_SUFFIXES = (*SUFFIXES, *geotiff.SUFFIXES)
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 _ATTRIBUTES = ("problem", "format_version", "status_meanings", "file", "allow_pickle")  # the last two are NumPy's
 _STATUS_MEANINGS = " ".join(status.name.lower() for status in Status)
