@@ -51,8 +51,9 @@ class GaugeModel:
 
     def read(self, solution: Solution) -> Float[Tensor, "sample quantity time gauge"]:
         records, variables = self.records, solution.problem.equation.variables
-        values = dict(zip(variables, solution.history(records.places).cpu().unbind(dim=2), strict=True))
-        values |= solution.fields(records.places) if "level" in records.quantities else {}
+        values = solution.fields(records.places) if "level" in records.quantities else {}
+        if any(name in variables for name in records.quantities):
+            values |= zip(variables, solution.history(records.places).cpu().unbind(dim=2), strict=True)
         return torch.stack([values[name] for name in records.quantities], dim=1)
 
 
