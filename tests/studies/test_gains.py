@@ -101,6 +101,11 @@ def test_a_hydrograph_plays_no_part_in_a_study():
     assert all(torch.equal(row, second.gains[key]) for key, row in first.gains.items())
 
 
+def test_the_title_of_a_square_mesh_counts_both_axes(cli):
+    status, out, _ = cli("gains shallow-water-2d --samples 2 --degrees 0 --bases shifted --cells 3 --final-time 0")
+    assert status == 0 and "2 samples, 3x3 cells" in out
+
+
 def test_a_variable_that_stays_zero_shows_no_gain_and_is_no_failure(cli):
     atmosphere = torchdg.get_problem("atmosphere")
 

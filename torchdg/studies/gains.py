@@ -220,7 +220,8 @@ def _summarise(
     study: Comparison, engines: dict[tuple[str, int], Engine], keys: Sequence[Key], mu: Samples, totals: Outcome
 ) -> GainStatistics:
     problem, runs = study.problem, list(engines)
-    cells = cells_value(engines[runs[0]].mesh.shape)
+    shape = engines[runs[0]].mesh.shape
+    cells, mesh = cells_value(shape), "x".join(map(str, shape))
     seconds = dict(zip(runs, totals.seconds.tolist(), strict=True))
     records = []
     reference_errors = dict(zip(problem.equation.variables, totals.reference_errors.amax(dim=1).tolist(), strict=False))
@@ -247,5 +248,5 @@ def _summarise(
         elif not failures:
             line += f": {problem.why_no_steady_state(ensemble(problem.parameters, mu[row_index][None]))}"
         failures.append(line)
-    title = f"Gains on {problem.name}: {len(mu):,} samples, {cells} cells, t={study.final_time:g}, {study.norm} norm"
+    title = f"Gains on {problem.name}: {len(mu):,} samples, {mesh} cells, t={study.final_time:g}, {study.norm} norm"
     return GainStatistics(title, records, failures, study.paths, problem, mu, keys, totals)
