@@ -1,4 +1,4 @@
-"""The two promises. The release at commit f8e0a57 wrote everything in `files`, which must never be written again."""
+"""The two promises. The releases at f8e0a57 and 6c69d54 wrote `files` and `files_6c69d54`. Never write them again."""
 
 import csv
 import json
@@ -7,15 +7,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 import xarray
+from pytest import approx
 
 import lightning_modules.__main__ as training
 import torchdg
-from tests.release import program
+from tests.release import program, program_6c69d54
 from torchdg.priors import storage
 
 FILES = Path(__file__).parent / "files"
-COMMANDS = (FILES / "commands.txt").read_text().splitlines()
+LATER = Path(__file__).parent / "files_6c69d54"
+CASES = {FILES: FILES / "river", LATER: LATER / "cases"}
+COMMANDS = [(files, line) for files in CASES for line in (files / "commands.txt").read_text().splitlines()]
 
 
 @pytest.fixture(autouse=True)
@@ -41,16 +45,20 @@ def assert_holds(found, released, path="found"):
         for index, (new, old) in enumerate(zip(found, released, strict=True)):
             assert_holds(new, old, f"{path}[{index}]")
     else:
-        assert found == (pytest.approx(released, rel=1e-7, abs=1e-11) if type(released) is float else released), path
+        assert found == (approx(released, rel=1e-7, abs=1e-11, nan_ok=True) if type(released) is float else released), (
+            path
+        )
 
 
 def contents(path):
     if path.suffix == ".json":
         return json.loads(path.read_text())
     if path.suffix == ".csv":
-        return [
-            {key: float(text) for key, text in row.items()} for row in csv.DictReader(path.read_text().splitlines())
-        ]
+        rows = csv.DictReader(path.read_text().splitlines())
+        return [{key: text if key == "gauge" else float(text or "nan") for key, text in row.items()} for row in rows]
+    if path.suffix == ".tif":
+        with rasterio.open(path) as file:
+            return dict(zip(file.descriptions, file.read().tolist(), strict=True)) | {"place": list(file.transform)}
     if path.suffix == ".npz":
         return {name: values.tolist() for name, values in np.load(path).items()}
     return xarray.load_dataset(path).to_dict()
@@ -59,28 +67,33 @@ def contents(path):
 @pytest.mark.filterwarnings("error::torchdg.TorchDGWarning:torchdg.stepping.generated")
 @pytest.mark.parametrize("mode", ["off", "on"])
 @pytest.mark.slow
-def test_a_program_written_against_the_release_finds_the_same(mode):
-    assert_holds(json.loads(json.dumps(program.main(mode))), contents(FILES / "program.json"))
+@pytest.mark.parametrize(
+    ("main", "files"), [(program.main, FILES), (program_6c69d54.main, LATER)], ids=["first", "later"]
+)
+def test_a_program_written_against_the_release_finds_the_same(main, files, mode):
+    assert_holds(json.loads(json.dumps(main(mode))), contents(files / "program.json"))
 
 
 def test_every_export_of_the_release_is_there():
-    assert not [name for name in contents(FILES / "exports.json") if not hasattr(torchdg, name)]
+    assert not [name for files in CASES for name in contents(files / "exports.json") if not hasattr(torchdg, name)]
 
 
-@pytest.mark.parametrize("line", COMMANDS, ids=lambda line: line.split()[-1])
-def test_a_command_of_the_release_writes_the_same(line, cli):
+@pytest.mark.parametrize(("files", "line"), COMMANDS, ids=[line.split()[-1] for _, line in COMMANDS])
+def test_a_command_of_the_release_writes_the_same(files, line, cli):
     command, _, printed = line.partition(" > ")
     name = printed or command.split()[-1]
-    shutil.copytree(FILES / "river", ".", dirs_exist_ok=True)
+    shutil.copytree(CASES[files], ".", dirs_exist_ok=True)
     result = cli(command)
     assert result.status == 0, result.err
-    assert_holds(json.loads(result.out) if printed else contents(Path(name)), contents(FILES / name))
+    assert_holds(json.loads(result.out) if printed else contents(Path(name)), contents(files / name))
 
 
-def test_a_stored_case_opens_with_its_prior_its_config_and_its_checkpoint(run_command):
-    shutil.copytree(FILES / "river", ".", dirs_exist_ok=True)
-    river = torchdg.get_problem("case.yaml")
+@pytest.mark.filterwarnings("error:.*other physics")
+@pytest.mark.parametrize(("files", "case"), [(FILES, "case.yaml"), (LATER, "river.yaml")], ids=["format 1", "format 2"])
+def test_a_stored_case_opens_with_its_prior_its_config_and_its_checkpoint(files, case, run_command):
+    shutil.copytree(CASES[files], ".", dirs_exist_ok=True)
+    river = torchdg.get_problem(case)
     solution = torchdg.Solver(river, prior="prior.safetensors").solve(river.parameters.centre(), 0.0)
-    assert_holds(solution.evaluate([10.0, 60.0]).tolist(), contents(FILES / "river.json"))
+    assert_holds(solution.evaluate([10.0, 60.0]).tolist(), contents(files / "river.json"))
     for start in ("--config config.yaml", "--ckpt_path last.ckpt"):
         assert run_command(training.main, f"fit {start} --trainer.max_steps 4").status == 0

@@ -1,0 +1,73 @@
+# lightning.pytorch==2.6.6
+seed_everything: false
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: 64-true
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: -1
+  min_epochs: null
+  max_steps: 2
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 10
+  num_sanity_val_steps: null
+  log_every_n_steps: 1
+  enable_checkpointing: false
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: false
+  use_distributed_sampler: false
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  problem: river.yaml
+  hidden:
+  - 4
+  hard_constraint: true
+  residual_weight: 1.0
+  boundary_weight: null
+  data_weight: null
+  optimizer: levenberg-marquardt
+  damping: 0.001
+  learning_rate: 0.001
+  learning_rate_decay: 1.0
+  seed: 0
+data:
+  points: null
+  boundary_points: null
+  data_points: null
+  validation_points: 100
+  observations: null
+  sampling: chebyshev
+  seed: 0
+  reference_samples: 8
+  spacing: uniform
+monitor:
+  every: 100
+  samples: 0
+  degree: 1
+ckpt_path: null
+weights_only: null
