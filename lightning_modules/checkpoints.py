@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
+from torchdg._utils.files import PathLike, atomic_path, check_readable
+from torchdg._utils.limits import MAX_WEIGHT_FILE_BYTES
 from torchdg.catalog import runs_code
 from torchdg.errors import FileFormatError
-from torchdg.files import PathLike, atomic_path, check_readable
-from torchdg.limits import MAX_WEIGHT_FILE_BYTES
 
 FORMAT_KEY = "torchdg_format_version"
 FORMAT_VERSION = 2

@@ -16,8 +16,8 @@ from lightning_modules.monitoring import Monitor, StepProgress
 from lightning_modules.pinn import PINN
 from lightning_modules.saving import PRIOR_FILE
 from lightning_modules.stored import with_stored_defaults
+from torchdg._utils.files import check_writable
 from torchdg.errors import InputError
-from torchdg.files import check_writable
 
 
 class TrainingCLI(LightningCLI):

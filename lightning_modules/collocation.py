@@ -14,12 +14,13 @@ from torch.utils.data import DataLoader, Dataset
 from lightning_modules.checkpoints import plain
 from lightning_modules.losses import Batch, Loss
 from lightning_modules.misfits import TARGET, Points
-from torchdg.discretization.boundaries import SIDES
+from torchdg._utils.limits import MAX_SEED, check_choice, check_integer
+from torchdg.dg.boundaries import SIDES
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError, NoSteadyStateError
-from torchdg.limits import MAX_SEED, check_choice, check_integer
 from torchdg.priors.network import Prior
-from torchdg.problems.definition import at_anchor, boundary_fields, is_fixed_by_boundaries, steady_fields
+from torchdg.problems.base import steady_state_of
+from torchdg.problems.definition import at_anchor, boundary_fields, steady_fields
 
 Density = Literal["chebyshev", "uniform"]
 
@@ -86,7 +87,8 @@ class Collocation(LightningDataModule):
         self.counts = {term: _default_count(term, loss.prior) for term in self.terms} | self.chosen_counts
         if min(self.counts[term] for term in self.terms) < self.trainer.world_size:
             raise InputError(f"each loss needs at least one point for each of the {self.trainer.world_size} ranks")
-        is_dear = is_fixed_by_boundaries(self.problem) and self.problem.dimension == 2
+        self.conditions = steady_state_of(self.problem).conditions()
+        is_dear = bool(self.conditions) and self.problem.dimension == 2
         samples = self.reference_samples or (_COMPUTED_2D_SAMPLES if is_dear else _REFERENCE_SAMPLES)
         self.held_out = self._reference_pool(_HELD_OUT, max(8, samples // 4), self.validation_points)
         if self.observations is not None:
@@ -121,7 +123,7 @@ class Collocation(LightningDataModule):
                 size = len(self.data["x"])
                 rows = torch.from_numpy(generator.choice(size, counts[term], replace=counts[term] > size))
                 batch[term] = {name: value[rows] for name, value in self.data.items()}
-            elif term == "boundary" and is_fixed_by_boundaries(self.problem):
+            elif term == "boundary" and self.conditions:
                 batch |= self._on_sides(generator, counts[term])
             else:
                 points = self._anywhere(generator, counts[term])

@@ -14,12 +14,12 @@ from torch.func import functional_call, jacrev, vmap
 from lightning_modules.levenberg_marquardt import LeastSquares, Residuals, Weights
 from lightning_modules.misfits import Misfit, Points, ResidualMisfit, SideMisfit, TargetMisfit, point_of
 from lightning_modules.tape import NamedWeights, Tape
+from torchdg._utils.limits import check_number
 from torchdg.equations.point import State
 from torchdg.errors import InputError
-from torchdg.limits import check_number
 from torchdg.priors.network import Prior
 from torchdg.problems.definition import has_own
-from torchdg.problems.scales import Scales
+from torchdg.problems.steady_state import Scales
 
 Batch = dict[str, Points]
 """The points of each group: a loss term, or one side's part of it, as in `boundary/left`."""

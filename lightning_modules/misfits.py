@@ -7,12 +7,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from lightning_modules.tape import Inputs, Tape
-from torchdg.discretization.boundaries import SIDES, Periodic, prescribed_values
+from torchdg.dg.boundaries import SIDES, Periodic, prescribed_values
 from torchdg.equations.base import with_fields
 from torchdg.equations.point import AXES, Point, State, as_field, expand
 from torchdg.priors.network import Prior
-from torchdg.problems.computed import conditions
-from torchdg.problems.scales import Scales
+from torchdg.problems.base import steady_state_of
+from torchdg.problems.steady_state import Scales
 
 Points = dict[str, Float[Tensor, " point"]]
 """Coordinates and parameters by name and, under `TARGET` + a variable's name, its wanted values."""
@@ -55,11 +55,11 @@ class SideMisfit:
 
     def __init__(self, prior: Prior, scales: Scales, side: str, points: Points) -> None:
         problem, face, at = prior.problem, SIDES[side], point_of(points)
-        self.equation, self.boundary, self.axis = problem.equation, conditions(problem)[face], face[0]
+        self.equation, self.boundary, self.face = problem.equation, steady_state_of(problem).conditions()[face], face
         self.inputs, self.sizes, self.opposite = Inputs.of(prior, at, with_slopes=False), scales.size, None
         if isinstance(self.boundary, Periodic):
-            end = torch.full_like(at.x, problem.intervals[self.axis][1 - face[1]])
-            self.opposite = Inputs.of(prior, at.replace(**{AXES[self.axis]: end}), with_slopes=False)
+            end = torch.full_like(at.x, problem.intervals[face[0]][1 - face[1]])
+            self.opposite = Inputs.of(prior, at.replace(**{AXES[face[0]]: end}), with_slopes=False)
         at = with_fields(self.equation, at).replace(t=as_field(0.0, at))
         self.data = prescribed_values(self.boundary, self.equation, at, problem.steady_state)
         self.at = at.replace(**self.boundary.fields(self.equation, self.data, at, face))
@@ -67,7 +67,7 @@ class SideMisfit:
     def __call__(self, tape: Tape) -> State:
         inside = expand(tape.state(self.inputs)(self.inputs.at), self.at)
         if self.opposite is None:
-            outside = self.boundary.outside(self.equation, inside, self.data, self.at, self.axis)
+            outside = self.boundary.ghost_state(self.equation, inside, self.data, self.at, self.face)
         else:
             outside = tape.state(self.opposite)(self.opposite.at)
         return tuple((beyond - u) / size for beyond, u, size in zip(outside, inside, self.sizes, strict=True))

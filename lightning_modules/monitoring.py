@@ -12,9 +12,9 @@ from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
 from lightning_modules.options import share_done
+from torchdg._utils.limits import MAX_DEGREE, MAX_SAMPLES, MAX_STEPS, check_integer
 from torchdg.equations.point import AXES, expand
 from torchdg.errors import InputError, TorchDGWarning
-from torchdg.limits import MAX_DEGREE, MAX_SAMPLES, MAX_STEPS, check_integer
 from torchdg.priors.network import Prior
 from torchdg.problems.definition import steady_fields
 from torchdg.problems.parameters import ensemble, survey

@@ -25,16 +25,14 @@ from lightning_modules.losses import Batch, Loss, Terms
 from lightning_modules.options import limits_of, prepare_to_resume, refuse_unsuited_options
 from lightning_modules.saving import SaveProgress
 from lightning_modules.verdict import Verdict
+from torchdg._utils.limits import check_choice, check_number
 from torchdg.catalog import get_problem
 from torchdg.equations.point import Point, State
 from torchdg.errors import FileFormatError, InputError
-from torchdg.limits import check_choice, check_number
-from torchdg.priors.network import Prior
-from torchdg.priors.physics import Fingerprint, fingerprint, warn_if_changed
-from torchdg.priors.scaling import free_constant_outputs, scale_outputs
-from torchdg.problems.definition import is_fixed_by_boundaries
+from torchdg.priors.fingerprint import Fingerprint, fingerprint, warn_if_changed
+from torchdg.priors.network import Prior, free_constant_outputs, scale_outputs
+from torchdg.problems.base import steady_state_of
 from torchdg.problems.parameters import ParameterBox
-from torchdg.problems.scales import measure_scales
 
 MAX_LEVENBERG_MARQUARDT_WEIGHTS = 20_000
 DEFAULT_HIDDEN = {1: (16, 16, 16), 2: (28, 28, 28)}
@@ -88,7 +86,8 @@ class PINN(LightningModule):
                 f"Levenberg–Marquardt takes up to {MAX_LEVENBERG_MARQUARDT_WEIGHTS:,} weights, not "
                 f"{self.weight_count:,}: use smaller layers, or adam"
             )
-        is_loose = is_fixed_by_boundaries(found) or not hard_constraint
+        steady = steady_state_of(found)
+        is_loose = bool(steady.conditions()) or not hard_constraint
         boundary_weight = float(is_loose) if boundary_weight is None else boundary_weight
         data_weight = DEFAULT_DATA_WEIGHT if data_weight is None else data_weight
         if is_loose and not (boundary_weight or data_weight):
@@ -97,9 +96,9 @@ class PINN(LightningModule):
         self.hparams.update(hidden=self.prior.hidden, boundary_weight=boundary_weight, data_weight=data_weight)
         self.hparams.update(plain(self.hparams))
 
-        if is_fixed_by_boundaries(found):
-            rank_zero_info("Computing reference steady states from the boundaries. They are kept in the cache.")
-        scales = measure_scales(found)
+        if steady.note:
+            rank_zero_info(f"{steady.note.capitalize()}.")
+        scales = steady.scales()
         self.loss = Loss(self.prior, scales, residual=residual_weight, boundary=boundary_weight, data=data_weight)
         scale_outputs(self.prior, scales)
         self._is_varying = self.prior.network.output_radius > 0

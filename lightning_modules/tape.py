@@ -7,9 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.discretization.boundaries import StateFunction
 from torchdg.equations.calculus import derivative_by_any_means
-from torchdg.equations.point import AXES, Point, State, as_field, expand
+from torchdg.equations.point import AXES, Point, State, StateFunction, as_field, expand
 from torchdg.priors.network import Prior
 from torchdg.problems.definition import lengths_of
 

@@ -11,8 +11,8 @@ from lightning.pytorch.utilities import rank_zero_info
 from lightning_modules.diagnosis import why_not_finite
 from lightning_modules.losses import Batch
 from lightning_modules.monitoring import Monitor
+from torchdg._utils.records import show_gain
 from torchdg.errors import TorchDGWarning, TrainingError
-from torchdg.records import show_gain
 
 _NOT_FINITE_VALIDATIONS = 3
 # A stall is so many steps, by optimiser, in which the best validation loss does not fall by this factor.

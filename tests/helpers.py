@@ -8,13 +8,13 @@ import torch
 
 import torchdg
 from experiments import studies
-from torchdg import builtin
-from torchdg.discretization import bases
+from torchdg import catalog
+from torchdg.dg import bases
 
 ROOT = Path(__file__).parents[1]
 NOZZLE = f"{ROOT / 'examples' / 'nozzle.py'}:Nozzle"
 RIVER = ROOT / "examples" / "river" / "case.yaml"
-BUILT_IN = list(builtin.BUILT_IN)
+BUILT_IN = list(catalog.BUILT_IN)
 PAPER = list(studies.PROBLEMS)
 STRANGERS = ROOT / "tests" / "strangers.py"
 BASES = list(bases.BASES)

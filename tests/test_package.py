@@ -7,24 +7,23 @@ import pytest
 
 import torchdg
 from tests.helpers import ROOT
-from torchdg.stepping.settings import Settings
+from torchdg.timestepping.settings import Settings
 
 # A module may import from its own layer and those before it.
 LAYERS = [
-    ["errors", "limits", "files", "status", "trees", "stencil", "version", "records", "snapshot"],
+    ["errors", "version", "stencil", "_utils"],
     ["codegen", "writers"],
     ["equations"],
-    ["discretization"],
-    ["reference"],
+    ["dg"],
+    ["steady"],
     ["problems"],
-    ["shores"],
-    ["water"],
-    ["builtin", "readers"],
-    ["priors", "catalog"],
-    ["stepping", "places"],
+    ["priors"],
+    ["timestepping"],
     ["ensembles"],
-    ["solution", "solver", "pictures"],
-    ["studies"],
+    ["solution", "solver"],
+    ["readers"],
+    ["models"],
+    ["catalog", "studies"],
     ["cli", "__main__", "__init__"],
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names}
@@ -52,13 +51,6 @@ def test_imports_point_one_way():
 def test_no_modules_import_each_other_in_a_circle():
     graph = {module: set(imports(path)) & MODULES.keys() for module, path in MODULES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()
-
-
-def test_the_core_knows_no_equation():
-    for module, path in MODULES.items():
-        if module.split(".")[1] in ("codegen", "discretization", "reference", "stepping", "ensembles"):
-            physics = {name for name in imports(path) if name.startswith(("torchdg.water", "torchdg.equations"))}
-            assert physics <= {f"torchdg.equations.{name}" for name in ("base", "calculus", "point", "sizes")}, module
 
 
 def test_a_study_has_the_solvers_options_and_defaults():

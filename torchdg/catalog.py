@@ -3,17 +3,32 @@
 import hashlib
 import importlib.util
 import os
+import pkgutil
 import sys
 import traceback
 from collections.abc import Callable
 from pathlib import Path
 
-from torchdg.builtin import BUILT_IN
+from torchdg._utils.files import PathLike, check_readable
+from torchdg._utils.limits import MAX_CASE_BYTES
 from torchdg.errors import InputError, unknown_name
-from torchdg.files import PathLike, check_readable
-from torchdg.limits import MAX_CASE_BYTES
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import check_definition, check_problem
+
+# By name, each one's class under `torchdg.models`. A model is imported only when one of its problems is asked for.
+BUILT_IN = {
+    "advection": "advection.SteadyAdvection",
+    "shallow-water-subcritical": "shallow_water.problems.SubcriticalFlow",
+    "shallow-water-subcritical-compact": "shallow_water.problems.CompactSubcriticalFlow",
+    "shallow-water-supercritical": "shallow_water.problems.SupercriticalFlow",
+    "shallow-water-transcritical": "shallow_water.problems.TranscriticalFlow",
+    "euler-poisson-polytropic": "euler_poisson.PolytropicStar",
+    "euler-poisson-temperature": "euler_poisson.TemperatureStar",
+    "shallow-water-2d": "shallow_water.problems.SteadyVortex",
+    "shallow-water-mound": "shallow_water.problems.FlowPastMound",
+    "atmosphere": "euler.Atmosphere",
+    "warm-bubble": "euler.WarmBubble",
+}
 
 
 def get_problem(name: PathLike) -> Problem:
@@ -25,9 +40,9 @@ def find_problem(name: PathLike, check: Callable[[Problem], None] = check_defini
     """A problem from a Python file gets the `check`, whose errors then name the file's line."""
     text = os.fspath(name)
     if text in BUILT_IN:
-        return BUILT_IN[text]()
+        return pkgutil.resolve_name(f"torchdg.models.{BUILT_IN[text]}")()
     if text.lower().endswith((".yaml", ".yml")):
-        from torchdg.readers.cases import load_case  # SciPy is slow to import
+        from torchdg.models.shallow_water.cases import load_case  # SciPy is slow to import
 
         return load_case(text)
     if runs_code(text):

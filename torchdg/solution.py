@@ -1,56 +1,38 @@
 """What a solve returns."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchdg.discretization.element import Element
-from torchdg.discretization.mesh import Mesh
-from torchdg.discretization.norms import NORMS, errors, norm_rule
-from torchdg.discretization.places import Scattered
-from torchdg.discretization.quadrature import Rule
+from torchdg._utils.files import PathLike
+from torchdg._utils.limits import check_bytes, check_choice
+from torchdg._utils.snapshot import snapshot
+from torchdg.dg.element import NORMS, Element, Rule, norm_rule
+from torchdg.dg.evaluation import Scattered
+from torchdg.dg.mesh import Mesh
+from torchdg.dg.scheme import Balance
 from torchdg.ensembles.solving import Solve
 from torchdg.ensembles.statistics import PeakStatistics
 from torchdg.equations.point import AXES, Point
-from torchdg.errors import InputError
-from torchdg.files import PathLike
-from torchdg.limits import check_bytes, check_choice
-from torchdg.places import coordinates_of, gauges_of, grid_axes, grid_points
+from torchdg.errors import InputError, Status
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import explanation
-from torchdg.problems.legends import legend_of
+from torchdg.problems.outputs import Gauges, Reading, coordinates_of, gauges_of, grid_axes, grid_points, legend_of
 from torchdg.problems.parameters import columns, ensemble
-from torchdg.problems.readings import Reading
-from torchdg.snapshot import snapshot
-from torchdg.status import Status
-from torchdg.stepping.batching import ranges
-from torchdg.stepping.generated import Findings
-from torchdg.writers.data import GriddedSolution, Histories
+from torchdg.timestepping.batching import ranges
+from torchdg.timestepping.generated import Findings
+from torchdg.writers.data import Backdrop, GriddedSolution, Histories, Picture, Shown
 from torchdg.writers.results import SOLUTION_SUFFIXES, check_result_path, save_histories, save_solution
 
 _VALUES_PER_PASS = 2_000_000  # samples × points that are evaluated at once
 _NO_STATES = "this solution kept only its peaks, and its history at its gauges. For more, solve with keep_states=True"
-
-
-class VolumeBalance(NamedTuple):
-    """What there was at the start, what there is, and what has come in by the sides, left by them, and fallen."""
-
-    initial: Float[Tensor, "sample time"]
-    stored: Float[Tensor, "sample time"]
-    inflow: Float[Tensor, "sample time"]
-    outflow: Float[Tensor, "sample time"]
-    rain: Float[Tensor, "sample time"]
-
-    @property
-    def error(self) -> Float[Tensor, "sample time"]:
-        """What is stored and not accounted for, as a share of all the water that there has been."""
-        surplus = self.stored + self.outflow - (self.initial + self.inflow + self.rain)
-        return surplus / (self.initial + self.inflow + self.rain.abs()).clamp(min=1e-300)
+_MOST_FRAMES = 200
 
 
 class Solution:
@@ -69,7 +51,8 @@ class Solution:
         # The values are computed when they are asked for, from the problem and the prior as they were.
         self._engine, self._tracker = snapshot((solve.engine, solve.tracker), (Element, Mesh, Rule, Findings))
         self._problem, self._has_states = self._engine.problem, solve.keeps_states
-        self._kept, self._volumes, self.time, self.steps, self.status = solve.results
+        self._kept, totals, self.time, self.steps, self.status = solve.results
+        self._balance = self._engine.scheme.balance(totals)
         self.problem, self.mu, self.times = solve.engine.problem, solve.mu.clone(), self.time.new_tensor(solve.times)
         self.path, self._at_gauges, self._on_maps = solve.path, solve.at_gauges, solve.maps
 
@@ -112,12 +95,15 @@ class Solution:
         assembler, points = self._engine.assembler, self._engine.mesh.size * self._engine.operator.element.nodes
         return self._by_part(lambda at, c, time: assembler.averages(at, c), self._coefficients, points)
 
-    def volume_balance(self) -> VolumeBalance:
-        """Of water that may run dry. Each part is [sample, time], in float64."""
-        if self._problem.own_scheme is None:
-            raise InputError("only a Terrain, or a river with `dry_land: true`, keeps count of its volume")
-        stored, inflow, outflow, rain = self._volumes[1:].permute(1, 2, 0)
-        return VolumeBalance(self._volumes[0, 0, :, None].expand_as(stored), stored, inflow, outflow, rain)
+    def volume_balance(self) -> Balance:
+        """The account of the conserved volume, for a scheme that keeps one."""
+        if self._balance is None:
+            raise InputError(f"the scheme of {self._problem.name} keeps no count of its volume")
+        return self._balance
+
+    def notes(self) -> list[str]:
+        """Returns remarks on the samples that did not fail, such as how well their volume was conserved."""
+        return [self._balance.summary(self.ok, legend_of(self._problem))] if self._balance and self.ok.any() else []
 
     def error(self, reference: Any = None, norm: str = "l2") -> Float[Tensor, "sample time variable"]:
         """The distance to `reference(at)`, which may read `at.t`; by default to the steady state."""
@@ -126,7 +112,7 @@ class Solution:
 
         def distance(at: Point, c: Tensor, time: Tensor) -> Tensor:
             function = self._problem.steady_state if reference is None else lambda at: reference(at.replace(t=time))
-            return errors(engine.assembler, at, c, function, norm, rule)[0]
+            return engine.assembler.errors(at, c, function, norm, rule)[0]
 
         return self._by_part(distance, self._coefficients, engine.mesh.size * len(rule.nodes) ** engine.mesh.dimension)
 
@@ -156,18 +142,60 @@ class Solution:
             show: Variables, fields such as `level`, or derived quantities such as `pressure`.
             deviation: Whether to draw each less its value in the steady state.
         """
-        from torchdg.pictures import draw  # Matplotlib is slow to import
 
-        axes = grid_axes(None, self._engine.mesh, self._engine.operator.element.degree)
-        draw(path, self._problem, self._reading, axes, self.times.tolist(), self.ok.cpu(), x, show, deviation)
+        # Matplotlib is slow to import.
+        from torchdg.writers.curves import histories, profiles, spread_moments
+        from torchdg.writers.maps import solution_maps
+        from torchdg.writers.plots import check_plot_path, save_animation, save_figure
+
+        moves, count = check_plot_path(path, may_move=x is None).suffix.lower() == ".gif", len(self.times)
+        if not self.ok.any():
+            raise InputError("every sample failed, so there is nothing to plot")
+        if moves and count < 2:
+            raise InputError("an animation needs several times: give solve its `times`, or the command --snapshots")
+        if x is not None and (gauges := gauges_of(self._problem, x)):
+            return save_figure(histories(self._picture(gauges, range(count), show, deviation)), path)
+        is_map = self._problem.dimension == 2
+        if moves:
+            picture = self._picture({}, range(0, count, math.ceil(count / _MOST_FRAMES)), show, deviation)
+            each = range(len(picture.times))
+            return save_animation(
+                solution_maps(picture, each) if is_map else (profiles(picture, n) for n in each), path
+            )
+        picture = self._picture({}, [count - 1] if is_map else spread_moments(count), show, deviation)
+        save_figure(next(solution_maps(picture, [-1])) if is_map else profiles(picture), path)
+
+    def _picture(
+        self, gauges: Gauges, moments: Sequence[int], show: str | Sequence[str] | None, deviation: bool
+    ) -> Picture:
+        problem, axes = self._problem, grid_axes(None, self._engine.mesh, self._engine.operator.element.degree)
+        reading = self._reading(np.array(list(gauges.values())) if gauges else grid_points(axes), list(moments))
+        shape, fields = [len(gauges)] if gauges else [len(line) for line in axes], reading.fields()
+
+        def values(name: str, is_deviation: bool = False) -> Float[np.ndarray, "sample time *point"]:
+            return reading.quantity(name, deviation=is_deviation)[self.ok.cpu()].unflatten(-1, shape).numpy()
+
+        style = problem.equation.presentation
+        wanted = style.shown(problem.equation.variables, fields, problem.dimension, bool(gauges), deviation)
+        if show is not None:
+            wanted = [(name, deviation) for name in ([show] if isinstance(show, str) else show)]
+        # Beside a profile, a backdrop would only hide what was asked for. On a map, it shows where that is.
+        has_backdrop = not gauges and (problem.dimension == 2 or (show is None and not deviation))
+        return Picture(
+            title=problem.name,
+            legend=legend_of(problem),
+            axes=dict(zip(AXES, axes, strict=False)),
+            gauges=list(gauges),
+            times=self.times.cpu().numpy()[list(moments)],
+            shown=[Shown(name, flag, values(name, flag)) for name, flag in wanted],
+            backdrop=style.backdrop(fields, values) if has_backdrop else Backdrop(),
+        )
 
     @torch.no_grad()
     def _on_grid(self, x: Any) -> GriddedSolution:
         problem, axes = self._problem, grid_axes(x, self._engine.mesh, self._engine.operator.element.degree)
         reading, shape = self._reading(grid_points(axes)), [len(line) for line in axes]
         fields = {name: field.unflatten(-1, shape).numpy() for name, field in reading.results().items()}
-        balance = None if problem.own_scheme is None else self.volume_balance()
-        volumes = {} if balance is None else balance._asdict() | {"error": balance.error}
         return GriddedSolution(
             legend=legend_of(problem),
             problem=problem.name,
@@ -179,7 +207,7 @@ class Solution:
             time_reached=self.time.cpu().numpy(),
             start=problem.case_details.start,
             crs=problem.case_details.crs,
-            volumes={name: part.cpu().numpy() for name, part in volumes.items()},
+            balance=self._balance.arrays(legend_of(problem)) if self._balance else {},
         )
 
     def _reading(self, x: Any, moments: Sequence[int] | slice = slice(None)) -> Reading:

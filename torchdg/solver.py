@@ -12,32 +12,33 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction, by_name
-from torchdg.ensembles.sharding import joined_ranks
+from torchdg._utils.files import PathLike
+from torchdg._utils.limits import check_number
+from torchdg._utils.trees import tensors_of
+from torchdg.dg.boundaries import Boundary, by_name, holds_steady_state
+from torchdg.dg.fluxes import NumericalFlux
+from torchdg.dg.limiters import Limiter
+from torchdg.ensembles.runner import run_in_chunks
 from torchdg.ensembles.solving import Solve
-from torchdg.ensembles.track import Request, Track
-from torchdg.ensembles.tracker import Tracker
-from torchdg.equations.point import AXES, Point, as_field
+from torchdg.ensembles.tracking import Request, Track, Tracker
+from torchdg.equations.point import AXES, Point, StateFunction, as_field
 from torchdg.errors import InputError
-from torchdg.files import PathLike
-from torchdg.limits import check_number
 from torchdg.priors.network import Prior
 from torchdg.priors.selection import PriorChoice
-from torchdg.problems.base import Problem
+from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.checks import check_definition, check_form, check_speeds, check_steadiness
-from torchdg.problems.computed import asks_for_steady_state
-from torchdg.problems.definition import Interval, has_own, is_fixed_by_boundaries
+from torchdg.problems.definition import Interval, has_own
 from torchdg.problems.parameters import Samples
 from torchdg.solution import Solution
-from torchdg.stepping.batching import chunk_size
-from torchdg.stepping.engine import Engine
-from torchdg.stepping.settings import Settings, build_engine, with_basis
-from torchdg.trees import tensors_of
+from torchdg.timestepping.batching import chunk_size
+from torchdg.timestepping.engine import Engine
+from torchdg.timestepping.runge_kutta import ButcherTableau
+from torchdg.timestepping.settings import Settings, build_engine, with_basis
 
 _NEARBY = 0.2  # of a parameter
 _BUILT_FROM = (
     "equation", "parameters", "anchor", "breakpoints", "steady_state", "steady_jumps", "boundary_value", "cells",
-    "enriched_nodes", "default_flux", "default_limiters", "own_scheme",
+    "enriched_nodes", "default_flux", "default_limiters", "scheme_type",
 )  # fmt: skip
 
 
@@ -81,11 +82,11 @@ class Solver:
         prior: PriorChoice = None,
         quadrature: str | None = None,
         nodes: int | None = None,
-        flux: str | None = None,
+        flux: str | NumericalFlux | None = None,
         boundaries: Boundary | Mapping[str, Boundary] | None = None,
-        limiters: str | Sequence[str] | None = None,
+        limiters: str | Limiter | Sequence[str | Limiter] | None = None,
         shock_threshold: float = 0.0,
-        integrator: str | None = None,
+        integrator: str | ButcherTableau | None = None,
         cfl: float | None = None,
         max_step: float | None = None,
         dtype: torch.dtype = torch.float64,
@@ -188,8 +189,8 @@ class Solver:
         if engine.prior is not None:
             engine.prior.warn_outside_box(mu)
         self._check_resolution(engine, mu.detach().cpu(), output_times[-1])
-        with joined_ranks(distributed) as ranks, torch.no_grad() if is_detached else nullcontext():
-            solve.run(ranks, self._chunk, checkpoint, progress)
+        with torch.no_grad() if is_detached else nullcontext():
+            run_in_chunks(solve, self._chunk, checkpoint, distributed, progress)
         return Solution(solve)
 
     def needs_steady_state(self, initial: object = None) -> bool:
@@ -199,19 +200,18 @@ class Solver:
         start = problem.initial_state if initial is None else initial
         return (
             (initial is None and not has_own(problem, "initial_state"))
-            or any(isinstance(side, Dirichlet) and side.value is None for side in sides)
+            or any(map(holds_steady_state, sides))
             or (prior is not None and (prior.is_exact or isinstance(prior.function, Prior)))
-            or (is_fixed_by_boundaries(problem) and callable(start) and asks_for_steady_state(problem, start))
+            or (callable(start) and steady_state_of(problem).is_computed_by(start))
         )
 
     @cached_property
     def _near_steady_state(self) -> Engine:
         """A steady state that the boundaries fix is steady only under the conditions that fixed it."""
-        engine = self._engine
-        if not is_fixed_by_boundaries(self.problem):
+        engine, given = self._engine, self._engine.operator.boundaries
+        if (posed := steady_state_of(self.problem).well_posed(given)) == given:
             return engine
-        sides = {name: side.well_posed() for name, side in by_name(engine.operator.boundaries).items()}
-        return build_engine(self.problem, replace(self._settings, prior=engine.prior, boundaries=sides))
+        return build_engine(self.problem, replace(self._settings, prior=engine.prior, boundaries=by_name(posed)))
 
     def _check_physics(
         self, engine: Engine, mu: Samples, start: object, span: Interval, needs_steady_state: bool
@@ -235,7 +235,7 @@ class Solver:
             return
         self._checked.append((final_time, low - _NEARBY * low.abs(), high + _NEARBY * high.abs()))
         with torch.no_grad():
-            engine.problem.warn_if_unresolved(engine.assembler, engine.stepper.scheme.limiter, mu, final_time)
+            engine.problem.warn_if_unresolved(engine.scheme, mu, final_time)
 
     def _nodal_values(self, values: Any, samples: int) -> Float[Tensor, "variable node *cell sample"]:
         engine = self._engine

@@ -13,7 +13,7 @@ import torchdg
 from experiments.rivers import river
 from tests.codegen.schemes import SCHEMES, assert_same_as_eager, solve
 from tests.helpers import PAPER, Basin, Transport, admitted, close, f64, rippled
-from tests.stepping.test_failures import Explosive
+from tests.timestepping.test_failures import Explosive
 from torchdg.codegen.cpu import compiler, loop, planning
 from torchdg.codegen.loops import GeneratedLoops
 

@@ -17,11 +17,11 @@ from triton.backends.compiler import GPUTarget
 import torchdg
 from tests.codegen.functions import ALL, COMMON, assert_like_torch
 from tests.codegen.schemes import SCHEMES, assert_same_as_eager
+from torchdg._utils.trees import tensors_of
 from torchdg.codegen import loops
 from torchdg.codegen.gpu import loop
 from torchdg.problems.parameters import ensemble
-from torchdg.stepping.settings import Settings, build_engine
-from torchdg.trees import tensors_of
+from torchdg.timestepping.settings import Settings, build_engine
 
 BUILDS = {
     "advection, q=2": ("advection", {}),
@@ -112,6 +112,6 @@ def build(*chosen):
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("error", category=torchdg.TorchDGWarning, module="torchdg.stepping.generated")
+    warnings.filterwarnings("error", category=torchdg.TorchDGWarning, module="torchdg.timestepping.generated")
     JITTED, loops.TARGETS["cpu"] = loop.jitted, loops.TARGETS["cuda"]
     {"interpret": interpret, "build": build}[sys.argv[1]](*sys.argv[2:])

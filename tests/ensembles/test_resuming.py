@@ -9,7 +9,7 @@ import torch
 
 import torchdg
 from tests.helpers import Transport, torchrun
-from torchdg.stepping.engine import Engine
+from torchdg.timestepping.engine import Engine
 
 MU = Transport.parameters.sample(20)
 TRACK = torchdg.Track(gauges=0.4, maps=True, arrival=0.1)

@@ -6,7 +6,7 @@ import torchdg
 from experiments.studies import analytic_rivers
 from experiments.studies.analytic import CASES, Bump, against
 from experiments.swashes import relative_error
-from torchdg.water.channel_flow import ChannelFlow
+from torchdg.models.shallow_water.river.hydraulics import ChannelFlow
 
 LINEAR = {"degree": 1, "cfl": 0.3}
 NO_BED = (torchdg.ShallowWater, "source", lambda self, u, at: (0.0, 0.0))

@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 import torchdg
 from tests.helpers import NOZZLE, PAPER, close, f64, point
 from torchdg.problems.definition import lengths_of, on_grid, steady_fields
-from torchdg.problems.derived import steady_residual
 from torchdg.problems.parameters import ensemble
+from torchdg.steady.residual import steady_residual
 
 X = torch.linspace(0, 1, 41, dtype=torch.float64)[:, None]
 

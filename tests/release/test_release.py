@@ -64,7 +64,7 @@ def contents(path):
     return xarray.load_dataset(path).to_dict()
 
 
-@pytest.mark.filterwarnings("error::torchdg.TorchDGWarning:torchdg.stepping.generated")
+@pytest.mark.filterwarnings("error::torchdg.TorchDGWarning:torchdg.timestepping.generated")
 @pytest.mark.parametrize("mode", ["off", "on"])
 @pytest.mark.slow
 @pytest.mark.parametrize(

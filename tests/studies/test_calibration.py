@@ -9,7 +9,7 @@ import torch
 
 import torchdg
 from tests import cases
-from torchdg.readers.gauge_records import read_gauge_records
+from torchdg.readers.inputs import read_gauge_records
 from torchdg.studies.calibration import GaugeModel
 from torchdg.studies.fitting import Noise, fit, uncertainty
 

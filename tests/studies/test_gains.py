@@ -52,8 +52,8 @@ def test_the_same_seed_gives_the_same_gains_whatever_the_chunks():
 
 
 def test_an_interrupted_study_resumes_without_redoing_its_finished_chunks(monkeypatch):
-    measured, measure = [], gains._measure_chunk
-    monkeypatch.setattr(gains, "_measure_chunk", lambda *a: (measure(*a), measured.append(len(a[3])))[0])
+    measured, measure = [], gains.GainStudy._measure
+    monkeypatch.setattr(gains.GainStudy, "_measure", lambda *a: (measure(*a), measured.append(a[2]))[0])
 
     options = RESUMABLE
     with pytest.raises(KeyboardInterrupt):

@@ -6,14 +6,14 @@ from PIL import Image
 
 import torchdg
 from tests import cases, terrains
-from torchdg import pictures
+from torchdg.writers import plots
 
 
 @pytest.fixture
 def drawn(monkeypatch):
     def draw(problem, end=0.0, initial=None, where=None, **options):
         figures = []
-        monkeypatch.setattr(pictures, "save_figure", lambda figure, path: figures.append(figure))
+        monkeypatch.setattr(plots, "save_figure", lambda figure, path: figures.append(figure))
         solution = torchdg.Solver(problem, degree=1).solve(problem.parameters.centre(), end, initial=initial)
         solution.plot("out.png", where, **options)
         return figures[0].axes

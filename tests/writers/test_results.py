@@ -6,7 +6,7 @@ import xarray
 from matplotlib.image import imread
 
 import torchdg
-from torchdg.files import atomic_path
+from torchdg._utils.files import atomic_path
 
 
 def solve(name, **options):

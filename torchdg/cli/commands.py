@@ -2,31 +2,28 @@
 
 from argparse import Namespace
 
-from torchdg.builtin import BUILT_IN
-from torchdg.catalog import find_problem, get_problem
-from torchdg.cli.options import (
+from torchdg._utils.files import cache_folder
+from torchdg.catalog import BUILT_IN, find_problem, get_problem
+from torchdg.cli.common import (
     assigned,
     check_overwrites,
     check_plot,
+    note,
     note_default_prior,
     one_sample,
-    solver_options,
-    study_options,
-)
-from torchdg.cli.output import (
-    note,
     print_records,
     print_text,
     progress_bar,
     report_failures,
     report_notes,
     report_paths,
+    solver_options,
+    study_options,
 )
 from torchdg.cli.solve import run_solve as run_solve
-from torchdg.ensembles.sharding import launched_group
-from torchdg.files import cache_folder
+from torchdg.ensembles.runner import launched_group
+from torchdg.problems.base import steady_state_of
 from torchdg.problems.checks import physics_report
-from torchdg.problems.definition import is_fixed_by_boundaries
 from torchdg.readers.inputs import read_parameters
 from torchdg.studies.calibration import calibrate
 from torchdg.studies.convergence import convergence
@@ -35,12 +32,11 @@ from torchdg.writers.results import check_result_path
 
 
 def run_list(options: Namespace) -> int:
-    for name, kind in BUILT_IN.items():
-        problem = kind()
+    for name in BUILT_IN:
+        problem = find_problem(name)
         box = "  ".join(f"{key} [{low:g}, {high:g}]" for key, (low, high) in problem.parameters.ranges.items())
-        print_text(
-            f"{name}\n    {kind.__doc__}\n    variables   {' '.join(problem.equation.variables)}\n    parameters  {box}"
-        )
+        variables = " ".join(problem.equation.variables)
+        print_text(f"{name}\n    {problem.__doc__}\n    variables   {variables}\n    parameters  {box}")
     return 0
 
 
@@ -60,8 +56,8 @@ def run_gains(options: Namespace) -> int:
             outputs = [] if options.out is None else [("--out", check_result_path(options.out))]
             check_overwrites(outputs + check_plot(options), [options.mu_file, *problem.case_details.files])
             note_default_prior(problem, options, options.bases)
-            if is_fixed_by_boundaries(problem):
-                note("each sample's reference steady state is computed from the boundaries, and kept in the cache")
+            if cost := steady_state_of(problem).note:
+                note(cost)
         with progress_bar("gains", visible=is_first) as progress:
             statistics = gain_statistics(
                 problem,

@@ -6,33 +6,34 @@ from collections.abc import Callable
 
 import torch
 
+from torchdg._utils.files import cache_folder
+from torchdg._utils.limits import MAX_SNAPSHOTS, check_integer, check_number
 from torchdg.catalog import get_problem
-from torchdg.cli.options import check_overwrites, check_plot, is_trained, note_default_prior, one_sample, solver_options
-from torchdg.cli.output import (
+from torchdg.cli.common import (
+    check_overwrites,
+    check_plot,
+    is_trained,
     note,
+    note_default_prior,
+    one_sample,
     print_records,
     progress_bar,
     report_failures,
     report_notes,
     report_paths,
-    report_volumes,
+    solver_options,
 )
-from torchdg.ensembles.sharding import launched_group
-from torchdg.ensembles.track import Request, Track, usual_quantity
+from torchdg.ensembles.runner import launched_group
+from torchdg.ensembles.tracking import Request, Track, usual_quantity
 from torchdg.errors import InputError, unknown_name
-from torchdg.files import cache_folder
-from torchdg.limits import MAX_SNAPSHOTS, check_integer, check_number
-from torchdg.places import Gauges, gauges_of
-from torchdg.problems.base import Problem
+from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.checks import require_steady_state
-from torchdg.problems.definition import is_fixed_by_boundaries
+from torchdg.problems.outputs import Gauges, check_quantity, gauges_of
 from torchdg.problems.parameters import Samples
-from torchdg.problems.readings import check_quantity
 from torchdg.readers.inputs import read_initial_state, read_parameters
 from torchdg.solution import Solution
 from torchdg.solver import Solver
-from torchdg.writers.peaks import check_maps_path
-from torchdg.writers.results import SOLUTION_SUFFIXES, check_result_path
+from torchdg.writers.results import SOLUTION_SUFFIXES, check_maps_path, check_result_path
 
 _GAUGE_SNAPSHOTS, _FRAMES = 100, 50
 _ASK_FOR_PEAKS = ("peaks", "threshold", "arrival", "quantiles", "peaks_out", "maps")
@@ -78,8 +79,7 @@ def _report(solution: Solution, options: Namespace, track: Track | None) -> int:
     report_paths([solution.path])
     reached = f"{int(solution.ok.sum()):,} of {len(solution.mu):,} samples reached t={solution.times[-1]:g}"
     note(f"wrote {', '.join(written)}: {reached}" if written else reached)
-    if solution.problem.own_scheme is not None and solution.ok.any():
-        report_volumes(solution)
+    report_notes(solution.notes())
     return report_failures(solution.failures(), int((~solution.ok).sum()))
 
 
@@ -182,8 +182,8 @@ def _samples(problem: Problem, options: Namespace, needs_steady_state: bool) -> 
         return problem.parameters.sample(options.samples, options.seed, options.sampling)
     mu = one_sample(problem, options.mu)
     # A trained prior stands in for a steady state that would have to be computed.
-    is_spared = is_fixed_by_boundaries(problem) and options.basis != "polynomial" and is_trained(problem, options)
-    if needs_steady_state and not is_spared:
+    has_network = options.basis != "polynomial" and is_trained(problem, options)
+    if needs_steady_state and not (has_network and steady_state_of(problem).accepts_surrogate):
         require_steady_state(problem, mu)
     return mu
 

@@ -10,12 +10,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchdg._utils.trees import tensors_of, with_tensors
 from torchdg.codegen.adjoint import adjoint_of
 from torchdg.codegen.cpu.loop import CKernels
 from torchdg.codegen.gpu.loop import TritonKernels
 from torchdg.codegen.program import Adjoint, Extent, Program
 from torchdg.codegen.tracing import Body, Constants, State, trace
-from torchdg.trees import tensors_of, with_tensors
 
 
 class Kernels(Protocol):

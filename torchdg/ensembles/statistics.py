@@ -9,16 +9,15 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchdg.ensembles.summary import Summary
-from torchdg.ensembles.track import Measure, in_a_name
-from torchdg.ensembles.tracker import Measured, Tracker
+from torchdg._utils.files import PathLike
+from torchdg._utils.records import Record, Records, number
+from torchdg.ensembles.sketch import Summary
+from torchdg.ensembles.tracking import Measure, Measured, Tracker, in_a_name
 from torchdg.equations.point import AXES
 from torchdg.errors import InputError
-from torchdg.files import PathLike
 from torchdg.problems.parameters import Samples, columns, ensemble
-from torchdg.records import Record, Records, number
 from torchdg.writers.data import Layer, PeakMaps, with_unit
-from torchdg.writers.peaks import save_gauge_peaks, save_peak_maps
+from torchdg.writers.results import save_gauge_peaks, save_peak_maps
 
 _ANYWHERE = "highest"
 
@@ -86,10 +85,19 @@ class PeakStatistics(Records):
         problem, layers = self._problem, self._layers
         if not self._ok.any():
             raise InputError("every sample failed, so there are no maps")
-        bed = self._tracker.bed(ensemble(problem.parameters, self._mu[self._ok][:1]))
+        fields = self._tracker.mapped_fields(ensemble(problem.parameters, self._mu[self._ok][:1]))
         edges, crs = self._tracker.engine.mesh.edges, problem.case_details.crs
         maps = PeakMaps(
-            problem.name, self._title, self._request.legend, self.axes, edges, crs, self._on_maps.count, layers, bed
+            problem.name,
+            self._title,
+            self._request.legend,
+            self.axes,
+            edges,
+            crs,
+            self._on_maps.count,
+            layers,
+            fields,
+            problem.equation.presentation,
         )
         save_peak_maps(maps, path)
 
@@ -100,7 +108,7 @@ class PeakStatistics(Records):
             raise InputError("no maps were tracked: solve with track=torchdg.Track(maps=True)")
         for row, measure in enumerate(request.measures):
             for key, values in self._statistics(self._on_maps, row).items():
-                if measure == Measure("peak", "level") and request.may_be_dry:
+                if measure.kind == "peak" and request.coverage and measure.quantity in request.coverage.bare:
                     values = values.where(self._on_maps.mean[-1] > 0, torch.nan)
                 unit, shape = "1" if key == "chance" else request.unit(measure), self._tracker.engine.mesh.shape
                 words = request.in_words(measure), self._shares.get(key, key)
@@ -150,7 +158,7 @@ class PeakStatistics(Records):
                 if count:
                     place = gauge if self._request.gauges else "its highest"
                     yield f"{name} was still rising at the end, at {place} in {_samples(count)}: it may peak later"
-        for row, (kind, name, _) in enumerate(self._request.measures):
+        for row, (kind, name, *_) in enumerate(self._request.measures):
             if kind == "peak_time" and (is_rising := self._on_maps.holds(row, final_time)).any():
                 cells = f"{int(is_rising.sum()):,} of the maps' {len(is_rising):,} cells"
                 yield f"{name} was still rising at the end, in {cells}: it may peak later"

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchdg.equations.point import Field, Point, State, as_field, is_zero, with_time, without_time
 from torchdg.errors import InputError
+from torchdg.writers.data import Presentation
 
 
 class Equation:
@@ -28,6 +29,8 @@ class Equation:
 
     advice: str = ""
     """What a failure's message adds, if one of the `positive` quantities fell to zero."""
+
+    presentation: Presentation = Presentation()
 
     def flux(self, u: State, at: Point, axis: int) -> Sequence[Field | float]:
         raise NotImplementedError(f"{type(self).__name__} needs a method flux(self, u, at, axis)")
@@ -101,7 +104,7 @@ def declares_source_rate(equation: Equation) -> bool:
 
 
 def has_product(equation: Equation) -> bool:
-    return type(equation).nonconservative_product is not Equation.nonconservative_product
+    return overrides(equation, "nonconservative_product")
 
 
 def local_flux(equation: Equation, u: State, frozen: State, at: Point, moved: Point, axis: int) -> State:

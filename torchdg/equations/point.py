@@ -1,6 +1,6 @@
 """The `at` argument of every physics function."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +15,8 @@ AXES = ("x", "y")
 Field = Float[Tensor, "*#point #sample"]
 State = tuple[Field, ...]
 """One field per variable."""
+StateFunction = Callable[["Point"], Any]
+"""Gives a tuple with a field or a number for each variable. One variable needs no tuple."""
 Result = TypeVar("Result")
 
 _NO_TIME = (
@@ -35,6 +37,7 @@ class Point:
         # Shared by all points of one batch of μ, so that costly steady states are computed once.
         self._memo = {} if memo is None else memo
         self._asked: set[str] | None = None  # while it is traced
+        self._surrogates: Mapping[object, StateFunction] = {}  # by problem
 
     def __getitem__(self, name: str) -> Field:
         if name not in self:
@@ -57,16 +60,17 @@ class Point:
     def replace(self, **values: Field) -> "Point":
         """The same point with some values added or changed."""
         same_mu = not any(name in self._values and name not in (*AXES, "t") for name in values)
-        point = Point(self._values | values, self._memo if same_mu else None)
-        point._asked = None if "t" in values else self._asked
+        return self._with(self._values | values, same_mu=same_mu, same_time="t" not in values)
+
+    def _with(self, values: Mapping[str, Field], *, same_mu: bool = True, same_time: bool = True) -> "Point":
+        point = Point(values, self._memo if same_mu else None)
+        point._asked, point._surrogates = self._asked if same_time else None, self._surrogates
         return point
 
 
 def copied(at: Point) -> Point:
     """The same point, whose tensors may be edited in place."""
-    point = Point({name: value.clone() for name, value in at._values.items()}, at._memo)
-    point._asked = at._asked
-    return point
+    return at._with({name: value.clone() for name, value in at._values.items()})
 
 
 def trace_time(function: Callable[[Point], Result], at: Point) -> tuple[Result, bool]:
@@ -83,7 +87,7 @@ def with_time(at: Point) -> Point:
 
 def without_time(at: Point) -> Point:
     """For what must not change in time, such as a steady state."""
-    return Point({name: value for name, value in at._values.items() if name != "t"}, at._memo)
+    return at._with({name: value for name, value in at._values.items() if name != "t"}, same_time=False)
 
 
 def values_of(at: Point) -> dict[str, Field]:
@@ -97,9 +101,15 @@ def memoized(at: Point, key: tuple[object, ...], compute: Callable[[], Any]) -> 
     return at._memo[key]
 
 
-def recalled(at: Point, key: tuple[object, ...]) -> Any:
-    """What `memoized` holds, or None."""
-    return at._memo.get(key)
+def with_surrogate(at: Point, problem: object, surrogate: StateFunction) -> Point:
+    """The same point, at which a problem that has no formula for its steady state gives this function instead."""
+    point = Point(at._values)
+    point._surrogates = {problem: surrogate}
+    return point
+
+
+def surrogate_of(at: Point, problem: object) -> StateFunction | None:
+    return at._surrogates.get(problem)
 
 
 def like(at: Point) -> Field:
@@ -141,3 +151,10 @@ def expand(fields: Sequence[Field], at: Point) -> State:
     except RuntimeError:
         shapes = ", ".join(str(list(field.shape)) for field in fields)
         raise InputError(f"values of shape {shapes} do not fit points of shape {list(shape)}") from None
+
+
+def shaped_like(u: State, values: Iterable[Field | float]) -> State:
+    """What a physics function returned, numbers included, in the shape and precision of the state."""
+    shape, dtype = u[0].shape, u[0].dtype
+    tensors = (value.to(dtype) if isinstance(value, Tensor) else u[0].new_full((), value) for value in values)
+    return tuple(tensor if tensor.shape == shape else tensor.expand(shape) for tensor in tensors)

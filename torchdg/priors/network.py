@@ -8,16 +8,20 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
-from torchdg.equations.point import Point, State, as_state
+from torchdg._utils.limits import MAX_SEED, check_integer
+from torchdg.equations.base import with_fields
+from torchdg.equations.calculus import pointwise_jacobian
+from torchdg.equations.point import Point, State, as_field, as_state, expand
 from torchdg.errors import InputError
-from torchdg.limits import MAX_SEED, check_integer
-from torchdg.problems.base import Problem
-from torchdg.problems.definition import at_anchor, boundary_fields, distance_from_anchor, has_own, is_anchored, on_grid
+from torchdg.problems.base import Problem, steady_state_of
+from torchdg.problems.definition import boundary_fields, distance_from_anchor, has_own, on_grid, steady_fields
 from torchdg.problems.parameters import ParameterBox
-from torchdg.problems.scales import survey_points, typical_state
+from torchdg.problems.steady_state import Scales, survey_points
 
 MAX_WEIGHTS = 10_000_000
 _POINTS_PER_PASS = 8192  # keeps a layer's activations in a CPU's cache
+_CONSTANT = 1e-10  # of a variable's size
+_FINE_AS_IT_IS = (1e-2, 1e2)  # the size of the outputs that an ansatz asks for
 
 
 class Network(nn.Module):
@@ -92,8 +96,8 @@ class Prior(nn.Module):
         self.network.input_radius = torch.where(high > low, (high - low) / 2, 1.0)
         if self.gives_variables:
             # A rough first scaling, which needs no reference. Training refines it.
-            at = at_anchor(problem, at) if is_anchored(problem) else on_grid(problem, at, 9)
-            u = boundary_fields(problem, at) if is_anchored(problem) else typical_state(problem, at)
+            steady = steady_state_of(problem)
+            u = boundary_fields(problem, at) if steady.is_anchored else steady.typical(on_grid(problem, at, 9))
             self.network.output_radius = inputs.new_tensor([float(v.nan_to_num(0, 0, 0).abs().max()) or 1 for v in u])
             if not self.is_anchored:
                 self.network.output_centre = inputs.new_tensor([float(value.nanmean()) for value in u])
@@ -106,7 +110,7 @@ class Prior(nn.Module):
     @property
     def is_anchored(self) -> bool:
         """Whether the default ansatz builds in a boundary value."""
-        return self.hard_constraint and self.gives_variables and is_anchored(self.problem)
+        return self.hard_constraint and self.gives_variables and steady_state_of(self.problem).is_anchored
 
     def forward(self, at: Point) -> State:
         inputs = torch.stack(torch.broadcast_tensors(*self.problem.network_inputs(at)))
@@ -125,3 +129,56 @@ class Prior(nn.Module):
             value * (distance * output).exp() if is_logarithm else value + distance * output
             for value, (output, is_logarithm) in zip(boundary_fields(problem, at), pairs, strict=True)
         )
+
+
+@torch.no_grad()
+def scale_outputs(prior: Prior, scales: Scales) -> None:
+    """An output that has nothing to learn gets the radius zero, so that its variable is exact."""
+    at = survey_points(prior.problem)
+    u = steady_fields(prior.problem, at)
+    is_sound = torch.stack(u).isfinite().flatten(0, 1).all(dim=0)
+    if is_sound.any():
+        (_scale_variables if prior.gives_variables else _scale_for_ansatz)(prior, scales, u, at, is_sound)
+
+
+@torch.no_grad()
+def free_constant_outputs(prior: Prior, scales: Scales, which: Bool[Tensor, " output"]) -> None:
+    """Let these outputs learn, if they could not. The prior's values stay as they are."""
+    network = prior.network
+    if prior.gives_variables:
+        is_freed = which.to(network.output_radius.device) & (network.output_radius == 0)
+        sizes = torch.where(network.is_logarithm, 1.0, network.output_radius.new_tensor(scales.size))
+        network.output_radius[is_freed] = sizes[is_freed]
+        network.weights[-1][is_freed] = network.biases[-1][is_freed] = 0.0
+
+
+def _scale_variables(prior: Prior, scales: Scales, u: State, at: Point, is_sound: Bool[Tensor, " sample"]) -> None:
+    problem, network = prior.problem, prior.network
+    positives = expand([as_field(v, at) for v in problem.equation.positive(u, with_fields(problem.equation, at))], at)
+    values = torch.stack(u)[..., is_sound]
+    is_declared = [any(torch.equal(quantity[:, is_sound], value) for quantity in positives) for value in values]
+    network.is_logarithm = is_logarithm = torch.tensor(is_declared) & (values > 0).flatten(1).all(dim=1)
+
+    def learnt(values: Float[Tensor, "variable point sample"]) -> Float[Tensor, "variable point sample"]:
+        return torch.where(is_logarithm[:, None, None], values.log(), values)
+
+    if prior.is_anchored:
+        start = torch.stack(expand(boundary_fields(problem, at), at))[..., is_sound]
+        changes = (learnt(values) - learnt(start)) / distance_from_anchor(problem, at).clamp(min=0.5)
+    else:
+        # The mean of admissible states is admissible, so training starts from one.
+        centre = learnt(values.mean(dim=(1, 2), keepdim=True))
+        network.output_centre, changes = centre.flatten(), learnt(values) - centre
+    radius, sizes = changes.abs().flatten(1).amax(dim=1), values.new_tensor(scales.size)
+    network.output_radius = torch.where(radius > _CONSTANT * torch.where(is_logarithm, 1.0, sizes), radius, 0.0)
+
+
+def _scale_for_ansatz(prior: Prior, scales: Scales, u: State, at: Point, is_sound: Bool[Tensor, " sample"]) -> None:
+    """How large each output would have to be, to take the ansatz from its own guess to the steady state."""
+    zeros, sizes = (torch.zeros_like(u[0]),) * prior.problem.network_outputs, u[0].new_tensor(scales.size)
+    gap = (torch.stack(u, dim=-1) - torch.stack(expand(prior.from_outputs(zeros, at), at), dim=-1)) / sizes
+    effect = pointwise_jacobian(lambda outputs: prior.from_outputs(outputs, at), zeros, at, len(u)) / sizes[:, None]
+    strength, overlap = effect.square().sum(dim=-2)[:, is_sound], (effect * gap[..., None]).sum(dim=-2)[:, is_sound]
+    radius = ((overlap.square() / strength).nansum(dim=(0, 1)) / strength.nansum(dim=(0, 1))).sqrt()
+    is_odd = ((radius < _FINE_AS_IT_IS[0]) | (radius > _FINE_AS_IT_IS[1])) & (radius > 0) & radius.isfinite()
+    prior.network.output_radius = torch.where(is_odd, radius, 1.0)

@@ -8,20 +8,16 @@ from typing import Any
 
 import torch
 
-from torchdg.discretization.boundaries import StateFunction
-from torchdg.equations.base import with_fields
-from torchdg.equations.point import Field, Point, as_state, expand
+from torchdg.equations.point import Field, Point, StateFunction
 from torchdg.errors import InputError, TorchDGWarning, unknown_name
+from torchdg.priors.fingerprint import fingerprint, warn_if_changed
 from torchdg.priors.network import Prior
-from torchdg.priors.physics import fingerprint, warn_if_changed
 from torchdg.priors.storage import load_prior, shipped_path
 from torchdg.problems.base import Problem
-from torchdg.problems.definition import on_grid
-from torchdg.problems.parameters import Samples, ensemble, survey
+from torchdg.problems.definition import shapes_of
+from torchdg.problems.parameters import Samples
 
 PriorChoice = str | os.PathLike[str] | StateFunction | Mapping[str, Callable[[Point], Field]] | None
-
-_VANISHING = 1e-3  # of a variable's largest value: below it, the prior cannot stand in for the constants
 
 
 @dataclass(frozen=True)
@@ -80,7 +76,7 @@ def choose_prior(problem: Problem, choice: PriorChoice, device: torch.device) ->
     if isinstance(function, Prior) and type(function.problem) is not type(problem):
         warn_if_changed("the prior", fingerprint(function.problem, function.box), problem, function.box)
     variables = tuple(problem.equation.variables)
-    return ChosenPrior(function, choice == "exact", _shapes(problem, function, device), variables)
+    return ChosenPrior(function, choice == "exact", shapes_of(problem, function, device), variables)
 
 
 def _per_variable(problem: Problem, functions: Mapping[str, Any]) -> StateFunction:
@@ -91,25 +87,3 @@ def _per_variable(problem: Problem, functions: Mapping[str, Any]) -> StateFuncti
         if not callable(function):
             raise InputError(f"the prior of {name} must be a function of `at`, not {function!r:.60}")
     return lambda at: [functions[name](at) if name in functions else 0.0 for name in variables]
-
-
-@torch.no_grad()
-def _shapes(problem: Problem, function: StateFunction, device: torch.device) -> tuple[str, ...]:
-    """Judged on a fixed survey of the box, so that a sample's basis does not depend on its batch."""
-    at = ensemble(problem.parameters, survey(problem.parameters).to(device))
-    at = on_grid(problem, at, 257 if problem.dimension == 1 else 17)
-    if problem.own_scheme is not None:  # its priors may read the bed
-        at = with_fields(problem.equation, at)
-    shapes = []
-    for values in expand(as_state(function(at), at, problem.equation.variables, "the prior"), at):
-        values = values[:, values.isfinite().all(dim=0)]
-        low, high = values.amin(dim=0), values.amax(dim=0)
-        size = torch.maximum(low.abs(), high.abs())
-        if not values.numel():
-            shapes.append("regular")
-        elif (high - low <= 1e-13 * size).all():
-            shapes.append("constant")
-        else:
-            away_from_zero = (low > _VANISHING * size) | (high < -_VANISHING * size)
-            shapes.append("regular" if away_from_zero.all() else "vanishing")
-    return tuple(shapes)

@@ -7,12 +7,11 @@ from typing import Any
 import safetensors
 import safetensors.torch
 
-from torchdg.builtin import BUILT_IN
+from torchdg._utils.files import PathLike, atomic_path, check_readable
+from torchdg._utils.limits import MAX_WEIGHT_FILE_BYTES
 from torchdg.errors import FileFormatError, InputError
-from torchdg.files import PathLike, atomic_path, check_readable
-from torchdg.limits import MAX_WEIGHT_FILE_BYTES
+from torchdg.priors.fingerprint import Fingerprint, fingerprint, warn_if_changed, warn_if_far
 from torchdg.priors.network import Prior
-from torchdg.priors.physics import Fingerprint, fingerprint, warn_if_changed, warn_if_far
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import ParameterBox
 
@@ -41,7 +40,7 @@ def save_prior(prior: Prior, path: PathLike, training: dict[str, Any] | None = N
 
 def load_prior(problem: Problem, path: PathLike | None = None) -> Prior:
     """The prior in the file `path`, or the one shipped for the problem. Its weights are frozen."""
-    is_as_shipped = path is None and type(problem) in BUILT_IN.values()
+    is_as_shipped = path is None and _is_ours(type(problem))
     if path is None:
         path = shipped_path(problem)
         if path is None:
@@ -77,10 +76,14 @@ def load_prior(problem: Problem, path: PathLike | None = None) -> Prior:
 
 
 def shipped_path(problem: Problem) -> Path | None:
-    built_in = BUILT_IN.get(problem.name)
-    if built_in is None or not isinstance(problem, built_in):
-        return None
-    return Path(__file__).parent / "shipped" / f"{problem.name}.safetensors"
+    """A subclass of a built-in problem takes its prior, unless it has a name of its own."""
+    is_built_in = any(_is_ours(kind) and vars(kind).get("name") == problem.name for kind in type(problem).__mro__)
+    path = Path(__file__).parent / "shipped" / f"{problem.name}.safetensors"
+    return path if is_built_in and path.is_file() else None
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("torchdg.")
 
 
 def _fingerprint_in(metadata: dict[str, str]) -> Fingerprint | None:

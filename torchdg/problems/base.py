@@ -9,27 +9,18 @@ from pathlib import Path
 from jaxtyping import Bool
 from torch import Tensor
 
-from torchdg.discretization.assembly import Assembler
-from torchdg.discretization.boundaries import Boundary
-from torchdg.discretization.limiters import Limiter
-from torchdg.discretization.own_scheme import OwnScheme
-from torchdg.equations.point import AXES, Field, Point, State
-from torchdg.problems.computed import computed_steady_state, has_stand_in
-from torchdg.problems.definition import (
-    Definition,
-    boundary_fields,
-    default,
-    distance_from_anchor,
-    has_own,
-    is_anchored,
-    is_fixed_by_boundaries,
-    lengths_of,
-)
-from torchdg.problems.derived import steady_residual
+from torchdg.dg.boundaries import Boundary
+from torchdg.dg.fluxes import NumericalFlux
+from torchdg.dg.general import GeneralScheme
+from torchdg.dg.limiters import Limiter
+from torchdg.dg.scheme import Scheme
+from torchdg.equations.point import AXES, Field, Point, State, as_state, surrogate_of
+from torchdg.problems.computed import Computed
+from torchdg.problems.definition import Definition, boundary_fields, default, distance_from_anchor, has_own, lengths_of
+from torchdg.problems.integrated import Integrated
 from torchdg.problems.parameters import Samples
-from torchdg.problems.scales import Scales, measure_scales
-from torchdg.problems.steady import integrated_steady_state, is_sound_on_a_grid, why_it_failed
-from torchdg.reference.search import NOT_FOUND
+from torchdg.problems.steady_state import ClosedForm, Scales, SteadyState
+from torchdg.steady.residual import steady_residual
 
 
 @dataclass(frozen=True)
@@ -63,13 +54,13 @@ class Problem(Definition):
     convergence_cells: tuple[int | tuple[int, int], ...] = (10, 20, 40, 80, 160)
     default_mu: Mapping[str, float] = {}
     enriched_nodes: int = 8
-    default_flux: str = "rusanov"
-    default_limiters: tuple[str, ...] = ()
+    default_flux: str | NumericalFlux = "rusanov"
+    default_limiters: tuple[str | Limiter, ...] = ()
 
     case_details: CaseDetails = CaseDetails()
 
-    own_scheme: OwnScheme | None = None
-    """In place of the scheme that serves any equation."""
+    default_degree: int = 2
+    scheme_type: type[Scheme] = GeneralScheme
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.name or cls.__name__
@@ -77,9 +68,9 @@ class Problem(Definition):
     @default
     def steady_state(self, at: Point) -> Sequence[Field | float]:
         """The reference steady state, and NaN for a μ that has none."""
-        if is_fixed_by_boundaries(self) or has_stand_in(self, at):
-            return computed_steady_state(self, at)
-        return integrated_steady_state(self, at)
+        if (surrogate := surrogate_of(at, self)) is not None:
+            return as_state(surrogate(at), at, self.equation.variables, "the prior")
+        return _derived_steady_state(self)(at)
 
     @default
     def steady_jumps(self, at: Point) -> Sequence[Field | float]:
@@ -88,18 +79,14 @@ class Problem(Definition):
 
     def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
         """Per μ of `at`, whether there is a steady state. By default it is tried on a grid."""
-        return is_sound_on_a_grid(self, at)
+        return steady_state_of(self).exists(at)
 
     def why_no_steady_state(self, at: Point) -> str:
         """The reason for one μ."""
-        if is_fixed_by_boundaries(self):
-            return NOT_FOUND
-        if has_own(self, "steady_state"):
-            return "it is not finite and admissible over the whole domain"
-        return why_it_failed(self, at)
+        return steady_state_of(self).why_missing(at)
 
     def as_solved(self, basis: str) -> "Problem":
-        """What a `Solver` advances. A river that may run dry then differs from the wet one that studies measure."""
+        """The problem that a `Solver` advances in this basis, if it differs from the one that studies measure."""
         return self
 
     def check_parts(self) -> None:
@@ -109,7 +96,7 @@ class Problem(Definition):
         """What results hold beside the variables, by name."""
         return {}
 
-    def warn_if_unresolved(self, assembler: Assembler, limiter: Limiter, mu: Samples, final_time: float) -> None:
+    def warn_if_unresolved(self, scheme: Scheme, mu: Samples, final_time: float) -> None:
         """Called before a solve under the problem's own boundaries."""
 
     def network_inputs(self, at: Point) -> State:
@@ -123,7 +110,7 @@ class Problem(Definition):
     @default
     def ansatz(self, outputs: State, at: Point) -> Sequence[Field | float]:
         """The prior, given the network's outputs. By default it meets the boundary value exactly, if there is one."""
-        if not is_anchored(self):
+        if not steady_state_of(self).is_anchored:
             return outputs
         distance = distance_from_anchor(self, at)
         return [value + distance * out for value, out in zip(boundary_fields(self, at), outputs, strict=True)]
@@ -146,4 +133,12 @@ class Problem(Definition):
 
     @cached_property
     def _scales(self) -> Scales:
-        return measure_scales(self)
+        return steady_state_of(self).scales()
+
+
+def steady_state_of(problem: Definition) -> SteadyState:
+    return ClosedForm(problem) if has_own(problem, "steady_state") else _derived_steady_state(problem)
+
+
+def _derived_steady_state(problem: Definition) -> SteadyState:
+    return Integrated(problem) if problem.dimension == 1 and has_own(problem, "boundary_value") else Computed(problem)

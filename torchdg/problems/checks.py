@@ -2,39 +2,33 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
 
 import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from torchdg.discretization.boundaries import Boundary, StateFunction, by_face
+from torchdg._utils.limits import check_choice
+from torchdg.dg.boundaries import Boundary, by_face
+from torchdg.dg.fluxes import NumericalFlux
 from torchdg.equations.base import Equation, with_fields
-from torchdg.equations.point import Point
-from torchdg.errors import InputError, NoSteadyStateError, TorchDGWarning
-from torchdg.limits import check_choice
-from torchdg.problems.base import Problem
-from torchdg.problems.computed import asks_for_steady_state, first_guess, standing_in
-from torchdg.problems.consistency import speed_findings, steady_findings
-from torchdg.problems.definition import (
-    Interval,
-    at_anchor,
-    boundary_fields,
-    is_anchored,
-    is_fixed_by_boundaries,
-    on_grid,
-)
-from torchdg.problems.hooks import Finding, form_findings, hooks_of, made_up_state
+from torchdg.equations.point import Point, StateFunction, with_surrogate
+from torchdg.errors import InputError, NoSteadyStateError, Status, TorchDGWarning
+from torchdg.problems.base import Problem, steady_state_of
+from torchdg.problems.consistency import speed_findings
+from torchdg.problems.definition import Interval, at_anchor, at_centre, boundary_fields, on_grid
+from torchdg.problems.hooks import Finding, form_findings, hooks_of, made_up_state, numerical_flux_findings
 from torchdg.problems.parameters import ParameterBox, Samples, ensemble, survey
-from torchdg.problems.scales import typical_state
-from torchdg.status import Status
 from torchdg.stencil import Face
 
 
 def check_definition(problem: Problem) -> None:
-    """Refuse a problem that lacks a part."""
+    check_required_parts(problem)
+    problem.check_parts()
+
+
+def check_required_parts(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, such as torchdg.get_problem('advection'), not {problem!r:.60}")
     for name, kind in (("equation", Equation), ("parameters", ParameterBox)):
@@ -50,7 +44,6 @@ def check_definition(problem: Problem) -> None:
     if len(intervals) not in (1, 2) or not all(-math.inf < low < high < math.inf for low, high in intervals):
         raise InputError(f"{problem.name}.domain must be (low, high) with low < high, or two such pairs in 2D")
     check_choice("anchor", problem.anchor, ("left", "right"))
-    problem.check_parts()
 
 
 def check_problem(problem: Problem) -> None:
@@ -58,11 +51,11 @@ def check_problem(problem: Problem) -> None:
     check_definition(problem)
     equation, at = problem.equation, ensemble(problem.parameters, problem.parameters.centre().repeat(2, 1))
     _announce(finding for finding in _form(problem, _sides(problem)) if finding.is_error)
-    if is_anchored(problem):
+    if (steady := steady_state_of(problem)).is_anchored:
         u, at = boundary_fields(problem, at), at_anchor(problem, at)
     else:
         at = on_grid(problem, at, 2)
-        u = typical_state(problem, at)
+        u = steady.typical(at)
     *u_fields, _ = (value.clone() for value in torch.broadcast_tensors(*u, at[problem.parameters.names[0]]))
     u, at = tuple(u_fields), with_fields(equation, at)
     for axis in range(problem.dimension):
@@ -77,20 +70,25 @@ def check_form(problem: Problem, boundaries: Boundary | Mapping[str, Boundary] |
         _announce(_form(problem, _sides(problem, boundaries)))
 
 
+def check_numerical_flux(problem: Problem, flux: NumericalFlux) -> None:
+    """Refuse, or warn of, a user's flux that has the wrong form or is not consistent."""
+    _announce(_tried("the numerical flux", numerical_flux_findings(problem, flux)))
+
+
 def check_speeds(
     problem: Problem, mu: Samples, start: StateFunction | None, sides: Mapping[Face, Boundary], span: Interval
 ) -> None:
     """Warn of wave speeds that do not bound the flux's, on some samples of a run."""
     if not _is_built_in(problem):
-        _announce(_tried("the wave speeds", partial(_speeds, problem, _some(mu), start, sides, span)))
+        _announce(_tried("the wave speeds", _speeds(problem, _some(mu), start, sides, span)))
 
 
 def check_steadiness(problem: Problem, mu: Samples, sides: Mapping[Face, Boundary]) -> bool:
     """Whether a declared steady state is steady, on some samples. If not, it warns."""
     if _is_built_in(problem):
         return True
-    at = ensemble(problem.parameters, _some(mu))
-    _announce(findings := _tried("the steady state", partial(steady_findings, problem, at, sides)))
+    checks = steady_state_of(problem).checks(ensemble(problem.parameters, _some(mu)), sides)
+    _announce(findings := [finding for check in checks.values() for finding in _tried("the steady state", check)])
     return not findings
 
 
@@ -99,21 +97,20 @@ def physics_report(problem: Problem) -> dict[str, list[Finding]]:
     check_definition(problem)
     mu, sides = survey(problem.parameters), _sides(problem)
     report = {"the results of each function, and their dependence on one point alone": _form(problem, sides, True)}
-    if problem.own_scheme is None and not any(f.is_error for findings in report.values() for f in findings):
-        speeds = partial(_speeds, problem, mu, None, sides, (0.0, problem.final_time))
+    if problem.scheme_type.calls_equation and not any(f.is_error for findings in report.values() for f in findings):
+        speeds = _speeds(problem, mu, None, sides, (0.0, problem.final_time))
         report["the wave speeds, against the eigenvalues of the flux"] = _tried("the wave speeds", speeds, True)
-        if not is_fixed_by_boundaries(problem):
-            steady = partial(steady_findings, problem, ensemble(problem.parameters, mu), sides)
-            report["the steady state, against the law"] = _tried("the steady state", steady, True)
+        for subject, check in steady_state_of(problem).checks(ensemble(problem.parameters, mu), sides).items():
+            report[subject] = _tried("the steady state", check, True)
     return report
 
 
 def _is_built_in(problem: Problem) -> bool:
-    """The tests check these. Only its own scheme calls a terrain's physics."""
+    """Whether its physics need no check: the tests check the package's own, and some schemes call none."""
     parts = (problem, problem.equation)
     is_ours = all(type(part).__module__.startswith("torchdg.") for part in parts)
     is_patched = any(name in vars(part) for part in parts for name in ("flux", "source", "wave_speeds", "steady_state"))
-    return problem.own_scheme is not None or (is_ours and not is_patched)
+    return not problem.scheme_type.calls_equation or (is_ours and not is_patched)
 
 
 def _sides(problem: Problem, given: Boundary | Mapping[str, Boundary] | None = None) -> dict[Face, Boundary]:
@@ -127,27 +124,27 @@ def _some(mu: Samples) -> Samples:
 
 
 def _form(problem: Problem, sides: Mapping[Face, Boundary], is_strict: bool = False) -> list[Finding]:
-    hooks = hooks_of(problem, sides) if problem.own_scheme is None else ()
-    findings = (f for hook in hooks for f in _tried(hook.label, partial(form_findings, problem, hook), is_strict))
+    hooks = hooks_of(problem, sides) if problem.scheme_type.calls_equation else ()
+    findings = (f for hook in hooks for f in _tried(hook.label, form_findings(problem, hook), is_strict))
     return list(dict.fromkeys(findings))
 
 
 def _speeds(
     problem: Problem, mu: Samples, start: StateFunction | None, sides: Mapping[Face, Boundary], span: Interval
 ) -> Iterator[Finding]:
-    if start is None or (is_fixed_by_boundaries(problem) and asks_for_steady_state(problem, start)):
-        is_computed = is_fixed_by_boundaries(problem) and asks_for_steady_state(problem, problem.initial_state)
-        start = partial(first_guess, problem) if is_computed else problem.initial_state
+    steady = steady_state_of(problem)
+    if start is None or steady.is_computed_by(start):
+        start = steady.typical if steady.is_computed_by(problem.initial_state) else problem.initial_state
     times = [span[0] + share * (span[1] - span[0]) for share in (0.0, 0.37, 0.71, 1.0)]
-    return speed_findings(problem, ensemble(problem.parameters, mu), start, sides, times)
+    yield from speed_findings(problem, ensemble(problem.parameters, mu), start, sides, times)
 
 
-def _tried(what: str, check: Callable[[], Iterable[Finding]], is_strict: bool = False) -> list[Finding]:
+def _tried(what: str, check: Iterator[Finding], is_strict: bool = False) -> list[Finding]:
     """A function may be written for its own batch alone, and a real mistake shows in the solve. So none is raised."""
     findings: list[Finding] = []
     try:
         with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
-            findings.extend(check())
+            findings.extend(check)
     except Exception as error:
         if is_strict and not any(finding.is_error for finding in findings):
             findings.append(Finding(what, f"could not be checked: {type(error).__name__}: {error}"))
@@ -167,7 +164,7 @@ def explanation(problem: Problem, status: Status) -> str:
         return status.explanation
     equation, names = problem.equation, list[str]()
     with suppress(Exception):
-        at = with_fields(equation, on_grid(problem, ensemble(problem.parameters, problem.parameters.centre()), 3))
+        at = with_fields(equation, at_centre(problem, 3))
         u = made_up_state(equation, at)
         known = dict(zip(equation.variables, u, strict=True)) | equation.derived_quantities(u, at)
         for quantity in equation.positive(u, at):
@@ -195,7 +192,7 @@ def with_steady_state(
 
     def ensemble_of(mu: Samples) -> Point:
         at = ensemble(problem.parameters, mu)
-        return at if stand_in is None else standing_in(problem, at, stand_in)
+        return at if stand_in is None else with_surrogate(at, problem, stand_in)
 
     at = ensemble_of(mu)
     valid = problem.has_steady_state(at)

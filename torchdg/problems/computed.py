@@ -1,110 +1,189 @@
-"""The steady state of a problem that has only boundaries: the reference, or a trained prior that stands in for it."""
+"""The steady state of a problem that gives only its boundary conditions, computed by `torchdg.steady`."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
-from torchdg.discretization.boundaries import SIDES, Boundary, Dirichlet, StateFunction, by_face, prescribed_values
-from torchdg.equations.base import steady_source, with_fields
-from torchdg.equations.point import Point, State, as_state, expand, like, memoized, recalled, values_of, with_time
+from torchdg.dg.boundaries import (
+    Boundary,
+    Periodic,
+    Wall,
+    ZeroGradient,
+    by_face,
+    by_name,
+    holds_steady_state,
+    prescribed_values,
+)
+from torchdg.equations.base import overrides, steady_source, with_fields
+from torchdg.equations.point import (
+    Field,
+    Point,
+    State,
+    StateFunction,
+    as_state,
+    expand,
+    like,
+    memoized,
+    with_surrogate,
+    with_time,
+)
 from torchdg.errors import InputError, TorchDGWarning
-from torchdg.problems.definition import Definition, on_grid, on_side
-from torchdg.problems.parameters import Samples, ensemble
-from torchdg.reference.solution import Reference, solve_reference
-from torchdg.reference.system import BoundaryProblem
+from torchdg.problems.definition import Definition, at_centre, has_own, on_side, shapes_of
+from torchdg.problems.parameters import Samples, ensemble, samples_of, survey
+from torchdg.problems.steady_state import SteadyState, perturbed
+from torchdg.steady.newton import BoundaryProblem
+from torchdg.steady.reference import Reference, solve_reference
+from torchdg.steady.search import NOT_FOUND
 from torchdg.stencil import Face
 
 _STEP = 1e-4  # of a parameter's size, for the reference's derivative in it
 _POORLY_RESOLVED = 1e-4
 
 
-def computed_steady_state(problem: Definition, at: Point) -> State:
-    if (stand_in := recalled(at, (problem, "stand-in"))) is not None:
-        return as_state(stand_in(at), at, problem.equation.variables, "the prior")
-    shape = torch.broadcast_shapes(*(at[name].shape for name in problem.parameters.names))
-    return reference_of(problem, at).evaluate(at, torch.arange(shape.numel(), device=at.x.device).view(shape))
+class Computed(SteadyState):
+    """The boundary conditions fix it. Each batch of μ is solved once."""
 
+    accepts_surrogate = True
+    is_anchored = False
+    note = "each sample's reference steady state is computed from the boundaries, and kept in the cache"
 
-def has_stand_in(problem: Definition, at: Point) -> bool:
-    return recalled(at, (problem, "stand-in")) is not None
+    def __call__(self, at: Point) -> State:
+        shape = torch.broadcast_shapes(*(at[name].shape for name in self.problem.parameters.names))
+        return self.reference(at).evaluate(at, torch.arange(shape.numel(), device=at.x.device).view(shape))
 
+    def why_missing(self, at: Point) -> str:
+        return NOT_FOUND
 
-def standing_in(problem: Definition, at: Point, function: StateFunction) -> Point:
-    """The same point, at which the problem's steady state is this function."""
-    at = Point(values_of(at))
-    memoized(at, (problem, "stand-in"), lambda: function)
-    return at
+    def fingerprint(self, at: Point) -> tuple[dict[str, Sequence[Field]], State, Point]:
+        problem, uniform, ghosts = self.problem, self._uniform(at), list[Field]()
+        at, u = with_surrogate(at, problem, lambda _: uniform), perturbed(problem, expand(uniform, at), at)
+        for face, boundary in self.conditions().items():
+            side = with_fields(self.equation, on_side(problem, at, face, len(at.x)))
+            data = prescribed_values(boundary, self.equation, side, problem.steady_state)
+            side = side.replace(**boundary.fields(self.equation, data, side, face))
+            ghosts += boundary.ghost_state(self.equation, u, data, side, face)
+        return {"boundaries": ghosts}, u, at
 
+    def typical(self, at: Point) -> State:
+        """The first guess of the search: the initial state, with a uniform state for the steady one."""
+        uniform = memoized(at, (self.problem, "uniform"), lambda: self._uniform(at))
+        at = with_time(with_surrogate(at, self.problem, lambda _: uniform))
+        return expand(as_state(self.problem.initial_state(at), at, self.equation.variables, "the initial state"), at)
 
-def reference_of(problem: Definition, at: Point) -> Reference:
-    """Solved once for the batch of μ that `at` belongs to."""
+    def error(self, at: Point) -> Float[Tensor, "variable sample"]:
+        return self.reference(at).error
 
-    def compute() -> Reference:
-        columns = torch.broadcast_tensors(*(at[name] for name in problem.parameters.names))
-        mu = torch.stack([column.flatten() for column in columns], dim=1).double().cpu()
-        reference = solve_reference(_boundary_problem(problem), mu.detach())
+    def conditions(self) -> dict[Face, Boundary]:
+        problem = self.problem
+        boundaries = by_face(self.equation, problem.dimension, problem.boundaries)
+        if lacking := [name for name, boundary in by_name(boundaries).items() if holds_steady_state(boundary)]:
+            methods = "boundary_value(self, at) or " * (problem.dimension == 1) + "steady_state(self, at)"
+            raise InputError(
+                f"{problem.name} needs a method {methods}; or, in its `boundaries`, a condition such as "
+                f"torchdg.Dirichlet(value) for each of these sides: {', '.join(lacking)}"
+            )
+        return self.well_posed(boundaries)
+
+    def well_posed(self, boundaries: Mapping[Face, Boundary]) -> dict[Face, Boundary]:
+        return {face: boundary.well_posed() for face, boundary in boundaries.items()}
+
+    def is_computed_by(self, function: StateFunction) -> bool:
+        calls: list[Point] = []
+
+        def spy(at: Point) -> State:
+            calls.append(at)
+            return (torch.ones_like(at.x),) * len(self.equation.variables)
+
+        at = at_centre(self.problem, 2)
+        with suppress(Exception):  # it may be written for its own batch alone; a real mistake shows in the solve
+            function(with_time(with_surrogate(at, self.problem, spy)))
+        return bool(calls)
+
+    def is_default_prior(self, boundaries: Mapping[Face, Boundary]) -> bool:
+        """A plain initial-value problem has no steady state, or none that is worth finding."""
+        problem = self.problem
+        if any(map(holds_steady_state, boundaries.values())):
+            return True  # that boundary needs one, so the search must say what is missing
+        starts_steady, has_source = self.is_computed_by(problem.initial_state), overrides(self.equation, "source")
+        passive = (Periodic, ZeroGradient) if has_source else (Periodic, ZeroGradient, Wall)
+        is_passive = all(isinstance(boundary, passive) for boundary in boundaries.values())
+        if is_passive and not (starts_steady and has_source):
+            return False
+        if starts_steady and (has_own(problem, "initial_state") or not is_passive):
+            return True
+        with suppress(InputError), torch.no_grad(), warnings.catch_warnings(record=True, action="always") as doubts:
+            exists = problem.has_steady_state(ensemble(problem.parameters, survey(problem.parameters)))
+            if starts_steady:
+                return bool(exists.any())
+            # One that is not resolved would make a poor basis, and a uniform one adds nothing to it.
+            if exists.all() and not doubts:
+                return set(shapes_of(problem, problem.steady_state, torch.device("cpu"))) != {"constant"}
+        return False
+
+    def reference(self, at: Point) -> Reference:
+        return memoized(at, (self.problem, "reference", torch.is_grad_enabled()), partial(self._solved, at))
+
+    def _solved(self, at: Point) -> Reference:
+        mu = samples_of(self.problem.parameters, at)[0]
+        reference = solve_reference(self._boundary_problem(), mu.detach())
         if (worst := float(reference.relative_error.nan_to_num(0).max())) > _POORLY_RESOLVED:
             warnings.warn(
-                f"the reference steady state of {problem.name} may be wrong by {worst:.0e} of its size, on "
+                f"the reference steady state of {self.problem.name} may be wrong by {worst:.0e} of its size, on "
                 f"{' × '.join(map(str, reference.mesh.shape))} cells. If it has no jump, set reference_cells higher",
                 TorchDGWarning,
                 stacklevel=1,
             )
-        return _differentiable(problem, reference, mu) if mu.requires_grad else reference
+        return self._differentiable(reference, mu) if mu.requires_grad else reference
 
-    return memoized(at, (problem, "reference", torch.is_grad_enabled()), compute)
+    def _differentiable(self, reference: Reference, mu: Samples) -> Reference:
+        """The same values, with their derivatives in μ from central differences of further solves."""
+        fixed, coefficients = mu.detach(), reference.coefficients
+        for column, (low, high) in enumerate(self.problem.parameters.ranges.values()):
+            step = torch.zeros_like(fixed[0])
+            step[column] = _STEP * (max(abs(low), abs(high)) or 1.0)
+            both = solve_reference(self._boundary_problem(), torch.cat([fixed + step, fixed - step]))
+            above, below = both.coefficients.chunk(2, dim=-1)
+            coefficients = coefficients + (above - below) / (2 * step[column]) * (mu - fixed)[:, column]
+        return replace(reference, coefficients=coefficients)
 
-
-def conditions(problem: Definition) -> dict[Face, Boundary]:
-    """Those that fix the steady state. No side may ask for it in turn."""
-    sides = by_face(problem.equation, problem.dimension, problem.boundaries)
-    lacking = [name for name, face in SIDES.items() if isinstance(b := sides.get(face), Dirichlet) and b.value is None]
-    if lacking:
-        methods = (
-            "boundary_value(self, at) or steady_state(self, at)" if problem.dimension == 1 else "steady_state(self, at)"
+    def _boundary_problem(self) -> BoundaryProblem:
+        problem, box, at = self.problem, self.problem.parameters, at_centre(self.problem, 2)
+        # This refuses a source that is not local.
+        steady_source(self.equation, self.typical(at), with_fields(self.equation, at))
+        return BoundaryProblem(
+            name=problem.name,
+            equation=self.equation,
+            intervals=problem.intervals,
+            sides=self.conditions(),
+            guess=self.typical,
+            parameters=box.names,
+            centre=box.centre(),
+            breakpoints=problem.breakpoints,
+            cells=problem.reference_cells,
         )
-        raise InputError(
-            f"{problem.name} needs a method {methods}; or, in its `boundaries`, a condition such as "
-            f"torchdg.Dirichlet(value) for each of these sides: {', '.join(lacking)}"
-        )
-    return {face: boundary.well_posed() for face, boundary in sides.items()}
+
+    def _uniform(self, at: Point) -> State:
+        self.conditions()  # refuses a boundary that has none
+        return _uniform_state(self.problem, at)
 
 
-def first_guess(problem: Definition, at: Point) -> State:
-    """The initial state, with `uniform_state` for the steady state."""
-    uniform = memoized(at, (problem, "uniform"), lambda: uniform_state(problem, at))
-    at = with_time(standing_in(problem, at, lambda _: uniform))
-    return expand(as_state(problem.initial_state(at), at, problem.equation.variables, "the initial state"), at)
-
-
-def asks_for_steady_state(problem: Definition, function: StateFunction) -> bool:
-    """Whether a function of `at`, such as an initial state, calls the problem's `steady_state`."""
-    calls: list[Point] = []
-
-    def spy(at: Point) -> State:
-        calls.append(at)
-        return (torch.ones_like(at.x),) * len(problem.equation.variables)
-
-    at = on_grid(problem, ensemble(problem.parameters, problem.parameters.centre()), 2)
-    with suppress(Exception):  # it may be written for its own batch alone; a real mistake shows in the solve
-        function(with_time(standing_in(problem, at, spy)))
-    return bool(calls)
-
-
-def uniform_state(problem: Definition, at: Point) -> State:
+def _uniform_state(problem: Definition, at: Point) -> State:
     """Each variable is the mean of what the sides prescribe for it. If none does, it is 1; a momentum, 0."""
-    conditions(problem)  # refuses a side that has none
     equation, names = problem.equation, problem.parameters.names
     columns = torch.broadcast_tensors(*(at[name] for name in names))
     mu = Point({name: column.flatten() for name, column in zip(names, columns, strict=True)})
     rest = like(at).new_tensor([name not in equation.momentum for name in equation.variables]).view(-1, 1, 1)
     outside = []
     for face, boundary in by_face(equation, problem.dimension, problem.boundaries).items():
-        side = with_fields(equation, on_side(problem, standing_in(problem, mu, _refuse), face, 5))
+        side = with_fields(equation, on_side(problem, with_surrogate(mu, problem, _refuse), face, 5))
         data = prescribed_values(boundary, equation, side, _refuse)
-        state = boundary.outside(equation, expand(tuple(rest), side), data, side, face[0])
+        state = boundary.ghost_state(equation, expand(tuple(rest), side), data, side, face)
         outside.append(torch.stack(expand(state, side)))
     values = torch.cat(outside, dim=1)
     is_set = values != rest
@@ -114,33 +193,3 @@ def uniform_state(problem: Definition, at: Point) -> State:
 
 def _refuse(at: Point) -> State:
     raise InputError("a boundary asks for the steady state, but the problem has none until its boundaries fix one")
-
-
-def _boundary_problem(problem: Definition) -> BoundaryProblem:
-    box = problem.parameters
-    at = on_grid(problem, ensemble(box, box.centre()), 2)
-    # This refuses a source that is not local.
-    steady_source(problem.equation, first_guess(problem, at), with_fields(problem.equation, at))
-    return BoundaryProblem(
-        name=problem.name,
-        equation=problem.equation,
-        intervals=problem.intervals,
-        sides=conditions(problem),
-        guess=lambda at: first_guess(problem, at),
-        parameters=box.names,
-        centre=box.centre(),
-        breakpoints=problem.breakpoints,
-        cells=problem.reference_cells,
-    )
-
-
-def _differentiable(problem: Definition, reference: Reference, mu: Samples) -> Reference:
-    """The same values, with their derivatives in μ from central differences of further solves."""
-    fixed, coefficients = mu.detach(), reference.coefficients
-    for column, (low, high) in enumerate(problem.parameters.ranges.values()):
-        step = torch.zeros_like(fixed[0])
-        step[column] = _STEP * (max(abs(low), abs(high)) or 1.0)
-        both = solve_reference(_boundary_problem(problem), torch.cat([fixed + step, fixed - step]))
-        above, below = both.coefficients.chunk(2, dim=-1)
-        coefficients = coefficients + (above - below) / (2 * step[column]) * (mu - fixed)[:, column]
-    return replace(reference, coefficients=coefficients)

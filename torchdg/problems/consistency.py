@@ -7,11 +7,22 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction, prescribed_values
+from torchdg.dg.boundaries import Boundary, Dirichlet, prescribed_values
 from torchdg.equations.base import Equation, has_product, local_flux, overrides, with_fields
-from torchdg.equations.point import AXES, Field, Point, State, as_field, as_state, expand, is_zero, trace_time
-from torchdg.equations.sizes import natural_sizes
-from torchdg.problems.definition import Definition, at_anchor, has_own, lengths_of, on_grid, on_side, steady_fields
+from torchdg.equations.calculus import natural_sizes
+from torchdg.equations.point import (
+    AXES,
+    Field,
+    Point,
+    State,
+    StateFunction,
+    as_field,
+    as_state,
+    expand,
+    is_zero,
+    trace_time,
+)
+from torchdg.problems.definition import Definition, lengths_of, on_grid, on_side, steady_fields
 from torchdg.problems.hooks import Finding, ripple
 from torchdg.stencil import Face
 
@@ -127,24 +138,7 @@ def _eigenvalues(
     return torch.linalg.eigvals(jacobian.nan_to_num(0, 0, 0)).where(is_finite, torch.nan)
 
 
-def steady_findings(problem: Definition, at: Point, sides: Mapping[Face, Boundary]) -> Iterator[Finding]:
-    if has_own(problem, "steady_state"):
-        yield from _imbalance(problem, at)
-    elif has_own(problem, "boundary_value") and problem.dimension == 1:
-        side = sides[0, int(problem.anchor == "right")]
-        if (
-            isinstance(side, Dirichlet)
-            and not side.value
-            and trace_time(problem.boundary_value, at_anchor(problem, at))[1]
-        ):
-            yield Finding(
-                f"{type(problem).__name__}.boundary_value",
-                "asks for at.t, but it is the steady state's value, and has no time. For a value that changes, give "
-                "that side a torchdg.Dirichlet(value)",
-            )
-
-
-def _imbalance(problem: Definition, at: Point) -> Iterator[Finding]:
+def imbalance_findings(problem: Definition, at: Point) -> Iterator[Finding]:
     """The flux's difference over a short interval, less the source at its middle."""
     equation, count = problem.equation, _INTERVALS if problem.dimension == 1 else 24
     lines = [

@@ -4,15 +4,29 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import torch
+from jaxtyping import Bool
+from torch import Tensor
 
-from torchdg.discretization.boundaries import Boundary, Dirichlet
-from torchdg.equations.base import Equation
-from torchdg.equations.point import AXES, Field, Point, State, as_field, as_state, expand, like, without_time
+from torchdg.dg.boundaries import Boundary, Dirichlet
+from torchdg.equations.base import Equation, with_fields
+from torchdg.equations.point import (
+    AXES,
+    Field,
+    Point,
+    State,
+    StateFunction,
+    as_field,
+    as_state,
+    expand,
+    like,
+    without_time,
+)
 from torchdg.errors import InputError
-from torchdg.problems.parameters import ParameterBox
+from torchdg.problems.parameters import ParameterBox, ensemble, survey
 from torchdg.stencil import Face
 
 Interval = tuple[float, float]
+_VANISHING = 1e-3  # of a variable's largest value: below it, the prior cannot stand in for the constants
 Hook = TypeVar("Hook", bound=Callable[..., object])
 
 _DEFAULT_HOOKS: set[object] = set()
@@ -58,6 +72,9 @@ class Definition:
     def steady_state(self, at: Point) -> Sequence[Field | float]:
         raise NotImplementedError
 
+    def has_steady_state(self, at: Point) -> Bool[Tensor, " sample"]:
+        raise NotImplementedError
+
     @default
     def initial_state(self, at: Point) -> Sequence[Field | float]:
         return self.steady_state(without_time(at))
@@ -74,16 +91,6 @@ class Definition:
 
 def lengths_of(problem: Definition) -> list[float]:
     return [high - low for low, high in problem.intervals]
-
-
-def is_fixed_by_boundaries(problem: Definition) -> bool:
-    """Whether the problem gives neither its steady state nor, in 1D, a value from which to integrate it."""
-    return not has_own(problem, "steady_state") and (problem.dimension == 2 or not has_own(problem, "boundary_value"))
-
-
-def is_anchored(problem: Definition) -> bool:
-    """Whether the steady state is known at one end of a 1D domain."""
-    return problem.dimension == 1 and not is_fixed_by_boundaries(problem)
 
 
 def ends_from_anchor(problem: Definition) -> Interval:
@@ -109,6 +116,11 @@ def on_grid(problem: Definition, at: Point, count: int) -> Point:
     return at.replace(**{name: line.reshape(-1, 1).to(like(at)) for name, line in zip(AXES, grid, strict=False)})
 
 
+def at_centre(problem: Definition, count: int) -> Point:
+    """The centre of the box, on such a grid."""
+    return on_grid(problem, ensemble(problem.parameters, problem.parameters.centre()), count)
+
+
 def on_side(problem: Definition, at: Point, face: Face, count: int) -> Point:
     """`at` on `count` points along one side, [point, 1]."""
     lines = [torch.linspace(low, high, count, dtype=torch.float64) for low, high in problem.intervals]
@@ -125,3 +137,27 @@ def boundary_fields(problem: Definition, at: Point) -> State:
 def steady_fields(problem: Definition, at: Point) -> State:
     """The steady state, each variable at the full shape of `at`."""
     return expand(as_state(problem.steady_state(at), at, problem.equation.variables, "the steady state"), at)
+
+
+@torch.no_grad()
+def shapes_of(problem: Definition, function: StateFunction, device: torch.device) -> tuple[str, ...]:
+    """Whether each variable of a prior is `constant`, `vanishing` somewhere, or `regular`.
+
+    It is judged on a fixed survey of the box, so that a sample's basis does not depend on its batch.
+    """
+    at = ensemble(problem.parameters, survey(problem.parameters).to(device))
+    at = on_grid(problem, at, 257 if problem.dimension == 1 else 17)
+    at = without_time(with_fields(problem.equation, at))
+    shapes = []
+    for values in expand(as_state(function(at), at, problem.equation.variables, "the prior"), at):
+        values = values[:, values.isfinite().all(dim=0)]
+        low, high = values.amin(dim=0), values.amax(dim=0)
+        size = torch.maximum(low.abs(), high.abs())
+        if not values.numel():
+            shapes.append("regular")
+        elif (high - low <= 1e-13 * size).all():
+            shapes.append("constant")
+        else:
+            away_from_zero = (low > _VANISHING * size) | (high < -_VANISHING * size)
+            shapes.append("regular" if away_from_zero.all() else "vanishing")
+    return tuple(shapes)

@@ -8,14 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdg.discretization.boundaries import Boundary, Dirichlet, by_name
+from torchdg._utils.trees import map_tensors
+from torchdg.dg.boundaries import Boundary, Dirichlet, by_name
+from torchdg.dg.fluxes import NumericalFlux, RiemannProblem
 from torchdg.equations.base import Equation, overrides
-from torchdg.equations.point import Point, State, as_field, copied, trace_time, values_of, with_time, without_time
-from torchdg.problems.computed import standing_in
+from torchdg.equations.point import (
+    AXES,
+    Field,
+    Point,
+    State,
+    as_field,
+    copied,
+    shaped_like,
+    trace_time,
+    values_of,
+    with_surrogate,
+    with_time,
+    without_time,
+)
 from torchdg.problems.definition import Definition, has_own, on_grid
 from torchdg.problems.parameters import ensemble
 from torchdg.stencil import Face
-from torchdg.trees import map_tensors
 
 _POINTS = 7  # per axis
 
@@ -90,7 +103,7 @@ def hooks_of(problem: Definition, sides: Mapping[Face, Boundary]) -> Iterator[Ho
     def of_point(owner: object, name: str, function: Callable[[], Callable[[Point], object]]) -> Hook:
         """A steady state that would have to be computed is made up. The results are counted where they are used."""
         stand_in = lambda at: (1 + 0 * at.x,) * len(variables)  # noqa: E731
-        return Hook(owner, name, lambda u, at: function()(standing_in(problem, at, stand_in)), is_single=True)
+        return Hook(owner, name, lambda u, at: function()(with_surrogate(at, problem, stand_in)), is_single=True)
 
     for name in ("steady_state", "initial_state"):
         if has_own(problem, name):
@@ -109,6 +122,22 @@ def form_findings(problem: Definition, hook: Hook) -> Iterator[Finding]:
         text = "asks for at.t, but is computed only once. Read the time in the flux, the wave speeds or the source"
         yield Finding(hook.label, text, is_error=True)
     yield from _mixing(hook, *_trial_point(problem, samples=3))
+
+
+def numerical_flux_findings(problem: Definition, flux: NumericalFlux) -> Iterator[Finding]:
+    def across(axis: int, ratio: float, u: State, at: Point) -> Sequence[Field]:
+        return flux(RiemannProblem(problem.equation, axis, u, tuple(ratio * value for value in u), at))
+
+    u, at = _trial_point(problem, samples=1)
+    for axis in range(problem.dimension):
+        hook = Hook(None, "numerical flux", partial(across, axis, 0.9), problem.equation.variables)
+        yield from form_findings(problem, hook)
+        found, exact = (
+            torch.stack(shaped_like(u, f)) for f in (across(axis, 1, u, at), problem.equation.flux(u, at, axis))
+        )
+        if ((found - exact).abs() > 1e-6 * exact.abs().amax(dim=1, keepdim=True) + 1e-12).any():
+            text = f"is not consistent: between equal states, it is not the equation's flux along {AXES[axis]}"
+            yield Finding("the numerical flux", text, is_error=True)
 
 
 def guard(hook: Hook) -> None:

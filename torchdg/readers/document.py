@@ -2,18 +2,19 @@
 
 import re
 from collections.abc import Callable, Collection
+from dataclasses import MISSING, fields
 from datetime import datetime
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import yaml
 
+from torchdg._utils.limits import check_choice, check_number
 from torchdg.errors import FileFormatError, InputError, unknown_name
-from torchdg.limits import check_choice
-from torchdg.problems.parameters import checked_range
+from torchdg.problems.parameters import Distribution, LogNormal, Normal, Triangular, checked_range
 from torchdg.readers.dates import ORDERS, is_date, parse_date, parse_zone
-from torchdg.readers.layout import Layout
-from torchdg.readers.units import to_si
+from torchdg.readers.sheets import Layout
+from torchdg.readers.tables import to_si
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -21,6 +22,9 @@ Result = TypeVar("Result")
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([a-zA-Z].*)?")
 _TABLE_KEYS = ("file", "columns", "units", "rows", "gaps", "no_data")
 _RASTER_KEYS = ("file", "variable", "band", "units", "positive", "datum", "no_data", "crs")
+Spread = tuple[float, float] | Distribution
+
+_DISTRIBUTIONS = {"normal": Normal, "lognormal": LogNormal, "triangular": Triangular}
 
 
 class Document:
@@ -160,3 +164,47 @@ class Document:
     def _file(self, node: yaml.Node) -> Path:
         self.files.append(self.path.parent / self.text(node).replace("\\", "/"))
         return self.files[-1]
+
+
+def read_parameter(
+    document: Document, node: yaml.Node, name: str, unit: str | None, least: str | None = None
+) -> Spread:
+    """`least` is `zero` or `above zero`, for one that has such a bound."""
+    spread = (
+        _distribution(document, node, name, unit)
+        if isinstance(node, yaml.MappingNode)
+        else document.range(node, name, unit)
+    )
+    low = spread.range[0] if isinstance(spread, Distribution) else spread[0]
+    if least and isinstance(spread, Normal) and (low < 0 or (low == 0 and least != "zero")):
+        cut = f"{{normal: {{mean: {spread.mean:g}, sd: {spread.sd:g}, low: {abs(spread.mean) / 10:g}}}}}"
+        raise document.error(
+            node, f"this normal {name} goes down to {low:.3g}. Make it lognormal, or cut it off, as `{cut}`"
+        )
+    if least:
+        document.checked(node, check_number, name, low, allow_zero=least == "zero")
+    return spread
+
+
+def is_distribution(node: yaml.Node) -> bool:
+    return isinstance(node, yaml.MappingNode) and any(str(key.value).lower() in _DISTRIBUTIONS for key, _ in node.value)
+
+
+def _distribution(document: Document, node: yaml.Node, name: str, unit: str | None) -> Spread:
+    entries = document.mapping(node, "distribution", (*_DISTRIBUTIONS, "uniform"))
+    if len(entries) != 1:
+        raise document.error(node, f"{name} takes one distribution")
+    ((kind, given),) = entries.items()
+    if kind == "uniform":
+        return document.range(given, name, unit)
+    keys = [field.name for field in fields(_DISTRIBUTIONS[kind])]
+    needed = [field.name for field in fields(_DISTRIBUTIONS[kind]) if field.default is MISSING]
+    if isinstance(given, yaml.MappingNode):
+        nodes = document.mapping(given, "key", keys, required=needed)
+    # Programs disagree on what a lognormal's two numbers are, so those must be named.
+    elif kind != "lognormal" and isinstance(given, yaml.SequenceNode) and len(given.value) == len(needed):
+        nodes = dict(zip(needed, given.value, strict=True))
+    else:
+        raise document.error(given, f"write this as `{{{kind}: {{{', '.join(f'{key}: NUMBER' for key in needed)}}}}}`")
+    numbers = {key: document.number(value, None if key == "sigma" else unit) for key, value in nodes.items()}
+    return document.checked(given, _DISTRIBUTIONS[kind], **numbers)

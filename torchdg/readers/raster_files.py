@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from torchdg._utils.files import check_readable, read_text
+from torchdg._utils.limits import MAX_PIXELS, MAX_RASTER_BYTES
 from torchdg.errors import FileFormatError, InputError, unknown_name
-from torchdg.files import check_readable
-from torchdg.limits import MAX_PIXELS, MAX_RASTER_BYTES
-from torchdg.readers.layout import Layout
-from torchdg.readers.text import read_text
+from torchdg.readers.sheets import Layout
 
 if TYPE_CHECKING:
     import xarray

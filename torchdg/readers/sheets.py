@@ -1,18 +1,16 @@
-"""The cells of a table, as text: its header, its units and its rows, as people and programs save them."""
+"""What a case says of one table or raster."""
 
 import csv
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from torchdg._utils.files import PathLike, check_readable, read_text
+from torchdg._utils.limits import MAX_TABLE_BYTES
 from torchdg.errors import FileFormatError
-from torchdg.files import PathLike, check_readable
-from torchdg.limits import MAX_TABLE_BYTES
-from torchdg.readers.layout import Layout
-from torchdg.readers.text import read_text
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 
@@ -26,6 +24,34 @@ _RDB_FORMAT = re.compile(r"\d*[sdn]")  # the row below the header of a USGS file
 
 Aliases = Mapping[str, Sequence[str]]
 """By column, the other names that it may have, best first: patterns for a name in lower case, with _ for spaces."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Its fields are a case's keys. `key` names the table there; with none, nobody could have said any of this."""
+
+    key: str | None = None
+    bare_file: str | None = None
+    """The file's name, if the case gave nothing else."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    rows: Mapping[str, str] = field(default_factory=dict)
+    bridges_gaps: bool = False
+    no_data: tuple[float, ...] | None = None
+    dates: str | None = None
+    timezone: str | None = None
+    stations: str | None = None
+    datum: float = 0.0
+    variable: str | None = None
+    """Of a raster; or its band."""
+    positive: str | None = None
+    crs: str | None = None
+
+    def advice(self, entry: str) -> str:
+        """How to add an entry to the table's description."""
+        if self.bare_file is None:
+            return f"add `{entry}` to the case's {self.key}"
+        return f"write `{self.key}: {{file: {self.bare_file}, {entry}}}`"
 
 
 @dataclass(frozen=True)

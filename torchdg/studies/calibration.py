@@ -9,14 +9,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchdg._utils.files import PathLike
+from torchdg._utils.limits import MAX_STARTS, check_integer, check_number
+from torchdg._utils.records import Record, Records
 from torchdg.errors import InputError, unknown_name
-from torchdg.files import PathLike
-from torchdg.limits import MAX_STARTS, check_integer, check_number
 from torchdg.problems.base import Problem
-from torchdg.problems.legends import legend_of
+from torchdg.problems.outputs import legend_of
 from torchdg.problems.parameters import ParameterBox, Samples
-from torchdg.readers.gauge_records import GaugeRecords, read_gauge_records
-from torchdg.records import Record, Records
+from torchdg.readers.inputs import GaugeRecords, read_gauge_records
 from torchdg.solution import Solution
 from torchdg.solver import Solver
 from torchdg.studies.fitting import MOST_ROUNDS, Fits, Noise, Readings, Shares, Uncertainty, fit, uncertainty
@@ -99,8 +99,11 @@ class Calibration(Records):
     @torch.no_grad()
     def plot(self, path: PathLike) -> None:
         """Draw the readings, the fit and its misfits."""
-        from torchdg.writers.fits import fit_figure  # Matplotlib is slow to import
-        from torchdg.writers.plots import check_plot_path, save_figure
+        from torchdg.writers.plots import (
+            check_plot_path,
+            fit_figure,  # Matplotlib is slow to import
+            save_figure,
+        )
 
         check_plot_path(path)
         model, records = self._model, self._model.records

@@ -1,33 +1,80 @@
-"""The errors of several bases on one batch of μ: what the gain and convergence studies share."""
+"""The errors of one basis at one degree, and what can be said of its gain."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
 from time import perf_counter
 from typing import Any
 
 import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
 
-from torchdg.discretization.bases import BASES
-from torchdg.discretization.boundaries import Boundary, Dirichlet, StateFunction, by_face, by_name, steady_values
-from torchdg.discretization.norms import NORMS, PerVariable, errors, norm_rule
+from torchdg._utils.limits import MAX_DEGREE, check_choice, check_integer, check_number
+from torchdg.dg.assembly import PerVariable
+from torchdg.dg.bases import BASES
+from torchdg.dg.boundaries import Boundary, Dirichlet, by_face, by_name, holds_steady_state, steady_values
+from torchdg.dg.element import NORMS, norm_rule
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import Point
-from torchdg.equations.sizes import natural_sizes
-from torchdg.errors import InputError
-from torchdg.limits import MAX_DEGREE, check_choice, check_integer, check_number
+from torchdg.equations.calculus import natural_sizes
+from torchdg.equations.point import Point, StateFunction
+from torchdg.errors import InputError, Status
 from torchdg.priors.selection import PriorChoice, choose_prior
-from torchdg.problems.base import Problem
+from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.checks import check_definition, check_form, check_speeds, check_steadiness
-from torchdg.problems.computed import reference_of
-from torchdg.problems.definition import is_fixed_by_boundaries, lengths_of, on_grid, on_side, steady_fields
+from torchdg.problems.definition import lengths_of, on_grid, on_side, steady_fields
 from torchdg.problems.parameters import ensemble, survey
-from torchdg.status import Status
-from torchdg.stepping.batching import resolve_device
-from torchdg.stepping.eager import EagerRunner
-from torchdg.stepping.engine import Engine
-from torchdg.stepping.generated import Findings, GeneratedRunner
-from torchdg.stepping.settings import Settings, build_engine
-from torchdg.studies.measurement import Measurement
+from torchdg.timestepping.batching import resolve_device
+from torchdg.timestepping.engine import Engine
+from torchdg.timestepping.generated import Findings, GeneratedRunner
+from torchdg.timestepping.loop import EagerRunner
+from torchdg.timestepping.settings import Settings, build_engine
+
+_RESOLVED = 10  # an error is known if it is so many times that of the reference
+_ROUND_OFF_GROWTH = 1000  # over a whole run
+
+
+class Kind(IntEnum):
+    """What a sample's gain is."""
+
+    RATIO = 0
+    LOWER_BOUND = 1
+    NOTHING_TO_GAIN = 2
+
+
+NOTES = {
+    Kind.LOWER_BOUND: "≥ marks a lower bound: the reference steady state is too coarse to resolve the enriched basis's "
+    "error. A higher reference_cells in the problem sharpens it",
+    Kind.NOTHING_TO_GAIN: "a variable shows no gain if it is zero everywhere, and the polynomial basis keeps it so",
+}
+
+
+@dataclass
+class Measurement:
+    """`floor` is the round-off of each variable. `uncertainty` is the error of a computed reference, or else zero."""
+
+    error: PerVariable
+    floor: PerVariable
+    uncertainty: PerVariable
+    is_zero: Bool[Tensor, "variable sample"]
+    status: Int[Tensor, " sample"]
+    time: Float[Tensor, " sample"]
+    seconds: float
+
+    @property
+    def is_unresolved(self) -> Bool[Tensor, "variable sample"]:
+        return self.error < _RESOLVED * self.uncertainty
+
+    def gain_over(self, baseline: "Measurement") -> tuple[PerVariable, Int[Tensor, "variable sample"]]:
+        """With its `Kind`. It is NaN where either run failed, or there is nothing to gain."""
+        is_bound = self.is_unresolved | baseline.is_unresolved
+        before, after = baseline.error - is_bound * baseline.uncertainty, self.error + is_bound * self.uncertainty
+        gain = before.maximum(self.floor) / after.maximum(self.floor)
+        noise = torch.maximum(_ROUND_OFF_GROWTH * self.floor, baseline.uncertainty)
+        is_moot = self.is_zero & (baseline.error <= noise) & gain.isfinite()
+        kinds = torch.where(is_bound & gain.isfinite(), Kind.LOWER_BOUND, Kind.RATIO)
+        return torch.where(is_moot, torch.nan, gain), torch.where(is_moot, Kind.NOTHING_TO_GAIN, kinds)
 
 
 class Comparison:
@@ -44,8 +91,8 @@ class Comparison:
         options: dict[str, Any],
     ) -> None:
         check_definition(problem)
-        if problem.own_scheme is not None:
-            raise InputError("a terrain has no gains to study: its scheme keeps still water exactly. Use solve")
+        if problem.scheme_type.is_well_balanced:
+            raise InputError(f"{problem.name} has no gains to study: its scheme is well-balanced already. Use solve")
         self.problem = problem
         self.options: dict[str, Any] = dict(options)
         self.options["boundaries"] = _steady_sides(problem, options.get("boundaries", problem.study_boundaries))
@@ -107,11 +154,9 @@ class Comparison:
         run, _ = engine.run(self._runners[engine], at, prepared, [self.final_time], report)
         seconds = perf_counter() - start
         rule = norm_rule(self.norm, engine.operator.element.rule, problem.enriched_nodes, max(self.degrees))
-        error, size = errors(engine.assembler, at, run.kept[-1], problem.steady_state, self.norm, rule)
+        error, size = engine.assembler.errors(at, run.kept[-1], problem.steady_state, self.norm, rule)
         terms = len(rule.nodes) ** problem.dimension if self.norm == "nodal" else 1
-        uncertainty = torch.zeros_like(error)
-        if is_fixed_by_boundaries(problem):
-            uncertainty = terms**0.5 * reference_of(problem, at).error.to(error)
+        uncertainty = terms**0.5 * steady_state_of(problem).error(at).to(error).expand_as(error)
         if (is_zero := size <= uncertainty).any():
             size = torch.where(is_zero, terms**0.5 * _natural_norms(problem, at), size)
         floor = (torch.finfo(engine.dtype).eps * size).clamp(min=1e-300)
@@ -131,14 +176,12 @@ def _steady_sides(problem: Problem, given: Boundary | Mapping[str, Boundary] | N
     equation, centre = problem.equation, ensemble(problem.parameters, problem.parameters.centre())
     sides = by_face(equation, problem.dimension, problem.boundaries, given)
     for face, side in sides.items():
-        if isinstance(side, Dirichlet) and side.value is None:
+        if holds_steady_state(side):
             continue
         at = with_fields(equation, on_side(problem, centre, face, 2))
         if steady_values(side, equation, at, problem.steady_state) is None:
             sides[face] = Dirichlet()
-        elif is_fixed_by_boundaries(problem):
-            sides[face] = side.well_posed()
-    return by_name(sides)
+    return by_name(steady_state_of(problem).well_posed(sides))
 
 
 def distinct(name: str, values: Any) -> list[Any]:

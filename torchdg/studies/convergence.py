@@ -4,15 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from torchdg._utils.records import Record, Records, cells_value, number, show_gain
 from torchdg.errors import InputError
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import require_steady_state
 from torchdg.problems.parameters import ensemble
-from torchdg.records import Record, Records, cells_value, number, show_gain
 from torchdg.solution import failure_line
-from torchdg.studies.comparison import Comparison, distinct
-from torchdg.studies.measurement import NOTES, Kind
+from torchdg.studies.comparison import NOTES, Comparison, Kind, distinct
 
 
 class Convergence(Records):

@@ -1,36 +1,42 @@
 """Gain statistics over many samples of μ."""
 
 import math
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool
+from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchdg.ensembles.chunk_store import Chunk, ChunkStore
-from torchdg.ensembles.sharding import joined_ranks
+from torchdg._utils.files import PathLike
+from torchdg._utils.limits import MAX_SAMPLES, check_bytes, check_integer
+from torchdg._utils.records import Record, Records, cells_value, number, show_gain
+from torchdg.dg.element import quadrature_rule
+from torchdg.ensembles.runner import (
+    Chunk,
+    Identity,
+    Job,
+    Ranks,
+    Task,
+    bytes_of,
+    first_rates,
+    operations_of,
+    run_in_chunks,
+)
 from torchdg.equations.point import Point
-from torchdg.errors import InputError
-from torchdg.files import PathLike
-from torchdg.limits import MAX_SAMPLES, check_bytes, check_integer
+from torchdg.errors import InputError, Status
+from torchdg.priors.network import Prior
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import with_steady_state
-from torchdg.problems.definition import is_fixed_by_boundaries
-from torchdg.problems.legends import legend_of
+from torchdg.problems.outputs import legend_of
 from torchdg.problems.parameters import Samples, columns, ensemble
-from torchdg.records import Record, Records, cells_value, number, show_gain
 from torchdg.solution import failure_line
-from torchdg.status import Status
-from torchdg.stepping.batching import chunk_size, within_memory
-from torchdg.stepping.engine import Engine, Report, part_of
-from torchdg.studies.comparison import Comparison
-from torchdg.studies.measurement import NOTES, Kind
-from torchdg.studies.outcome import Outcome
-from torchdg.studies.resuming import chunk_identity, study_identity
+from torchdg.studies.comparison import NOTES, Comparison, Kind
+from torchdg.timestepping.batching import chunk_size
+from torchdg.timestepping.engine import Engine, Report, part_of
 from torchdg.writers.data import SampledGains
 from torchdg.writers.results import save_gains
 
@@ -40,6 +46,89 @@ _MAX_FAILURE_LINES = 1000
 
 Key = tuple[str, int, str]
 """Basis, degree and variable."""
+
+
+class Outcome(NamedTuple):
+    """`status` and `time` are those of the sample's first failed run, and `culprit` is that run's index."""
+
+    gains: Float[Tensor, "row sample"]
+    kinds: Int[Tensor, "row sample"]
+    reference_errors: Float[Tensor, "variable sample"]
+    time: Float[Tensor, " sample"]
+    status: Int[Tensor, " sample"]
+    culprit: Int[Tensor, " sample"]
+
+
+class GainStudy(Job):
+    name = "gains"
+
+    def __init__(self, study: Comparison, engines: dict[tuple[str, int], Engine], keys: list[Key], mu: Samples) -> None:
+        self.study, self.engines, self.keys, self.mu = study, engines, keys, mu
+        self.outcome = self._empty(len(mu), Status.NO_STEADY_STATE)
+        self.by_sample, self.seconds = self.outcome._asdict(), torch.zeros(len(engines), dtype=torch.float64)
+
+    def identity(self) -> Identity:
+        """With each scheme's operations, and its assembled data for a few samples."""
+        problem, few = self.study.problem, torch.cat([self.study.problem.parameters.centre(), self.mu[:2]])
+        yield repr((problem.name, problem.signature, self.keys, self.study.norm, self.study.final_time)).encode()
+        yield from bytes_of(self.mu)
+        for engine in self.engines.values():
+            if isinstance(prior := engine.assembler.prior, Prior):
+                yield from bytes_of(prior.state_dict())
+            if at := with_steady_state(problem, few.to(engine.device))[0]:
+                prepared = engine.prepare(at, problem.steady_state, 1.0)
+                yield operations_of(engine.stepper, *prepared)
+                yield from bytes_of(prepared)
+
+    def task(self, rows: Int[Tensor, " sample"], report: Report) -> Task | None:
+        at, valid = with_steady_state(self.study.problem, self.mu[rows].to(self.study.device))
+        rows = rows[valid.cpu()]
+        if at is None:
+            return None
+        return Task(rows, self._chunk_identity(at, rows), partial(self._measure, at, len(rows), report))
+
+    def add(self, chunk: Chunk) -> None:
+        self.seconds += chunk["seconds"]
+
+    def merge(self, ranks: Ranks) -> None:
+        ranks.add_up(self.seconds)
+
+    def _measure(self, at: Point, samples: int, report: Report) -> Chunk:
+        study, outcome, seconds = self.study, self._empty(samples, Status.OK), torch.zeros_like(self.seconds)
+        study.get_ready(self.engines.values(), at, len(self.mu))
+        for index, ((basis, degree), engine) in enumerate(self.engines.items()):
+            measured = study.measure(engine, at, part_of(report, index, 1, len(self.engines)))
+            seconds[index], status = measured.seconds, measured.status.cpu().int()
+            first = (status != Status.OK) & (outcome.status == Status.OK)
+            outcome.status[first], outcome.culprit[first] = status[first], index
+            outcome.time[first] = measured.time.cpu()[first]
+            if basis == "polynomial":
+                baseline = measured
+                outcome.reference_errors.copy_(measured.uncertainty)
+                continue
+            rows = [self.keys.index((basis, degree, name)) for name in study.problem.equation.variables]
+            gains, kinds = measured.gain_over(baseline)
+            outcome.gains[rows], outcome.kinds[rows] = gains.to(outcome.gains), kinds.to(outcome.kinds)
+        return outcome._asdict() | {"seconds": seconds}
+
+    def _chunk_identity(self, at: Point, rows: Int[Tensor, " sample"]) -> Identity:
+        """An edit may touch only some samples, so each one's data count: the finest baseline's, and its prior."""
+        engine, prior = self.engines["polynomial", max(self.study.degrees)], self.study.prior
+        assert prior is not None
+        prepared = engine.prepare(at, engine.problem.steady_state, 1.0)
+        at_centres = engine.assembler.sample(prior.function, "the prior", at, quadrature_rule("legendre", 1))
+        yield from bytes_of((rows, prepared, at_centres))
+        yield from first_rates(engine, *prepared)
+
+    def _empty(self, samples: int, status: Status) -> Outcome:
+        return Outcome(
+            gains=torch.full((len(self.keys), samples), math.nan, dtype=torch.float64),
+            kinds=torch.zeros(len(self.keys), samples, dtype=torch.int8),
+            reference_errors=torch.zeros(len(self.study.problem.equation.variables), samples, dtype=torch.float64),
+            time=torch.zeros(samples, dtype=torch.float64),
+            status=torch.full((samples,), status, dtype=torch.int32),
+            culprit=torch.zeros(samples, dtype=torch.int32),
+        )
 
 
 class GainStatistics(Records):
@@ -63,20 +152,11 @@ class GainStatistics(Records):
         "worst_mu": lambda mu: " ".join(f"{float(item.partition('=')[2]):.3g}" for item in mu.split()),
     }
 
-    def __init__(
-        self,
-        title: str,
-        records: list[Record],
-        failures: list[str],
-        paths: list[str],
-        problem: Problem,
-        mu: Samples,
-        keys: Sequence[Key],
-        outcome: Outcome,
-    ) -> None:
+    def __init__(self, title: str, records: list[Record], failures: list[str], job: GainStudy) -> None:
+        problem, keys, outcome = job.study.problem, job.keys, job.outcome
         notes = [note for kind, note in NOTES.items() if (outcome.kinds == kind).any()]
-        super().__init__(title, records, failures, paths, notes)
-        self.problem, self.mu, self.failed = problem, mu, outcome.status != Status.OK
+        super().__init__(title, records, failures, job.study.paths, notes)
+        self.problem, self.mu, self.failed = problem, job.mu, outcome.status != Status.OK
         self.gains = dict(zip(keys, outcome.gains, strict=True))
         self.is_lower_bound = dict(zip(keys, outcome.kinds == Kind.LOWER_BOUND, strict=True))
         self._headings = {
@@ -101,7 +181,7 @@ class GainStatistics(Records):
 
     def _as_arrays(self) -> SampledGains:
         gains = {key: row.numpy() for key, row in self.gains.items()}
-        bounds = self.is_lower_bound if is_fixed_by_boundaries(self.problem) else {}
+        bounds = self.is_lower_bound if any(record["reference_error"] for record in self.records) else {}
         flags = {key: row.numpy() for key, row in bounds.items()}
         return SampledGains(
             legend_of(self.problem), self.problem.name, columns(self.problem.parameters, self.mu), gains, flags
@@ -148,81 +228,19 @@ def gain_statistics(
     mu = problem.parameters.sample(count, seed, sampling) if given is None else given
     study.prior.warn_outside_box(mu)
 
-    with joined_ranks(distributed) as ranks:
-        size = chunk_size(max(e.sample_bytes for e in engines.values()), solver_options.get("memory"), study.device)
-        parts = ranks.chunks(count, size)
-        store = None
-        if checkpoint is not None and len(parts) > ranks.count:
-            identity = study_identity(mu, (keys, study.norm, study.final_time), engines.values())
-            store = ChunkStore(checkpoint, "gains", identity)
-        totals = _empty_outcome(problem, keys, engines, count)
-
-        @torch.no_grad()
-        def measure(report: Report, part: range) -> None:
-            at, valid = with_steady_state(problem, mu[part.start : part.stop].to(study.device))
-
-            def compute() -> Chunk:
-                return _measure_chunk(study, engines, keys, valid.cpu(), at, count, report)._asdict()
-
-            chunk = store.recall(part, chunk_identity(engines.values(), at, valid), compute) if store else compute()
-            totals.take(part, Outcome(**chunk))
-
-        own = parts[ranks.rank :: ranks.count]
-        for index, part in enumerate(own):
-            report = part_of(progress, index, 1, len(own))
-            within_memory(partial(measure, report), part)
-            report(1.0)
-        for tensor in totals:
-            ranks.add_up(tensor)
-    if store:
-        store.clear()
-    return _summarise(study, engines, keys, mu, totals)
+    job = GainStudy(study, engines, keys, mu)
+    size = chunk_size(max(e.sample_bytes for e in engines.values()), solver_options.get("memory"), study.device)
+    with torch.no_grad():
+        run_in_chunks(job, size, checkpoint, distributed, progress)
+    return _summarise(job)
 
 
-def _empty_outcome(problem: Problem, keys: Sequence[Key], engines: Sized, samples: int) -> Outcome:
-    references = len(problem.equation.variables) if is_fixed_by_boundaries(problem) else 0
-    return Outcome.empty(len(keys), references, len(engines), samples)
-
-
-def _measure_chunk(
-    study: Comparison,
-    engines: dict[tuple[str, int], Engine],
-    keys: Sequence[Key],
-    valid: Bool[Tensor, " sample"],
-    at: Point | None,
-    total_samples: int,
-    report: Report,
-) -> Outcome:
-    outcome, rows = _empty_outcome(study.problem, keys, engines, len(valid)), valid.nonzero()[:, 0]
-    outcome.gains.fill_(math.nan)
-    outcome.status[~valid] = Status.NO_STEADY_STATE
-    if at is None:
-        return outcome
-    study.get_ready(engines.values(), at, total_samples)
-    for index, ((basis, degree), engine) in enumerate(engines.items()):
-        measured = study.measure(engine, at, part_of(report, index, 1, len(engines)))
-        outcome.seconds[index] = measured.seconds
-        status = measured.status.cpu().int()
-        first = (status != Status.OK) & (outcome.status[rows] == Status.OK)
-        outcome.status[rows[first]], outcome.culprit[rows[first]] = status[first], index
-        outcome.time[rows[first]] = measured.time.cpu()[first]
-        if basis == "polynomial":
-            baseline = measured
-            outcome.reference_errors[:, rows] = measured.uncertainty[: len(outcome.reference_errors)].cpu()
-            continue
-        for variable, gains, kinds in zip(study.problem.equation.variables, *measured.gain_over(baseline), strict=True):
-            row = keys.index((basis, degree, variable))
-            outcome.gains[row, rows], outcome.kinds[row, rows] = gains.cpu(), kinds.to(outcome.kinds)
-    return outcome
-
-
-def _summarise(
-    study: Comparison, engines: dict[tuple[str, int], Engine], keys: Sequence[Key], mu: Samples, totals: Outcome
-) -> GainStatistics:
+def _summarise(job: GainStudy) -> GainStatistics:
+    study, engines, keys, mu, totals = job.study, job.engines, job.keys, job.mu, job.outcome
     problem, runs = study.problem, list(engines)
     shape = engines[runs[0]].mesh.shape
     cells, mesh = cells_value(shape), "x".join(map(str, shape))
-    seconds = dict(zip(runs, totals.seconds.tolist(), strict=True))
+    seconds = dict(zip(runs, job.seconds.tolist(), strict=True))
     records = []
     reference_errors = dict(zip(problem.equation.variables, totals.reference_errors.amax(dim=1).tolist(), strict=False))
     for (basis, degree, variable), row, kinds in zip(keys, totals.gains, totals.kinds, strict=True):
@@ -237,7 +255,8 @@ def _summarise(
             **{name: number(value) for name, value in statistics.items()},
             "worst_mu": worst, "nodes": len(engines[basis, degree].operator.element.rule.nodes),
             "seconds": seconds[basis, degree], "polynomial_seconds": seconds["polynomial", degree],
-            "lower_bounds": int((kinds == Kind.LOWER_BOUND).sum()), "reference_error": reference_errors.get(variable),
+            "lower_bounds": int((kinds == Kind.LOWER_BOUND).sum()),
+            "reference_error": reference_errors[variable] or None,
         })  # fmt: skip
     failures: list[str] = []
     for row_index in totals.status.nonzero()[:_MAX_FAILURE_LINES, 0].tolist():
@@ -249,4 +268,4 @@ def _summarise(
             line += f": {problem.why_no_steady_state(ensemble(problem.parameters, mu[row_index][None]))}"
         failures.append(line)
     title = f"Gains on {problem.name}: {len(mu):,} samples, {mesh} cells, t={study.final_time:g}, {study.norm} norm"
-    return GainStatistics(title, records, failures, study.paths, problem, mu, keys, totals)
+    return GainStatistics(title, records, failures, job)

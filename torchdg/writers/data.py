@@ -1,12 +1,14 @@
-"""What the writers are given."""
+"""What the writers are given, and the hooks by which a model says how its results are presented."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import datetime
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 Line = Float[np.ndarray, " point"]
 PerSample = Float[np.ndarray, " sample"]
 
@@ -16,6 +18,7 @@ class Legend(NamedTuple):
 
     long_names: Mapping[str, str]
     units: Mapping[str, str]
+    dimension: int
 
     def label(self, name: str, text: str | None = None) -> str:
         return with_unit(text or name, self.units.get(name))
@@ -23,6 +26,68 @@ class Legend(NamedTuple):
 
 def with_unit(text: str, unit: str | None) -> str:
     return text if unit in (None, "1") else f"{text} ({str(unit).replace('2', '²').replace('3', '³')})"
+
+
+class Array(NamedTuple):
+    axes: tuple[str, ...]
+    values: np.ndarray
+    long_name: str
+    units: str | None = None
+    more: Mapping[str, object] = {}
+
+
+class Backdrop:
+    """What a model draws beneath its figures. This one draws nothing."""
+
+    colours = "viridis"
+    """Of a map of values that have one sign."""
+    panels = 0
+    """How many it takes for itself, before the profiles of a 1D solution."""
+
+    def is_blank(self) -> Bool[np.ndarray, "time *point"] | bool:
+        """Where a map shows no values."""
+        return False
+
+    def under_map(self, panel: "Axes", x: Line, y: Line) -> None: ...
+
+    def under_curve(self, panel: "Axes", x: Line, subject: str) -> None: ...
+
+    def beside_profiles(self, panels: Sequence["Axes"], picture: "Picture", moments: list[int]) -> None: ...
+
+
+class Coverage(NamedTuple):
+    """Of a medium that may be absent from a place. It is there while its `quantity` is above `least`."""
+
+    quantity: str
+    least: float
+    name: str
+    """Of the event that it was ever there; and next, the same in words."""
+    words: str
+    bare: tuple[str, ...]
+    """Quantities that have a value where it is absent, which is no peak and passes no threshold."""
+
+
+class Presentation:
+    """How the results of an equation are tracked and drawn by default."""
+
+    # Any problem's `output_fields` may use these two names, with the meaning that the manual gives them.
+    tracked: Sequence[str] = ("level",)
+    mapped: Mapping[str, str] = {"bed": "height of the bed"}
+    coverage: Coverage | None = None
+
+    def shown(
+        self, variables: Sequence[str], fields: Collection[str], dimension: int, at_gauges: bool, deviation: bool
+    ) -> list[tuple[str, bool]]:
+        """Each quantity that a plot shows, and whether it is its deviation from the steady state."""
+        return [(name, deviation) for name in variables]
+
+    def backdrop(self, fields: Collection[str], values: Callable[[str], np.ndarray]) -> Backdrop:
+        """Of a solution. `values` gives any quantity as [sample, time, *point]."""
+        return Backdrop()
+
+    def peaks_backdrop(self, fields: Mapping[str, Float[np.ndarray, "*cell"]]) -> Backdrop:
+        """Of maps of peaks, from their `mapped` fields."""
+        return Backdrop()
 
 
 class GriddedSolution(NamedTuple):
@@ -37,7 +102,7 @@ class GriddedSolution(NamedTuple):
     time_reached: PerSample
     start: datetime | None
     crs: str | None
-    volumes: dict[str, Float[np.ndarray, "sample time"]]
+    balance: dict[str, Array]
 
 
 class Histories(NamedTuple):
@@ -74,7 +139,8 @@ class PeakMaps(NamedTuple):
     crs: str | None
     samples: int
     layers: list[Layer]
-    bed: Float[np.ndarray, "*cell"] | None
+    fields: dict[str, Float[np.ndarray, "*cell"]]
+    presentation: Presentation
 
 
 class Shown(NamedTuple):
@@ -84,7 +150,7 @@ class Shown(NamedTuple):
 
 
 class Picture(NamedTuple):
-    """Of the samples that did not fail: on the grid of `axes`, or at the `gauges`. Water has a `bed` and a `depth`."""
+    """Of the samples that did not fail: on the grid of `axes`, or at the `gauges`."""
 
     title: str
     legend: Legend
@@ -92,8 +158,7 @@ class Picture(NamedTuple):
     gauges: list[str]
     times: Float[np.ndarray, " time"]
     shown: list[Shown]
-    bed: Float[np.ndarray, "*point"] | None
-    depth: Float[np.ndarray, "sample time *point"] | None
+    backdrop: Backdrop
 
 
 class FitPicture(NamedTuple):

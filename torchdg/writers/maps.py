@@ -1,28 +1,30 @@
-"""Maps, side by side. Water is drawn over its shaded terrain."""
+"""Maps side by side: of a solution, and of an ensemble's peaks, arrivals and chances."""
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib.axes import Axes
-from matplotlib.colors import LightSource, Normalize
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchdg.writers.curves import label_of, least_depth, time_label
-from torchdg.writers.data import Legend, Line, Picture
+from torchdg.writers.curves import label_of, time_label
+from torchdg.writers.data import Backdrop, Layer, Legend, Line, PeakMaps, Picture, with_unit
+from torchdg.writers.plots import grid
 
 Maps = Float[np.ndarray, "time x y"]
 
 _MOST_OBLONG = 5  # past this, a map is not drawn to scale
 _WIDE = 2  # from this on, maps lie above each other
 _MOST_COLUMNS = 4
-_OUTLIERS = 0.2  # percent: a few cells at a shore must not take the whole scale
+_OUTLIERS = 0.2  # percent: a few extreme cells must not take the whole scale
 _ARROWS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
 _SIGNED = 0.02  # of the largest value: with so much on each side of zero, a field is signed
+_COLOURS = {"peak": "YlGnBu", "peak_time": "plasma", "arrival": "plasma"}
+_MOST_CURVE_COLUMNS = 3
 
 
 class Panel(NamedTuple):
@@ -37,10 +39,8 @@ class Panel(NamedTuple):
 class MapMaker:
     """Draws groups of panels. A group is a column; or, of wide maps, a row."""
 
-    def __init__(
-        self, legend: Legend, axes: dict[str, Line], bed: Float[np.ndarray, "x y"] | None, groups: list[list[Panel]]
-    ) -> None:
-        self.legend, (self.x, self.y), self.bed, self.groups = legend, axes.values(), bed, groups
+    def __init__(self, legend: Legend, axes: dict[str, Line], backdrop: Backdrop, groups: list[list[Panel]]) -> None:
+        self.legend, (self.x, self.y), self.backdrop, self.groups = legend, axes.values(), backdrop, groups
 
     def figure(self, title: str, moment: int = -1) -> Figure:
         aspect = (np.ptp(self.y) or 1.0) / (np.ptp(self.x) or 1.0)
@@ -60,7 +60,7 @@ class MapMaker:
             for spare in line[len(group) :]:
                 spare.remove()
             for panel, (label, values, norm, colours) in zip(line, group, strict=False):
-                self._terrain(panel)
+                self.backdrop.under_map(panel, self.x, self.y)
                 mesh = panel.pcolormesh(self.x, self.y, values[moment].T, norm=norm, cmap=colours, rasterized=True)
                 is_cut = bool((values < norm.vmin).any()), bool((values > norm.vmax).any())
                 bar = panel.inset_axes((1 + 0.08 / width, 0, 0.14 / width, 1))
@@ -72,34 +72,17 @@ class MapMaker:
         figure.suptitle(title)
         return figure
 
-    def _terrain(self, panel: Axes) -> None:
-        if self._shades is not None:
-            panel.set_facecolor("black")  # for walls
-            panel.pcolormesh(self.x, self.y, self._shades.T, cmap="gray", vmin=-0.8, vmax=1.2, rasterized=True)
-
-    @cached_property
-    def _shades(self) -> Float[np.ndarray, "x y"] | None:
-        bed = self.bed
-        if bed is None or min(bed.shape) < 2:
-            return None
-        slopes = np.nan_to_num(np.gradient(bed, self.x, self.y))
-        steepest = np.quantile(np.hypot(*slopes), 0.98) or 1.0
-        normals = np.stack([*(-slopes / steepest), np.ones_like(bed)], axis=-1)
-        lit = normals @ LightSource().direction / np.linalg.norm(normals, axis=-1)
-        return np.where(np.isnan(bed), np.nan, lit)
-
 
 def solution_maps(picture: Picture, moments: Iterable[int]) -> Iterator[Figure]:
     """The mean of each field, and of several samples its standard deviation."""
-    samples, depth, groups = len(picture.shown[0].values), picture.depth, []
-    is_dry = False if depth is None else depth.mean(axis=0) <= least_depth(depth)
+    samples, is_blank, groups = len(picture.shown[0].values), picture.backdrop.is_blank(), []
     for shown in picture.shown:
-        mean, rising = np.where(is_dry, np.nan, shown.values.mean(axis=0)), "viridis" if depth is None else "YlGnBu"
+        mean, rising = np.where(is_blank, np.nan, shown.values.mean(axis=0)), picture.backdrop.colours
         groups.append([Panel(label_of(picture, shown), mean, *colours_of(mean, shown.is_deviation, rising))])
         if samples > 1:
-            spread = np.where(is_dry, np.nan, shown.values.std(axis=0))
+            spread = np.where(is_blank, np.nan, shown.values.std(axis=0))
             groups[-1].append(Panel("its standard deviation", spread, *colours_of(spread, False, "PuRd")))
-    maker, summary = MapMaker(picture.legend, picture.axes, picture.bed, groups), f", mean of {samples:,} samples"
+    maker, summary = MapMaker(picture.legend, picture.axes, picture.backdrop, groups), f", mean of {samples:,} samples"
     for moment in moments:
         yield maker.figure(f"{picture.title} at {time_label(picture, moment)}{summary * (samples > 1)}", moment)
 
@@ -113,3 +96,66 @@ def colours_of(values: Maps, is_deviation: bool, rising: str) -> tuple[Normalize
     if is_deviation or min(-low, high) > _SIGNED * largest:
         return Normalize(-largest or -1.0, largest or 1.0), "RdBu_r"
     return Normalize(low, high), rising
+
+
+def peaks_figure(maps: PeakMaps) -> Figure:
+    measures = [list(layers) for _, layers in groupby(maps.layers, key=lambda layer: layer.subject)]
+    chances = [layers[0] for layers in measures if layers[0].kind not in _COLOURS]
+    amounts = [
+        [one for one in layers if one.statistic != "chance"] for layers in measures[: len(measures) - len(chances)]
+    ]
+    if maps.samples == 1:
+        amounts = [layers[:1] for layers in amounts]
+    return (_curves if len(maps.axes) == 1 else _planes)(maps, amounts, chances)
+
+
+def _curves(maps: PeakMaps, amounts: list[list[Layer]], chances: list[Layer]) -> Figure:
+    """Each of the `amounts` is a measure's mean, and then its quantiles."""
+    (x,), count = maps.axes.values(), len(amounts) + bool(chances)
+    rows = -(-count // _MOST_CURVE_COLUMNS)
+    figure, panels = grid(rows, -(-count // rows))
+    for panel, (mean, *quantiles) in zip(panels.flat, amounts, strict=False):
+        panel.plot(x, mean.values, label="mean")
+        if len(quantiles) > 1:
+            low, high = quantiles[0], quantiles[-1]
+            panel.fill_between(
+                x, low.values, high.values, alpha=0.25, lw=0, label=f"{low.statistic} to {high.statistic}"
+            )
+        for layer in quantiles[1:-1] if len(quantiles) > 1 else quantiles:
+            panel.plot(x, layer.values, linestyle="--", linewidth=1, label=layer.statistic)
+        maps.presentation.peaks_backdrop(maps.fields).under_curve(panel, x, mean.subject)
+        panel.set_ylabel(with_unit(mean.subject, mean.unit))
+    for layer in chances:
+        panels.flat[count - 1].plot(x, 100 * layer.values, label=layer.subject)
+        panels.flat[count - 1].set(ylabel="chance (%)", ylim=(-3, 103))
+    for panel in panels.flat[:count]:
+        panel.set(xlabel=maps.legend.label("x"), xlim=maps.edges[0][[0, -1]])
+        if maps.samples > 1 or len(panel.lines) > 1 or panel.get_ylabel() == "chance (%)":
+            panel.legend(fontsize="small")
+    for spare in panels.flat[count:]:
+        spare.remove()
+    figure.suptitle(maps.title)
+    return figure
+
+
+def _planes(maps: PeakMaps, amounts: list[list[Layer]], chances: list[Layer]) -> Figure:
+    """Beside each mean is the quantile that a planner fears: the highest peak, and the earliest time."""
+    groups, is_blank = [], next((layer.values == 0 for layer in chances if layer.kind == "covered"), False)
+    for mean, *quantiles in amounts:
+        layers = [mean, *(quantiles[-1:] if mean.kind == "peak" else quantiles[:1])]
+        values = np.where(is_blank, np.nan, [layer.values[None] for layer in layers])
+        colours = colours_of(values, False, _COLOURS[mean.kind])
+        titles = (with_unit(one.subject + f": {one.statistic}" * bool(quantiles), one.unit) for one in layers)
+        groups.append([Panel(title, shown, *colours) for title, shown in zip(titles, values, strict=True)])
+    panels = [
+        Panel(
+            f"{one.subject}: chance (%)",
+            100 * np.where(one.values, one.values, np.nan)[None],
+            Normalize(0, 100),
+            "OrRd",
+        )
+        for one in chances
+    ]
+    size = len(groups[0])
+    groups += [panels[start : start + size] for start in range(0, len(panels), size)]
+    return MapMaker(maps.legend, maps.axes, maps.presentation.peaks_backdrop(maps.fields), groups).figure(maps.title)

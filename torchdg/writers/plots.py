@@ -13,10 +13,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from torchdg._utils.files import PathLike, atomic_path, check_writable
 from torchdg.errors import InputError
-from torchdg.files import PathLike, atomic_path, check_writable
-from torchdg.writers.data import Line, SampledGains
-from torchdg.writers.results import PICTURE_SUFFIXES
+from torchdg.writers.data import FitPicture, Line, SampledGains
+from torchdg.writers.formats import PICTURE_SUFFIXES
 
 _MAX_DOTS, _MOST_NAMES = 5000, 10
 _FRAME_DPI, _FRAME_MILLISECONDS = 80, 100
@@ -129,3 +129,21 @@ def name_lines(panel: Axes, lines: Sequence[Line2D], names: Sequence[str]) -> No
     """As users wrote them: Matplotlib would hide a label that begins with an underscore, and typeset dollar signs."""
     if len(names) <= _MOST_NAMES:
         panel.legend(lines, [name.replace("$", "\\$") for name in names], fontsize="small")
+
+
+def fit_figure(fit: FitPicture) -> Figure:
+    """Above, the readings as dots and the fit as lines. Below, each reading less the fit."""
+    figure, panels = grid(2, len(fit.quantities))
+    for index, (name, (above, below)) in enumerate(zip(fit.quantities, panels.T, strict=True)):
+        lines = above.plot(fit.times, fit.curves[index])
+        for gauge, line in enumerate(lines):
+            rows = (fit.quantity_of == index) & (fit.gauge_of == gauge)
+            for panel, values in ((above, fit.readings), (below, fit.misfits)):
+                panel.plot(fit.time_of[rows], values[rows], ".", color=line.get_color())
+        name_lines(above, lines, fit.gauges)
+        above.set_ylabel(fit.legend.label(name, fit.legend.long_names.get(name)))
+        below.axhline(0, color="grey", linewidth=0.8)
+        below.sharex(above)
+        below.set(xlabel=fit.legend.label("t", "time"), ylabel=fit.legend.label(name, "reading − fit"))
+    figure.suptitle(fit.title, wrap=True)
+    return figure

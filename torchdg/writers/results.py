@@ -2,34 +2,34 @@
 
 import csv
 import importlib.util
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
-from torchdg.errors import InputError
-from torchdg.files import PathLike, atomic_path, check_writable
-from torchdg.status import Status
-from torchdg.writers import geotiff
-from torchdg.writers.arrays import Array, save_arrays
-from torchdg.writers.data import GriddedSolution, Histories, Legend, Line, PerSample, SampledGains
-from torchdg.writers.names import as_text, free_names
+from torchdg._utils.files import PathLike, atomic_path, check_writable
+from torchdg.errors import InputError, Status
+from torchdg.writers.data import Array, GriddedSolution, Histories, Legend, Line, PeakMaps, PerSample, SampledGains
+from torchdg.writers.formats import (
+    GEOTIFF_SUFFIXES,
+    PICTURE_SUFFIXES,
+    Band,
+    as_text,
+    check_geotiff,
+    free_names,
+    save_arrays,
+    save_bands,
+    save_solution_bands,
+)
 
 SUFFIXES = (".csv", ".npz", ".nc")
-SOLUTION_SUFFIXES = (*SUFFIXES, *geotiff.SUFFIXES)
-PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+SOLUTION_SUFFIXES = (*SUFFIXES, *GEOTIFF_SUFFIXES)
 
 _ATTRIBUTES = ("problem", "format_version", "status_meanings", "file", "allow_pickle")  # the last two are NumPy's
 _STATUS_MEANINGS = " ".join(status.name.lower() for status in Status)
-_VOLUMES = {
-    "initial": "volume at time zero",
-    "stored": "volume",
-    "inflow": "volume that has entered by the sides",
-    "outflow": "volume that has left by the sides",
-    "rain": "volume that has fallen as rain",
-    "error": "share of the volume that is not accounted for",
-}
 _TIME = {"standard_name": "time", "units_metadata": "leap_seconds: none"}
 _ROWS_AT_ONCE = 10_000
 
@@ -40,8 +40,8 @@ def check_result_path(path: PathLike, suffixes: Sequence[str] = SUFFIXES, dimens
         raise InputError(f"cannot tell the format of {path}: end its name in {', '.join(suffixes)}")
     if path.suffix.lower() == ".nc" and not all(map(importlib.util.find_spec, ("xarray", "netCDF4"))):
         raise InputError("NetCDF output needs the netcdf extra: pip install xarray netCDF4")
-    if path.suffix.lower() in geotiff.SUFFIXES:
-        geotiff.check_geotiff(path, dimension)
+    if path.suffix.lower() in GEOTIFF_SUFFIXES:
+        check_geotiff(path, dimension)
     return check_writable(path)
 
 
@@ -51,8 +51,8 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
         solution.legend,
         solution.fields,
     )
-    if path.suffix.lower() in geotiff.SUFFIXES:
-        return geotiff.save_solution_bands(solution, path)
+    if path.suffix.lower() in GEOTIFF_SUFFIXES:
+        return save_solution_bands(solution, path)
     if path.suffix.lower() == ".csv":
         points = [grid.ravel().tolist() for grid in np.meshgrid(*solution.axes.values(), indexing="ij")]
         shape = next(iter(fields.values())).shape
@@ -72,11 +72,7 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
         attributes |= {"start": start.isoformat(), "time_zone": "UTC" if start.tzinfo else "not given"}
     if solution.crs is not None:
         attributes["crs_wkt"] = solution.crs
-    axes, data = ("sample", "time", *solution.axes), dict[str, Array]()
-    for part, values in solution.volumes.items():
-        data[f"volume_{part}"] = Array(
-            axes[:2], values, _VOLUMES[part], "1" if part == "error" else legend.units["volume"]
-        )
+    axes, data = ("sample", "time", *solution.axes), dict(solution.balance)
     taken = {"sample", *coordinates, *data, *attributes, *_ATTRIBUTES, *["crs"] * bool(solution.crs)}
     for name, free in free_names(fields, taken, "variable_").items():
         data[free] = _described(name, axes[-fields[name].ndim :], fields[name], legend)
@@ -186,3 +182,55 @@ def _per_sample(parameters: dict[str, PerSample], taken: Collection[str], legend
     for name, free in free_names(parameters, {*arrays, *taken}, "parameter_").items():
         arrays[free] = _described(name, ("sample",), parameters[name], legend)
     return arrays
+
+
+def check_maps_path(path: PathLike, dimension: int) -> Path:
+    return check_result_path(path, [*SOLUTION_SUFFIXES, *PICTURE_SUFFIXES], dimension)
+
+
+def save_peak_maps(maps: PeakMaps, path: PathLike) -> None:
+    path = check_maps_path(path, len(maps.axes))
+    suffix, axes, arrays = path.suffix.lower(), tuple(maps.axes), dict[str, Array]()
+    if suffix in PICTURE_SUFFIXES:
+        from torchdg.writers.maps import peaks_figure  # Matplotlib is slow to import
+        from torchdg.writers.plots import save_figure
+
+        return save_figure(peaks_figure(maps), path)
+    names = free_names([layer.name for layer in maps.layers], (), "map_")
+    for layer in maps.layers:
+        arrays[names[layer.name]] = Array(axes, layer.values, f"{layer.subject}: {layer.statistic}", layer.unit)
+    for name, values in maps.fields.items():
+        arrays[name] = Array(axes, values, maps.presentation.mapped[name], maps.legend.units.get(name))
+    if suffix in GEOTIFF_SUFFIXES:
+        bands = [Band(name, array.units, array.values) for name, array in arrays.items()]
+        return save_bands(path, maps.edges, maps.crs, bands)
+    if suffix == ".csv":
+        grids = [*np.meshgrid(*maps.axes.values(), indexing="ij"), *(array.values for array in arrays.values())]
+        return write_csv(path, [*axes, *arrays], zip(*map(_cells, grids), strict=True))
+    coordinates = {name: space_axis(name, line, maps.legend) for name, line in maps.axes.items()}
+    attributes = {"problem": maps.problem, "samples": maps.samples} | ({"crs_wkt": maps.crs} if maps.crs else {})
+    save_arrays(path, arrays, coordinates, attributes, y_first=True)
+
+
+def save_gauge_peaks(
+    path: PathLike,
+    gauges: Sequence[str],
+    places: Mapping[str, Sequence[float]],
+    measures: Mapping[str, Float[np.ndarray, "sample gauge"]],
+    parameters: Mapping[str, PerSample],
+) -> None:
+    def rows() -> Iterator[Sequence[object]]:
+        for sample, mu in enumerate(zip(*parameters.values(), strict=True)):
+            found = (_cells(values[sample]) for values in measures.values())
+            for row in zip(map(as_text, gauges), *places.values(), *found, strict=True):
+                yield sample, *row, *map(float, mu)
+
+    header = ["sample", "gauge", *places, *measures]
+    write_csv(
+        check_result_path(path, [".csv"]), [*header, *free_names(parameters, header, "parameter_").values()], rows()
+    )
+
+
+def _cells(values: np.ndarray) -> list[float | None]:
+    """What is no number leaves its cell empty."""
+    return [None if math.isnan(value) else value for value in values.ravel().tolist()]

@@ -17,9 +17,9 @@ from pathlib import Path
 
 import torch
 
+from torchdg._utils.files import atomic_path, cache_folder
 from torchdg.codegen.graph import GenerationError
 from torchdg.errors import InputError
-from torchdg.files import atomic_path, cache_folder
 
 # No -ffast-math: statuses rely on NaN. -O2 takes much longer on straight-line code, and gains nothing.
 FLAGS = ("-O1", "-fexpensive-optimizations", "-ffp-contract=fast", "-fno-math-errno", "-w", "-pipe", "-fPIC", "-shared")

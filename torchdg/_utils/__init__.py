@@ -1,0 +1,1 @@
+"""Helpers that know no numerics: checks of arguments, files, nested tensors, tables of records."""

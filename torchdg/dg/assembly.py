@@ -1,0 +1,307 @@
+"""Everything that is computed once per batch: fields, priors, mass matrices, boundary data, initial modes."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.dg.assembled import (
+    Assembled,
+    Capacity,
+    Coefficients,
+    Fields,
+    Jumps,
+    NonConvex,
+    OpenSide,
+    Radius,
+    SampledPrior,
+)
+from torchdg.dg.bases import Load, Multiplicative, Polynomial
+from torchdg.dg.boundaries import ZeroGradient, prescribed_values, steady_values
+from torchdg.dg.cfl import estimates_source_rate, with_source_rate
+from torchdg.dg.element import Rule
+from torchdg.dg.evaluation import OnRule, Places, Sight, read_values
+from torchdg.dg.fluxes import conserved, find_nonconvex
+from torchdg.dg.mesh import Mesh
+from torchdg.dg.open_boundaries import levelled, open_side, without_waves_near
+from torchdg.dg.operator import Operator, held_jumps
+from torchdg.equations.calculus import Sizes, natural_sizes
+from torchdg.equations.point import (
+    AXES,
+    Point,
+    State,
+    StateFunction,
+    as_field,
+    as_state,
+    expand,
+    is_one,
+    like,
+    memoized,
+    values_of,
+)
+from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell
+
+Limit = Callable[[Coefficients, Assembled], Coefficients]
+
+_CONVEXITY_POINTS = (0.13, 0.5, 0.91)  # shares of the nodes
+PerVariable = Float[Tensor, "variable sample"]
+
+
+class Enrichment(NamedTuple):
+    """The prior in a basis. `steps` gives the sum of its jumps to the left of x, if it may have any.
+
+    A scheme `balances` a prior that is steady and has kinks inside cells. Those defeat quadrature; but the scheme's
+    residual on that prior is then known to be its error, and is subtracted, which makes the scheme well-balanced.
+    """
+
+    function: StateFunction | None = None
+    steps: StateFunction | None = None
+    balances: bool = False
+
+
+_NO_PRIOR = Enrichment()
+
+
+class Assembler:
+    """What is dear is remembered on `at`, so that the bases and degrees of a study share it."""
+
+    total_count = 0
+
+    def __init__(self, operator: Operator, mesh: Mesh, enrichment: Enrichment = _NO_PRIOR) -> None:
+        self.operator, self.mesh, (self.prior, steps, self.balances) = operator, mesh, enrichment
+        self.steps = None if any(isinstance(space, Multiplicative) for space in operator.spaces) else steps
+        self.element, self.equation = operator.element, operator.equation
+
+    def assemble(self, at: Point) -> Assembled:
+        """For the μ of `at`."""
+        axes = range(self.mesh.dimension)
+        nodes, faces = self._fields(at, None), tuple(self._fields(at, axis) for axis in axes)
+        inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
+        x, (boundary_values, boundary_fields) = nodes["x"], self._sides(at, faces)
+        priors = tuple(self._prior(index, at, inverse_widths) for index in range(len(self.operator.spaces)))
+        data = Assembled(
+            parameters=dict(values_of(at)),
+            nodes=nodes,
+            faces=faces,
+            inverse_widths=inverse_widths,
+            radius=Radius(1 / torch.where(x == 0, torch.inf, x), (x[:1] == 0).to(x)) if len(axes) == 1 else None,
+            priors=priors,
+            capacities=tuple(map(self._capacity, self.operator.spaces, self.capacities(at), priors)),
+            boundary_values=boundary_values,
+            boundary_fields=boundary_fields,
+        )
+        if self.prior is not None and self.balances:
+            steady = project(self.operator, self.sample(self.prior, "the prior", at), data)
+            data = data._replace(balance=self._unforced_rates(steady, data, steady.new_zeros(steady.shape[-1])))
+        return data._replace(jumps=self._jumps(at, data)) if self._has_jumps(at) else data
+
+    def capacities(self, at: Point) -> list[Dense | None]:
+        """Each variable's κ at the nodes, or None if it is one."""
+        weights = self.equation.capacity_functions(Point(values_of(at) | self._fields(at, None)))
+        shape = (self.element.nodes, *self.mesh.shape, 1)
+        return [None if is_one(weight) else weight * like(at).new_ones(shape) for weight in weights]
+
+    def evaluate(self, at: Point, c: Coefficients, places: Places) -> Iterable[Dense]:
+        """Each variable's values."""
+        sight = self.sight(at, places)
+        data = None if sight.steps is None else memoized(at, (self,), lambda: self.assemble(at))
+        return read_values(self.operator, c, data, places, sight)
+
+    def sight(self, at: Point, places: Places) -> Sight:
+        prior = None if self.prior is None else self._at(places, self.prior, at)
+        return Sight(prior, self._at(places, self.steps, at) if self.steps and self._has_jumps(at) else None)
+
+    def fields_at(self, at: Point, places: Places) -> Fields:
+        """The equation's fields; and what the mesh makes of a problem's data, if it averages any."""
+        return {name: as_field(value, at) for name, value in self.equation.fields(places.placed(at)).items()}
+
+    def averages(self, at: Point, c: Coefficients) -> Float[Tensor, "variable *cell sample"]:
+        mean, nodal = self.element.mean, self.evaluate(at, c, OnRule(self.mesh, self.element, self.element.rule))
+        columns = zip(nodal, self.capacities(at), strict=True)
+        return torch.cat(
+            [mean @ u if weight is None else (mean @ (weight * u)) / (mean @ weight) for u, weight in columns]
+        )
+
+    def errors(
+        self, at: Point, c: Coefficients, reference: StateFunction, norm: str, rule: Rule
+    ) -> tuple[PerVariable, PerVariable]:
+        """The norm of the error, and that of the reference itself.
+
+        `nodal` is the paper's: √(Σ |cell|·(u_h − u)²) over the nodes, with no weights.
+        """
+        mesh, exact = self.mesh, self.sample(reference, "the reference", at, rule)
+        line = torch.from_numpy(rule.weights) if norm == "l2" else torch.ones(len(rule.nodes), dtype=torch.float64)
+        nodal = line if mesh.dimension == 1 else torch.kron(line, line)
+        weights = torch.outer(nodal, torch.from_numpy(mesh.volumes()).flatten()).flatten().to(c.device)
+
+        def measure(values: Iterable[Dense]) -> PerVariable:
+            return torch.stack([(weights @ value.square().flatten(0, -2)).sqrt() for value in values])
+
+        # One variable at a time, which keeps it in the cache.
+        ours = self.evaluate(at, c, OnRule(mesh, self.element, rule))
+        differences = (u - value for u, value in zip(ours, exact, strict=True))
+        return measure(differences), memoized(at, (reference, mesh, rule, norm), lambda: measure(exact))
+
+    def totals(self, at: Point, c: Coefficients) -> Float[Tensor, "part sample"]:
+        """The sums over the domain from which the scheme makes its `balance`, if it keeps one."""
+        return c.new_zeros(0, c.shape[-1], dtype=torch.float64)
+
+    def for_run(
+        self, start: Coefficients, data: Assembled, times: Sequence[PerSample], limit: Limit | None
+    ) -> Assembled:
+        """With what depends on the state that a run starts from. `times` are its first, and where its data peak."""
+        operator, equation = self.operator, self.equation
+        faces = [face for face, boundary in operator.boundaries.items() if isinstance(boundary, ZeroGradient)]
+        if equation.convex and not (faces or limit or estimates_source_rate(equation)):
+            return data
+        with torch.no_grad():
+            nodal = operator.values(start, data)
+            sizes = natural_sizes(equation, nodal, data.at_time(times[0]).at_nodes(), self.mesh.lengths)
+            data = data._replace(sizes=tuple(sizes.variables))
+            if estimates_source_rate(equation):
+                data = with_source_rate(operator, nodal, data, times)
+            if not equation.convex:
+                data = data._replace(nonconvex=self._nonconvex(start, data, times))
+        if faces and limit:  # else the overshoot of a jump's projection would come in for ever
+            start = limit(start, data.at_time(times[0]))
+        return data._replace(open_sides={face: self._open_side(start, data, times, sizes, face) for face in faces})
+
+    def sample(
+        self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
+    ) -> State:
+        """A function at the nodes of each cell, or of the faces across an axis. By default on the scheme's rule."""
+        mesh, rule = self.mesh, rule or self.element.rule
+
+        def compute() -> State:
+            placed = mesh.place(at, rule.nodes, face_axis)
+            return expand(as_state(function(placed), placed, self.equation.variables, what), placed)
+
+        same_faces = face_axis is not None and mesh.dimension == 1
+        return memoized(at, (function, mesh, None if same_faces else rule, face_axis), compute)
+
+    def _at(self, places: Places, function: StateFunction, at: Point) -> State:
+        if isinstance(places, OnRule):
+            return self.sample(function, "the prior", at, places.rule)
+        placed, variables = places.placed(at), self.equation.variables
+        return memoized(at, (places, function), lambda: as_state(function(placed), placed, variables, "the prior"))
+
+    def _nonconvex(self, start: Coefficients, data: Assembled, times: Sequence[PerSample]) -> NonConvex | None:
+        """Tried on the initial state and on those beyond the sides."""
+        operator, nodal, dimension = self.operator, self.operator.values(start, data), self.mesh.dimension
+        states = [nodal]
+        for face, time in product(operator.boundaries, times):
+            if values := operator.prescribed(data, time, face):
+                states.append(
+                    operator.ghost_state(operator.values(start, data, face), values, data.at_time(time), face)
+                )
+        flat = torch.cat([torch.stack(state).flatten(1, -2) for state in states], dim=1)
+        flat = flat.where(flat.isfinite(), flat[:, :1])
+        shape = (*nodal[0].shape[:-1], -1)
+        places = np.unravel_index([int(share * np.prod(shape[:-1])) for share in _CONVEXITY_POINTS], shape[:-1])
+        points = {name: value.expand(shape)[tuple(map(list, places))] for name, value in data.nodes.items()}
+        at = Point(data.at_time(times[-1]).parameters | points)
+        return find_nonconvex(self.equation, flat, data.sizes, at, dimension)
+
+    def _open_side(
+        self, start: Coefficients, data: Assembled, times: Sequence[PerSample], sizes: Sizes, face: Face
+    ) -> OpenSide:
+        axis, operator = face[0], self.operator
+        across = dict.fromkeys([(axis, 0), (axis, 1)], ZeroGradient())
+        unforced = replace(operator, boundaries={**operator.boundaries, **across})
+        plain = data._replace(boundary_values=data.boundary_values | dict.fromkeys(across, ()))
+
+        def changes(c: Coefficients) -> Float[Tensor, "1 *cell sample"]:
+            """Each cell's largest, as a share of the variable's size, in the time that a wave crosses the domain."""
+            rates = torch.stack([unforced.rates(c, plain, time) for time in times]).abs().amax(dim=0)
+            shares = [modes[:1] / size for modes, size in zip(operator.split(rates), sizes.variables, strict=True)]
+            return torch.stack(shares).amax(dim=0) * sizes.crossing_time
+
+        with torch.no_grad():
+            quiet = without_waves_near(start, face)
+            actual = changes(quiet)
+            level = actual if self.mesh.dimension == 1 else changes(levelled(self.element, quiet, face))
+        inside = tuple(end_of(trace, face) for trace in operator.values(start, data, face))
+        return open_side(self.element, operator.values(start, data), inside, actual, level, data, face)
+
+    def _unforced_rates(self, c: Coefficients, data: Assembled, time: PerSample) -> Coefficients:
+        """With the state outside each side a copy of that inside."""
+        unforced = replace(self.operator, boundaries=dict.fromkeys(self.operator.boundaries, ZeroGradient()))
+        return unforced.rates(c, data._replace(boundary_values={}), time)
+
+    def _fields(self, at: Point, face_axis: int | None) -> Fields:
+        def compute() -> Fields:
+            placed = self.mesh.place(at, self.element.rule.nodes, face_axis)
+            values = {name: placed[name] for name in AXES[: self.mesh.dimension]} | self.equation.fields(placed)
+            return {name: self.mesh.dense(as_field(value, at)) for name, value in values.items()}
+
+        return memoized(at, (self.equation, self.mesh, self.element.rule, face_axis), compute)
+
+    def _sides(self, at: Point, faces: Sequence[Fields]) -> tuple[dict[Face, State], dict[Face, Fields]]:
+        """The data of the sides that do not depend on time, and the fields of all."""
+        values, fields, steady_state = {}, {}, self.operator.steady_state
+        for face, boundary in self.operator.boundaries.items():
+            side = at.replace(t=0 * like(at), **{name: end_of(value, face) for name, value in faces[face[0]].items()})
+            if (data := steady_values(boundary, self.equation, side, steady_state)) is not None:
+                values[face] = data
+            else:
+                data = prescribed_values(boundary, self.equation, side, steady_state)
+            fields[face] = boundary.fields(self.equation, data, side, face)
+        return values, fields
+
+    def _prior(self, index: int, at: Point, inverse_widths: Sequence[Dense]) -> SampledPrior | None:
+        space, axes = self.operator.spaces[index], range(self.mesh.dimension)
+        if self.prior is None or not space.uses_prior:
+            return None
+        nodal, *faces = (self.sample(self.prior, "the prior", at, face_axis=axis)[index] for axis in (None, *axes))
+        if not isinstance(space, Multiplicative):
+            return SampledPrior(nodal, tuple(faces))
+        slopes = memoized(
+            at,
+            ("slopes", self.prior, index, self.mesh, self.element.rule),
+            lambda: tuple(self._slope(nodal, faces[axis], axis) * (2 * inverse_widths[axis]) for axis in axes),
+        )
+        return SampledPrior(nodal, tuple(faces), slopes, space.inverse_mass(nodal))
+
+    def _capacity(self, space: Polynomial, weight: Dense | None, prior: SampledPrior | None) -> Capacity | None:
+        if weight is None:
+            return None
+        element, nodal = self.element, prior.nodes if prior and isinstance(space, Multiplicative) else None
+        units = torch.eye(element.modes).to(weight).view(-1, element.modes, *[1] * element.dimension, 1)
+        weighted = [weight * space.deviation(unit, element.values, nodal) for unit in units]
+        transposed = torch.stack([space.solve(Load(values), prior) for values in weighted]).movedim((0, 1), (-2, -1))
+        correction = torch.linalg.inv_ex(transposed)[0].flatten(-2).movedim(-1, 0)
+        means = torch.cat([element.mean @ values for values in weighted]) / (element.mean @ weight)
+        return Capacity(weight, correction, means)
+
+    def _has_jumps(self, at: Point) -> bool:
+        return self.steps is not None and any(step.any() for step in self.sample(self.steps, "a step", at, face_axis=0))
+
+    def _jumps(self, at: Point, data: Assembled) -> Jumps:
+        assert self.steps is not None
+        nodes, faces = (self.sample(self.steps, "a step", at, face_axis=axis) for axis in (None, 0))
+        return held_jumps(self.element, nodes, faces, project_deviation(self.operator, nodes, data))
+
+    def _slope(self, nodal: Dense, on_faces: Dense, axis: int) -> Dense:
+        """Along an axis of the reference cell."""
+        inner, *outer = self.element.differentiation(axis)
+        slope = inner @ nodal
+        for side, matrix in enumerate(outer):
+            if matrix is not None:
+                slope = slope + matrix @ of_each_cell(on_faces, (axis, side))
+        return slope
+
+
+def project(operator: Operator, values: Sequence[Dense], data: Assembled) -> Coefficients:
+    """The L² projection of nodal values, by the scheme's own quadrature."""
+    pairs = zip(values, data.priors, strict=True)
+    return project_deviation(operator, [u if prior is None else u - prior.nodes for u, prior in pairs], data)
+
+
+def project_deviation(operator: Operator, deviations: Sequence[Dense], data: Assembled) -> Coefficients:
+    weighted = conserved(operator.equation, deviations, data.at_nodes())
+    return torch.cat([operator.solve(index, Load(values), data) for index, values in enumerate(weighted)])

@@ -1,0 +1,110 @@
+"""Where a state is evaluated: at the nodes of a rule in every cell, at scattered points, or at probes."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg.dg.assembled import Assembled, Coefficients
+from torchdg.dg.element import Element, Rule
+from torchdg.dg.mesh import Mesh
+from torchdg.dg.operator import Operator, without_lost_jumps
+from torchdg.equations.point import AXES, Point, State
+from torchdg.stencil import Dense
+
+
+class Places(Protocol):
+    def __matmul__(self, modes: Dense) -> Dense:
+        """Modes, as `of_cells` gave them, to the values at the places."""
+
+    def of_cells(self, values: Dense) -> Dense:
+        """What each cell has, for the cells that hold the places."""
+
+    def placed(self, at: Point) -> Point: ...
+
+
+@dataclass(frozen=True)
+class OnRule:
+    mesh: Mesh
+    element: Element
+    rule: Rule
+
+    def __matmul__(self, modes: Dense) -> Dense:
+        return self.element.values_on(self.rule) @ modes
+
+    def of_cells(self, values: Dense) -> Dense:
+        return values
+
+    def placed(self, at: Point) -> Point:
+        return self.mesh.place(at, self.rule.nodes)
+
+
+class Scattered:
+    """Values here are [1, point, sample]."""
+
+    def __init__(self, mesh: Mesh, element: Element, coordinates: Sequence[Float[Tensor, " point"]]) -> None:
+        self._shape = mesh.shape
+        self.cells, local = zip(*(mesh.locate(axis, line) for axis, line in enumerate(coordinates)), strict=True)
+        self._table = element.table(local)[..., None]
+        self._coordinates = {name: line[:, None] for name, line in zip(AXES, coordinates, strict=False)}
+
+    def __matmul__(self, modes: Dense) -> Dense:
+        return (self._table * modes).sum(dim=0, keepdim=True)
+
+    def of_cells(self, values: Dense) -> Dense:
+        return values.expand(-1, *self._shape, -1)[(slice(None), *self.cells)]
+
+    def placed(self, at: Point) -> Point:
+        return at.replace(**self._coordinates)
+
+
+class Probes(NamedTuple):
+    """Equally many points in every cell, each cell with its own. Unlike scattered points, a kernel can read them."""
+
+    table: Float[Tensor, "mode_by_probe *cell 1"]
+    coordinates: tuple[Float[Tensor, "probe *cell 1"], ...]
+
+    @classmethod
+    def of(cls, mesh: Mesh, element: Element, local: Float[Tensor, "axis probe *cell 1"]) -> "Probes":
+        """`local` is the place in the reference cell."""
+        coordinates = []
+        for axis, place in enumerate(local):
+            widths = place.new_tensor(mesh.widths(axis))
+            starts = place.new_tensor(mesh.edges[axis][:-1]).view(widths.shape)
+            coordinates.append(starts + (place + 1) / 2 * widths)
+        return cls(element.table(list(local)).flatten(0, 1), tuple(coordinates))
+
+    def __matmul__(self, modes: Dense) -> Dense:
+        by_mode = self.table.split(len(self.table) // len(modes))
+        return torch.stack([weights * mode for weights, mode in zip(by_mode, modes.split(1), strict=True)]).sum(dim=0)
+
+    def of_cells(self, values: Dense) -> Dense:
+        return values
+
+    def placed(self, at: Point) -> Point:
+        return at.replace(**dict(zip(AXES, self.coordinates, strict=False)))
+
+
+class Sight(NamedTuple):
+    """At some places: the prior, and the sum of its jumps. Another scheme than the general one has `extra`."""
+
+    prior: State | None = None
+    steps: State | None = None
+    extra: tuple[object, ...] = ()
+
+
+def read_values(
+    operator: Operator, c: Coefficients, data: Assembled | None, places: Places, sight: Sight
+) -> Iterable[Dense]:
+    """Only a prior with jumps needs the `data`."""
+    priors = sight.prior or [None] * len(operator.spaces)
+    columns = zip(operator.spaces, operator.split(places.of_cells(c).double()), priors, strict=True)
+    u = (space.values(modes, places, prior if space.uses_prior else None) for space, modes, prior in columns)
+    if sight.steps is None:
+        return u
+    assert data is not None and data.jumps is not None
+    modes, is_lost = places.of_cells(data.jumps.modes), places.of_cells(operator.has_lost_jump(c, data))
+    return without_lost_jumps(tuple(u), sight.steps, operator.split(modes), places, is_lost)

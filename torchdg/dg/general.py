@@ -1,0 +1,136 @@
+"""The scheme that serves any equation: the Runge–Kutta DG method.
+
+Cockburn and Shu (2001), doi:10.1023/A:1012873910884, review it.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from torchdg.dg.assembled import Assembled, Coefficients
+from torchdg.dg.assembly import Assembler, Enrichment, project
+from torchdg.dg.cfl import frequency, source_rates
+from torchdg.dg.evaluation import Places, Sight, read_values
+from torchdg.dg.limiters import Limiter, PositivityLimiter, StageLimiter, UserLimiter
+from torchdg.dg.mesh import Mesh
+from torchdg.dg.operator import Operator
+from torchdg.dg.scheme import Forcing, Initial, Moment, Scheme
+from torchdg.dg.slope_limiters import FrontLimiter, TVBLimiter
+from torchdg.equations.base import Equation, has_product, with_fields
+from torchdg.equations.calculus import natural_sizes
+from torchdg.equations.point import Field, Point, State, StateFunction, as_field, as_state, expand
+from torchdg.stencil import Dense, PerSample, largest, stored
+
+LIMITERS: dict[str, type[StageLimiter]] = {"shock": TVBLimiter, "front": FrontLimiter, "positivity": PositivityLimiter}
+GROWTH = 10.0  # over a whole run: an order of magnitude, which round-off and physical overshoots do not reach
+_STIFF = 2.0  # a rate of decay times the step, past which Euler's method is unstable
+_FEWEST_CELLS = 8  # on fewer, every solution varies at the scale of the mesh
+
+
+class GeneralScheme(Scheme):
+    def __init__(self, operator: Operator, mesh: Mesh, limiters: Sequence[str | Limiter], prior: Enrichment) -> None:
+        super().__init__(operator, mesh, limiters, prior)
+        self.assembler = Assembler(operator, mesh, prior)
+        slope = [LIMITERS[name](operator) for name in ("shock", "front") if name in self.limiters][:1]
+        own = [UserLimiter(operator, limiter) for limiter in self.limiters if isinstance(limiter, Limiter)]
+        self._limiters = [*slope, *own, *[PositivityLimiter(operator)] * ("positivity" in self.limiters)]
+
+    @classmethod
+    def default_rule(
+        cls, equation: Equation, degree: int, prior: StateFunction | None, enriched_nodes: int, family: str | None
+    ) -> tuple[str, int]:
+        usual, nodes = ("lobatto", degree + 2) if prior is None else ("legendre", max(enriched_nodes, degree + 3))
+        return family or usual, nodes
+
+    def cfl(self, given: float | None) -> float:
+        """The paper's 0.1 up to q = 3. Beyond, it falls as the operator's spectral radius grows."""
+        return given or 0.1 * min(1.0, 16 / (self.element.degree + 1) ** 2)
+
+    @property
+    def effort(self) -> int:
+        return 1 + len(self.limiters) + 2 * has_product(self.operator.equation)
+
+    def project(self, values: Sequence[Dense], data: Assembled) -> Coefficients:
+        return project(self.operator, values, data)
+
+    def values(self, c: Coefficients, data: Assembled) -> State:
+        return self.operator.values(c, data)
+
+    def read(self, c: Coefficients, data: Assembled, places: Places, sight: Sight) -> State:
+        return tuple(read_values(self.operator, c, data, places, sight))
+
+    def rates(self, c: Coefficients, data: Assembled, time: PerSample, euler_step: PerSample) -> Coefficients:
+        return self.operator.rates(c, data, time)
+
+    def limit(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
+        for limiter in self._limiters:
+            c = limiter(stored(c), data, threshold)
+        return c
+
+    def frequency(self, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
+        return frequency(self.operator, c, data, time)
+
+    def first_frequency(self, at: Point, initial: Initial, time: float) -> PerSample:
+        equation, mesh = self.operator.equation, self.mesh
+        if callable(initial):
+            at = Mesh([edges[[0, -1]] for edges in mesh.edges]).place(at, np.linspace(-1, 1, 5))
+            u = expand(as_state(initial(at), at, equation.variables, "the initial state"), at)
+        else:
+            at, u = mesh.place(at, self.element.rule.nodes), tuple(initial)
+        at = with_fields(equation, at).replace(t=as_field(time, at))
+        speeds = [as_field(equation.fastest_wave(u, at, axis), at) for axis in range(mesh.dimension)]
+        rate = sum(speed / mesh.widths(axis).max() for axis, speed in enumerate(speeds))
+        return largest(torch.as_tensor(rate).expand_as(u[0]))
+
+    def is_inadmissible(self, c: Coefficients, data: Assembled) -> Bool[Tensor, " sample"]:
+        found = c.new_zeros(c.shape[-1], dtype=torch.bool)
+        for face in (None, *self.element.faces):
+            for quantity in self.operator.positive(c, data, face):
+                found |= (quantity <= 0).flatten(0, -2).any(dim=0)
+        return found
+
+    def forcings(self, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
+        """The equation's terms on a fixed state count too."""
+        equation, axes = self.operator.equation, range(self.element.dimension)
+        state = {f"_{name}": values for name, values in zip(equation.variables, self.values(c, data), strict=True)}
+
+        def terms(at: Point) -> Iterable[Field | float]:
+            u = tuple(at[name] for name in state)
+            along = (term(u, at, axis) for axis in axes for term in (equation.flux, equation.wave_speeds))
+            source = equation.source(u, at.replace(**equation.integrands(u, at)))
+            return *source, *equation.geometric_source(u, at), *(value for values in along for value in values)
+
+        yield Forcing(terms, data.at_nodes().replace(**state))
+        yield from super().forcings(c, data)
+
+    def instability(self, data: Assembled, first: Moment, last: Moment, step: PerSample) -> str | None:
+        c, time = last
+        if data.source_rate is not None:
+            rate = largest(source_rates(self.operator, self.values(c, data), data.at_time(time)))
+            if (rate * step > _STIFF).any():
+                name = type(self.operator.equation).__name__
+                return f"the source became too fast for the time step. Give {name} a relaxation_rate, or set max_step"
+        if max(self.mesh.shape) >= _FEWEST_CELLS and ((step > 0) & self._has_grown_rough(data, first, c)).any():
+            return (
+                "the solution has grown far past its data, in oscillations or spikes as narrow as the cells. The run "
+                "is unstable or unresolved: use the limiters, a lower CFL number or more cells, and run `torchdg check`"
+            )
+        return None
+
+    def _has_grown_rough(self, data: Assembled, first: Moment, c: Coefficients) -> Bool[Tensor, " sample"]:
+        """Whether a variable is far past its natural size, and mostly at the scale of the mesh."""
+        operator, (start, time), found = self.operator, first, c.new_zeros(c.shape[-1], dtype=torch.bool)
+        for index, (before, after) in enumerate(zip(operator.split(start), operator.split(c), strict=True)):
+            prior, top = data.prior(index, None), largest(after.abs())
+            offset = 0 if prior is None else prior[0].abs().flatten(0, -2)[0]
+            if not (top > GROWTH * (largest(before.abs()) + offset)).any():
+                continue
+            u, at, after = operator.values(start, data), data.at_time(time).at_nodes(), after / top
+            size = natural_sizes(operator.equation, u, at, self.mesh.lengths).variables[index]
+            rough = [after[1:], *(after[:1].diff(n=2, dim=axis) / 4 for axis in range(1, c.ndim - 1))]
+            energy = sum(part.square().flatten(0, -2).sum(0) for part in rough)
+            found |= (energy > after.square().flatten(0, -2).sum(0) / 4) & (top > GROWTH * size)
+        return found

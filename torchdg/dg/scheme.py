@@ -1,0 +1,146 @@
+"""The interface between a discretisation in space and everything above it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchdg.dg.assembled import Assembled, Coefficients
+from torchdg.dg.assembly import Assembler, Enrichment
+from torchdg.dg.bases import BASES
+from torchdg.dg.boundaries import prescribed_values
+from torchdg.dg.evaluation import Places, Sight
+from torchdg.dg.limiters import Limiter
+from torchdg.dg.mesh import Mesh
+from torchdg.dg.operator import Operator
+from torchdg.equations.base import Equation
+from torchdg.equations.point import Field, Point, State, StateFunction
+from torchdg.stencil import Dense, PerSample
+from torchdg.writers.data import Array, Legend
+
+Moment = tuple[Coefficients, PerSample]
+"""A state, and its time."""
+Initial = StateFunction | Sequence[Dense]
+"""A function, or each variable at the nodes."""
+
+
+class Forcing(NamedTuple):
+    """Data that may read the time, and the points at which they are asked."""
+
+    function: Callable[[Point], Iterable[Field | float]]
+    at: Point
+
+
+class Balance(Protocol):
+    """An account of a conserved quantity over a run. Its parts are [sample, time]."""
+
+    @property
+    def error(self) -> Float[Tensor, "sample time"]:
+        """What is not accounted for, as a fraction of the whole."""
+
+    def arrays(self, legend: Legend) -> dict[str, Array]:
+        """What a file holds of it."""
+
+    def summary(self, ok: Bool[Tensor, " sample"], legend: Legend) -> str:
+        """One line about these samples."""
+
+
+class Scheme(ABC):
+    """A discretisation on one mesh. A problem names its `scheme_type`; `GeneralScheme` serves any equation.
+
+    Its `assembler` does the work that is done once for a batch. Kernels are generated from `rates`, `limit`,
+    `cfl_rate`, `shortened` and `read`, so those keep to pointwise operations and the ones of `torchdg.stencil`.
+    """
+
+    assembler: Assembler
+    bases: Collection[str] = BASES
+    calls_equation = True
+    """Whether it takes its flux and source from the equation's methods."""
+    is_well_balanced = False
+    """Whether it keeps its problems' steady states with no prior."""
+    needs_step_rejection = False
+    """Whether even a stable step may leave an inadmissible state, so that a shorter one is always worth trying."""
+
+    def __init__(self, operator: Operator, mesh: Mesh, limiters: Sequence[str | Limiter], prior: Enrichment) -> None:
+        self.operator, self.element, self.mesh, self.prior = operator, operator.element, mesh, prior
+        self.limiters = limiters if self.element.degree else ()
+
+    @classmethod
+    @abstractmethod
+    def default_rule(
+        cls, equation: Equation, degree: int, prior: StateFunction | None, enriched_nodes: int, family: str | None
+    ) -> tuple[str, int]:
+        """The family of quadrature, unless the user chose one, and its nodes per cell and axis."""
+
+    @abstractmethod
+    def cfl(self, given: float | None) -> float:
+        """The CFL number to use."""
+
+    @property
+    def rows(self) -> int:
+        """The entries of each cell's coefficients."""
+        return len(self.operator.spaces) * self.element.modes
+
+    @property
+    @abstractmethod
+    def effort(self) -> int:
+        """Roughly, the operations of a stage, in units of those of the plainest scheme."""
+
+    @abstractmethod
+    def project(self, values: Sequence[Dense], data: Assembled) -> Coefficients:
+        """From each variable at the nodes."""
+
+    @abstractmethod
+    def values(self, c: Coefficients, data: Assembled) -> State:
+        """Each variable at the nodes."""
+
+    @abstractmethod
+    def read(self, c: Coefficients, data: Assembled, places: Places, sight: Sight) -> State:
+        """Each variable as users see it."""
+
+    @abstractmethod
+    def rates(self, c: Coefficients, data: Assembled, time: PerSample, euler_step: PerSample) -> Coefficients:
+        """The time derivative. Each stage mixes Euler steps of this length, which an implicit term needs to know."""
+
+    @abstractmethod
+    def limit(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
+        """After each stage. `threshold` is the TVB constant."""
+
+    @abstractmethod
+    def frequency(self, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
+        """Each sample's largest Σ λ/Δx, which sets its stable time step. NaN if its state is not admissible."""
+
+    @abstractmethod
+    def first_frequency(self, at: Point, initial: Initial, time: float) -> PerSample:
+        """A cheap estimate of that rate at the start of a run."""
+
+    @abstractmethod
+    def is_inadmissible(self, c: Coefficients, data: Assembled) -> Bool[Tensor, " sample"]:
+        """Whether a quantity that must be positive is a number and is not."""
+
+    def forcings(self, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
+        """All data that may change in time. Here, those of the boundaries."""
+        operator = self.operator
+        for face, side in operator.boundaries.items():
+            if face not in data.boundary_values:
+                values = partial(prescribed_values, side, operator.equation, steady_state=operator.steady_state)
+                yield Forcing(values, data.at_side(face))
+
+    def trial_values(self, c: Coefficients, data: Assembled) -> State:
+        """Those on which generated kernels are checked."""
+        return self.values(c, data)
+
+    def shortened(self, dt: PerSample, time: PerSample) -> PerSample:
+        """A step from this time, which ends early if it must not cross some instant."""
+        return dt
+
+    def instability(self, data: Assembled, first: Moment, last: Moment, step: PerSample) -> str | None:
+        """What shows that a finished run was unstable, if anything does. `step` is zero for a sample that failed."""
+        return None
+
+    def balance(self, totals: Float[Tensor, "time_and_start part sample"]) -> Balance | None:
+        """From the assembler's `totals`."""
+        return None

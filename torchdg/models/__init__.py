@@ -1,0 +1,1 @@
+"""The equations and problems that come with torchdg. Nothing in the core imports them."""

@@ -1,0 +1,181 @@
+"""From a problem's physics to the `Ground` of a batch; and from coefficients back to depths and volumes."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchdg._utils.trees import map_tensors
+from torchdg.dg.assembled import Assembled, Coefficients, Fields
+from torchdg.dg.assembly import Assembler, Enrichment, Limit
+from torchdg.dg.boundaries import SIDES, steady_values
+from torchdg.dg.element import Rule
+from torchdg.dg.evaluation import OnRule, Places, Sight
+from torchdg.equations.point import AXES, Point, State, StateFunction, like, memoized, values_of
+from torchdg.errors import InputError
+from torchdg.models.shallow_water.equation import steady_value, value_of
+from torchdg.models.shallow_water.wet_dry.bed import Ground, Layout, Widths, ground_of
+from torchdg.models.shallow_water.wet_dry.boundaries import Closed, Open, Side, Site
+from torchdg.models.shallow_water.wet_dry.interface import side_of
+from torchdg.models.shallow_water.wet_dry.partially_wet import bed_of, is_far_from_water, with_outfalls
+from torchdg.models.shallow_water.wet_dry.reconstruction import Edge
+from torchdg.models.shallow_water.wet_dry.remainder import remainder_of, sight_of
+from torchdg.models.shallow_water.wet_dry.state import Cells, celerity
+from torchdg.models.shallow_water.wet_dry.weak_form import WetDryWeakForm
+from torchdg.stencil import Dense, Face, PerSample, both_sides, end_of
+
+_RUNNING_OFF = 0.01  # a Froude number
+
+
+class WetDryAssembler(Assembler):
+    total_count = 4
+
+    def __init__(self, scheme: WetDryWeakForm, prior: StateFunction | None) -> None:
+        super().__init__(scheme.operator, scheme.mesh, Enrichment(prior))
+        self.scheme, self.physics = scheme, scheme.physics
+        self.layout = Layout(scheme.physics, self.mesh, self.element, self.equation.variables)
+        self._open_faces = [face for face, side in scheme.crossing.sides.items() if isinstance(side, Open)]
+
+    def assemble(self, at: Point) -> Assembled:
+        axes, layout, rain = range(self.mesh.dimension), self.layout, self.physics.rain
+        faces = tuple(self._coordinates(at, axis) for axis in axes)
+        inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
+        ground, nodes = self._ground(at), layout.placed(at, layout.nodes)
+        steady_rain = None if rain is None else steady_value(rain, nodes)
+        names = [*AXES[: len(axes)], *(["bed"] if steady_rain is None and rain is not None else [])]
+        data = Assembled(
+            parameters=dict(values_of(at)),
+            nodes={name: nodes[name] for name in names},
+            faces=faces,
+            inverse_widths=inverse_widths,
+            radius=None,
+            priors=(),
+            capacities=(),
+            boundary_values={},
+            boundary_fields={face: {} for face in self.operator.boundaries},
+            extra=ground._replace(rain=None if steady_rain is None else self.mesh.dense(steady_rain)),
+        )
+        for face, side in self.scheme.crossing.sides.items():
+            if not isinstance(side, Side):
+                values = steady_values(side, self.equation, self._at_side(at, data, face), self.operator.steady_state)
+                data.boundary_values.update({} if values is None else {face: values})
+        return data
+
+    def for_run(
+        self, start: Coefficients, data: Assembled, times: Sequence[PerSample], limit: Limit | None
+    ) -> Assembled:
+        """Each side looks at its site, and at the water that the run starts with."""
+        ground, crossing = ground_of(data), self.scheme.crossing
+        if all(isinstance(side, Closed) for side in crossing.sides.values()):
+            return data
+        water = self.scheme.water(self.scheme.limit(start, data, start.new_zeros(1)), ground)
+        sunk, sides = crossing.ponds(water, ground).sunk, {}
+        for face, side in crossing.sides.items():
+            if isinstance(side, Side) and not isinstance(side, Closed):
+                faces = face, (face[0], 1 - face[1])
+                edge, inner = (side_of(crossing.edge(water, sunk, ground, each), face) for each in faces)
+                site = self._site(edge, inner, data, face)
+                sides[face] = map_tensors(lambda values: self.mesh.dense(values).clone(), side.prepare(site))
+        ground = with_outfalls(ground, dict.fromkeys(self._open_faces, is_far_from_water(water)))
+        return data._replace(extra=ground._replace(sides=sides))
+
+    def sample(
+        self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
+    ) -> State:
+        return self.layout.state(function, what, at, OnRule(self.mesh, self.element, rule or self.element.rule))
+
+    def evaluate(self, at: Point, c: Coefficients, places: Places) -> Iterable[Dense]:
+        ground = self._ground(at)
+        water = self.scheme.water(c.double(), ground._replace(remainder=None))
+        # The start is not known here. So an outfall is told by the water that runs off over it.
+        least = _RUNNING_OFF * celerity(self.physics.gravity, water.mean_depth)
+        cliffs = {(axis, end): (2 * end - 1) * water.mean_velocities[axis] > least for axis, end in self._open_faces}
+        return self.scheme.read_over(with_outfalls(ground, cliffs), c.double(), places, self.sight(at, places))
+
+    def sight(self, at: Point, places: Places) -> Sight:
+        return memoized(at, (self, places), lambda: sight_of(self.layout, self._ground(at), self.prior, at, places))
+
+    def fields_at(self, at: Point, places: Places) -> Fields:
+        placed, is_open = self.layout.placed(at, places), self.layout.is_open(at)
+        fields = super().fields_at(at, places) | {name: placed[name] for name in self.physics.maps}
+        bed = placed.bed if placed.bed.ndim > 2 else placed.bed[None]
+        return fields | {"bed": bed if is_open is None else torch.where(places.of_cells(is_open) > 0, bed, torch.nan)}
+
+    def averages(self, at: Point, c: Coefficients) -> Float[Tensor, "variable *cell sample"]:
+        cells = Cells(self.element, self._widths(at))
+        depth, *discharges = map(cells.mean, self.scheme.modes(c))
+        return torch.cat([depth.relu(), *(self.physics.direction * self._mean_width(at) * q for q in discharges)])
+
+    def totals(self, at: Point, c: Coefficients) -> Float[Tensor, "part sample"]:
+        c = c.double()
+        stored = Cells(self.element, self._widths(at)).mean(self.scheme.modes(c)[0]) * self._mean_width(at)
+        parts = torch.cat([stored, *(self.scheme.tally(c, name) for name in ("inflow", "outflow", "rain"))])
+        return (parts * torch.from_numpy(self.mesh.volumes()).to(c)).flatten(1, -2).sum(dim=1)
+
+    def _coordinates(self, at: Point, axis: int) -> Fields:
+        """On the faces across an axis; with the width, for a river's ends."""
+        placed = self.mesh.place(at, self.element.rule.nodes, axis)
+        width = {} if self.physics.width is None else {"width": self.physics.width(placed)}
+        return {name: placed[name] for name in AXES[: self.mesh.dimension]} | width
+
+    def _at_side(self, at: Point, data: Assembled, face: Face) -> Point:
+        return at.replace(**{name: end_of(value, face) for name, value in data.faces[face[0]].items()})
+
+    def _mean_width(self, at: Point) -> Dense | float:
+        widths = self._widths(at)
+        return 1.0 if widths is None else self.element.mean @ widths.nodes
+
+    def _widths(self, at: Point) -> Widths | None:
+        if self.physics.width is None:
+            return None
+        element, nodal = self.element, self.physics.width(self.layout.nodes.placed(at))
+        weighted = [nodal * column[:, None, None] for column in nodal.new_tensor(element.values.array.T)]
+        mass = torch.stack([element.moments @ values for values in weighted])
+        inverse = torch.linalg.inv(mass.movedim((0, 1), (-2, -1))).flatten(-2).movedim(-1, 0)
+        return Widths(nodal, self._coordinates(at, 0)["width"], mass[0] / mass[0, :1], inverse)
+
+    def _ground(self, at: Point) -> Ground:
+        return memoized(at, (self, "ground", torch.is_grad_enabled()), lambda: self._new_ground(at))
+
+    def _new_ground(self, at: Point) -> Ground:
+        layout, axes = self.layout, range(self.mesh.dimension)
+        cells, nodes = Cells(self.element, self._widths(at)), layout.placed(at, layout.nodes)
+        floor, manning = nodes.bed.amin(dim=0, keepdim=True), self.mesh.dense(value_of(self.physics.manning, nodes))
+        if not nodes.bed.isfinite().all():
+            raise InputError("the bed is not finite everywhere. For a wall, give pixels with NaN")
+        if (manning < 0).any():
+            raise InputError(f"manning must be zero or more, not {float(manning.detach().min()):g}")
+        is_first = [
+            torch.arange(count).view(self.mesh.widths(axis).shape) == 0 for axis, count in enumerate(self.mesh.shape)
+        ]
+        ground = Ground(
+            bed=bed_of(cells, nodes.bed - floor),
+            floor=floor,
+            rises=tuple(self._rises(floor, axis) for axis in axes),
+            outfalls=tuple(floor.new_zeros([1] * floor.ndim) for _ in axes),
+            ends=tuple((flags.to(floor), flags.flip(1 + axis).to(floor)) for axis, flags in enumerate(is_first)),
+            is_open=layout.is_open(at),
+            widths=cells.widths,
+            roughness=self.physics.gravity * manning.square() if manning.requires_grad or manning.any() else None,
+            rain=None,
+            remainder=None,
+            sides={},
+        )
+        return ground if self.prior is None else ground._replace(remainder=remainder_of(self.prior, layout, ground, at))
+
+    def _rises(self, floor: Dense, axis: int) -> Dense:
+        below, above = both_sides(floor, floor, axis, wraps=self.scheme.crossing.is_periodic[axis])
+        return above - below
+
+    def _site(self, edge: Edge, inner: Edge, data: Assembled, face: Face) -> Site:
+        ground, axis = ground_of(data), face[0]
+        layer = map_tensors(lambda values: end_of(values, face), ground)
+        lengths = torch.ones_like(layer.floor) if layer.widths is None else layer.widths.faces
+        edges = None
+        if self.mesh.dimension == 2:
+            edges, weights = self.mesh.edges[1 - axis], lengths.new_tensor(self.element.rule.weights)
+            lengths = weights.view(-1, 1, 1, 1) / data.inverse_widths[1 - axis]
+        lengths = lengths if layer.is_open is None else lengths * layer.is_open
+        name = next(name for name, place in SIDES.items() if place == face)
+        return Site(name, face, data.at_side(face), edge, inner, layer.floor, lengths, edges, self.physics.gravity)

@@ -1,0 +1,224 @@
+"""The sides of water that may run dry: what lies beyond each."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from torchdg.dg.assembled import Fields
+from torchdg.dg.boundaries import Boundary
+from torchdg.equations.base import Equation
+from torchdg.equations.point import Field, Point, State, StateFunction, like
+from torchdg.errors import InputError
+from torchdg.models.shallow_water.equation import Value, checked_value, steady_value, value_of
+from torchdg.models.shallow_water.wet_dry.bed import WettingAndDrying
+from torchdg.models.shallow_water.wet_dry.reconstruction import Edge
+from torchdg.models.shallow_water.wet_dry.state import celerity
+from torchdg.problems.parameters import checked_range
+from torchdg.stencil import Dense, Face, largest
+
+_WAVE = 1e-3  # of the greatest depth on a side
+_PLANAR = 1e-3  # the change across a side's cells, over that along it
+_NEWTON_STEPS = 40  # from far above, each takes two thirds off
+_TRICKLE = 1e-12
+
+
+class Site(NamedTuple):
+    """One side, at time zero. Its tensors are at the points of its faces."""
+
+    name: str
+    face: Face
+    at: Point
+    start: Edge
+    inner: Edge
+    """On the opposite face of the side's cells."""
+    floor: Dense
+    lengths: Dense
+    """What each point stands for: zero on a wall, and in 1D the width."""
+    edges: Float[np.ndarray, " edge"] | None
+    """In 2D, of the cells along it."""
+    gravity: float
+
+
+class Beyond(NamedTuple):
+    """The water outside; and the discharge per unit width along the axis, if that is given."""
+
+    edge: Edge
+    discharge: Dense | None = None
+
+
+class Side(Boundary):
+    """A condition of the scheme for shores."""
+
+    def check(self, equation: Equation) -> None:
+        if not isinstance(equation, WettingAndDrying):
+            raise InputError(f"{type(self).__name__} is for a Terrain, not for {type(equation).__name__}")
+
+    def prepare(self, site: Site) -> Fields:
+        """Computed once. `beyond` finds them in `at`."""
+        return {}
+
+    def far_water(self, fields: Fields, inside: Edge, inner: Edge, gravity: float) -> Fields:
+        """What `prepare` gave, as it is now."""
+        return fields
+
+    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+        raise NotImplementedError
+
+
+class Closed(Side):
+    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+        return Beyond(inside._replace(across=-inside.across), torch.zeros_like(inside.depth))
+
+
+class Open(Side):
+    """Waves leave, into the water that was there at the start. If that was none, water falls off freely.
+
+    But a planar wave that starts along the side runs beyond it too. The far water is then that of the side's cells.
+    """
+
+    def prepare(self, site: Site) -> Fields:
+        start = site.start
+        far = {"far_celerity": celerity(site.gravity, start.depth), "far_across": start.across}
+        return far | ({"far_along": start.along[0], "is_swept": _has_planar_wave(site)} if start.along else {})
+
+    def far_water(self, fields: Fields, inside: Edge, inner: Edge, gravity: float) -> Fields:
+        if "is_swept" not in fields:
+            return fields
+        means = {
+            "far_celerity": celerity(gravity, (inside.depth + inner.depth) / 2),
+            "far_across": (inside.across + inner.across) / 2,
+            "far_along": (inside.along[0] + inner.along[0]) / 2,
+        }
+        return {name: torch.where(fields["is_swept"] > 0, mean, fields[name]) for name, mean in means.items()}
+
+    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+        outwards, near = 2 * face[1] - 1, celerity(gravity, inside.depth)
+        # The Riemann invariant that leaves is kept, and the one that enters changes by this much.
+        change = outwards * (at.far_across - inside.across) - 2 * (at.far_celerity - near)
+        change = torch.where(outwards * inside.across > near, 0.0, change)
+        depth = (near - change / 4).relu().square() / gravity
+        along = tuple(at.far_along.expand_as(depth) for _ in inside.along)
+        return Beyond(inside._replace(depth=depth, across=inside.across + outwards * change / 2, along=along))
+
+
+class WaterLevel(Side):
+    """The level on a side is `level` + `wave`. Each is a number or a function of `at`.
+
+    Whatever changes in time is best given as the `wave`: then float32 keeps its digits at any altitude.
+    """
+
+    def __init__(self, level: Value, wave: Value = 0.0) -> None:
+        self.level, self.wave = checked_value("level", level), checked_value("wave", wave)
+
+    def data(self, at: Point, steady_state: StateFunction) -> State:
+        return value_of(self.level, at), value_of(self.wave, at)
+
+    def prepare(self, site: Site) -> Fields:
+        steady = steady_value(self.level, site.at)
+        return {"side_floor": site.floor} if steady is None else {"still": steady - site.floor}
+
+    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+        level = at.still if "still" in at else value_of(self.level, at) - at.side_floor
+        depth = (level + value_of(self.wave, at) - inside.bed).relu()
+        outwards, speed = 2 * face[1] - 1, celerity(gravity, depth)
+        # The wave that leaves sets the velocity. But still water cannot come in faster than critical.
+        outflow = torch.maximum(outwards * inside.across + 2 * (celerity(gravity, inside.depth) - speed), -speed)
+        return Beyond(inside.outside(depth, outwards * outflow))
+
+
+def _has_planar_wave(site: Site) -> Dense:
+    """1 if the water is the same on both faces of the side's cells, and its level varies along the side."""
+    start, inner = site.start, site.inner
+    deepest, level = largest(start.depth), start.depth + start.bed
+    across = largest((start.depth - inner.depth).abs() + (start.true_bed - inner.true_bed).abs())
+    along = largest(level.where(start.depth > _WAVE * deepest, -torch.inf)) + largest(-level)
+    is_planar = (along > _WAVE * deepest) & (across <= _PLANAR * along)
+    return is_planar.to(level) + torch.zeros_like(level)
+
+
+class Inflow(Side):
+    """`discharge` comes in: a number or a function of `at`, in m³/s, or in 1D in m²/s. Below zero, it is drawn off.
+
+    In 2D it may come `between` two coordinates along the side, whose rest is then a wall. It goes where the water is
+    deep at time zero, or where the `typical` discharge would flow: by default that at time zero. Inflows add with `+`.
+    """
+
+    def __init__(self, discharge: Value, between: Sequence[float] | None = None, typical: Value | None = None) -> None:
+        stretch = None if between is None else checked_range("between", between)
+        self.parts = [(checked_value("discharge", discharge), stretch, discharge if typical is None else typical)]
+
+    def __add__(self, other: "Inflow") -> "Inflow":
+        both = Inflow(0.0)
+        both.parts = self.parts + other.parts
+        return both
+
+    def data(self, at: Point, steady_state: StateFunction) -> State:
+        return tuple(value_of(part[0], at) for part in self.parts)
+
+    def prepare(self, site: Site) -> Fields:
+        at = site.at.replace(t=like(site.at).new_zeros(()))
+        return {
+            f"inflow_share_{index}": _shares(site, _covered(site, stretch), value_of(typical, at))
+            for index, (_, stretch, typical) in enumerate(self.parts)
+        }
+
+    def depth(self, inside: Edge, inflow: Dense, at: Point, gravity: float) -> Dense:
+        """That of the water which enters: as inside, but no faster than critical."""
+        critical = (2 / 3 * (inflow.relu() / gravity**0.5 + 1e-30).log()).exp()
+        return torch.maximum(inside.depth, critical)
+
+    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+        wanted = sum(at[f"inflow_share_{index}"] * value_of(part[0], at) for index, part in enumerate(self.parts))
+        # No more can be drawn off than flows at the critical speed.
+        inflow = (-inside.depth * celerity(gravity, inside.depth)).clamp(min=wanted)
+        depth, discharge = self.depth(inside, inflow, at, gravity), (1 - 2 * face[1]) * inflow
+        return Beyond(inside.outside(depth, discharge / (depth + 1e-20)), discharge)
+
+
+def check_stretch(stretch: tuple[float, float], side: tuple[float, float], name: str) -> None:
+    (start, stop), (low, high) = stretch, side
+    if not low - 1e-6 * (high - low) <= start < stop <= high + 1e-6 * (high - low):
+        raise InputError(
+            f"between must be a stretch of the {name} side, which runs from {low:.10g} to {high:.10g}, "
+            f"not [{start:.10g}, {stop:.10g}]"
+        )
+
+
+def _covered(site: Site, stretch: tuple[float, float] | None) -> Dense:
+    """The share of each point's face that lies in the stretch, and is no wall."""
+    covered = (site.lengths > 0).to(site.lengths)
+    if stretch is not None:
+        if site.edges is None:
+            raise InputError("an Inflow takes `between` in 2D only")
+        check_stretch(stretch, (site.edges[0], site.edges[-1]), site.name)
+        shares = np.diff(site.edges.clip(*stretch)) / np.diff(site.edges)
+        covered = covered * covered.new_tensor(shares).view(1, *((1, -1) if site.face[0] == 0 else (-1, 1)), 1)
+    if not covered.any():
+        raise InputError(f"the inflow on the {site.name} side meets only cells with no data, which are walls")
+    return covered
+
+
+def _shares(site: Site, covered: Dense, typical: Field) -> Dense:
+    """Of the discharge, per unit length. They go as the depth to the power 3/2, as in critical flow."""
+    lengths, bed = site.lengths * covered, site.floor + site.start.true_bed
+    if site.edges is None:
+        return 1 / lengths
+
+    def total(values: Dense) -> Dense:
+        return (lengths * values).sum(dim=(0, 1, 2), keepdim=True)
+
+    bed = bed - torch.where(covered > 0, bed, torch.inf).amin(dim=(0, 1, 2), keepdim=True)
+    wanted = (typical.abs() + _TRICKLE) / site.gravity**0.5
+    level = torch.where(covered > 0, bed, 0.0).amax(dim=(0, 1, 2), keepdim=True) + (wanted / total(covered > 0)) ** (
+        2 / 3
+    )
+    for _ in range(_NEWTON_STEPS):
+        depth = (level - bed).relu() + 1e-30
+        level = level - (total(depth**1.5) - wanted) / total(1.5 * depth.sqrt())
+    # With no typical discharge, nothing says how wide it will spread.
+    depth = torch.where(typical == 0, _TRICKLE, (level - bed).relu())
+    weights = torch.maximum(depth, site.start.depth) ** 1.5
+    return covered * weights / total(weights)

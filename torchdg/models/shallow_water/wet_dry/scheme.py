@@ -1,0 +1,113 @@
+"""The scheme for wetting and drying as a solver meets it: its defaults, and its account of the water."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchdg.dg.assembly import Enrichment
+from torchdg.dg.fluxes import FLUXES
+from torchdg.dg.limiters import Limiter
+from torchdg.dg.mesh import Mesh
+from torchdg.dg.operator import Operator
+from torchdg.dg.scheme import Initial
+from torchdg.equations.base import Equation
+from torchdg.equations.point import Point, StateFunction, values_of
+from torchdg.errors import InputError, TorchDGWarning
+from torchdg.models.shallow_water.wet_dry.assembly import WetDryAssembler
+from torchdg.models.shallow_water.wet_dry.bed import physics_of
+from torchdg.models.shallow_water.wet_dry.weak_form import WetDryWeakForm
+from torchdg.stencil import PerSample
+from torchdg.writers.data import Array, Legend
+
+_CFL = (0.45, 0.3, 0.13, 0.1)  # by degree: a little below what is stable and keeps each cell's mean depth above zero
+_BOLD = 1.2  # times those, which are only a little below the limits of stability
+_VOLUMES = {
+    "initial": "volume at time zero",
+    "stored": "volume",
+    "inflow": "volume that has entered by the sides",
+    "outflow": "volume that has left by the sides",
+    "rain": "volume that has fallen as rain",
+    "error": "share of the volume that is not accounted for",
+}
+
+
+class VolumeBalance(NamedTuple):
+    """What there was at the start, what there is, and what has come in by the sides, left by them, and fallen."""
+
+    initial: Float[Tensor, "sample time"]
+    stored: Float[Tensor, "sample time"]
+    inflow: Float[Tensor, "sample time"]
+    outflow: Float[Tensor, "sample time"]
+    rain: Float[Tensor, "sample time"]
+
+    @property
+    def error(self) -> Float[Tensor, "sample time"]:
+        """What is stored and not accounted for, as a share of all the water that there has been."""
+        surplus = self.stored + self.outflow - (self.initial + self.inflow + self.rain)
+        return surplus / (self.initial + self.inflow + self.rain.abs()).clamp(min=1e-300)
+
+    def arrays(self, legend: Legend) -> dict[str, Array]:
+        return {
+            f"volume_{part}": Array(("sample", "time"), getattr(self, part).cpu().numpy(), words, _unit(part, legend))
+            for part, words in _VOLUMES.items()
+        }
+
+    def summary(self, ok: Bool[Tensor, " sample"], legend: Legend) -> str:
+        first, last, inflow, outflow, rain = (f"{float(part[ok, -1].mean()):.7g}" for part in self)
+        return (
+            f"{'mean ' * int(ok.sum() > 1)}volume in {_unit('stored', legend)}: {first} at the start + {inflow} in + "
+            f"{rain} of rain - {outflow} out = {last} at the end, to a relative {float(self.error[ok].abs().max()):.0e}"
+        )
+
+
+class WetDryScheme(WetDryWeakForm):
+    """Polynomials keep a lake at rest exactly. So if that is the prior, the shifted basis is the polynomial one."""
+
+    bases = ("polynomial", "shifted")
+    calls_equation, is_well_balanced, needs_step_rejection = False, True, True
+
+    def __init__(self, operator: Operator, mesh: Mesh, limiters: Sequence[str | Limiter], prior: Enrichment) -> None:
+        if operator.flux not in FLUXES.values() or not all(isinstance(limiter, str) for limiter in limiters):
+            raise InputError("where water may run dry, the flux and the limiters must be built-in ones, given by name")
+        super().__init__(operator, mesh, limiters, prior)
+        self.assembler = WetDryAssembler(self, None if prior.function == self.physics.lake else prior.function)
+
+    @classmethod
+    def default_rule(
+        cls, equation: Equation, degree: int, prior: StateFunction | None, enriched_nodes: int, family: str | None
+    ) -> tuple[str, int]:
+        physics = physics_of(equation)
+        nodes = max(physics.least_nodes, degree + (1 if prior in (None, physics.lake) else 3))
+        return family or "legendre", nodes + (family == "lobatto")
+
+    def cfl(self, given: float | None) -> float:
+        degree = self.element.degree
+        usual = _CFL[degree] if degree < len(_CFL) else 1.6 / (degree + 1) ** 2
+        if given and degree and given > _BOLD * usual:
+            warnings.warn(
+                f"a cfl of {given:g} may be unstable at degree {degree}. Where water may run dry, that shows as noise, "
+                f"not as a failure. Use {usual:g} or less",
+                TorchDGWarning,
+                stacklevel=6,
+            )
+        return given or usual
+
+    def first_frequency(self, at: Point, initial: Initial, time: float) -> PerSample:
+        at = Point(values_of(at))  # a new point, so that nothing is remembered without its gradient
+        data = self.assembler.assemble(at)
+        c = self.project(
+            self.assembler.sample(initial, "the initial state", at) if callable(initial) else initial, data
+        )
+        return self.frequency(c, data, c.new_tensor([time])).masked_fill(self.is_inadmissible(c, data), torch.nan)
+
+    def balance(self, totals: Float[Tensor, "time_and_start part sample"]) -> VolumeBalance:
+        stored, inflow, outflow, rain = totals[1:].permute(1, 2, 0)
+        return VolumeBalance(totals[0, 0, :, None].expand_as(stored), stored, inflow, outflow, rain)
+
+
+def _unit(part: str, legend: Legend) -> str:
+    return "1" if part == "error" else "m2" if legend.dimension == 1 and legend.units.get("Q") == "m2/s" else "m3"

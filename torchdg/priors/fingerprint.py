@@ -1,0 +1,90 @@
+"""Whether a prior still fits its problem: a few numbers that change with any edit to the physics."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+
+from torchdg.equations.base import has_product, with_fields
+from torchdg.equations.point import AXES, Field, Point, as_field
+from torchdg.errors import TorchDGWarning
+from torchdg.priors.network import Prior
+from torchdg.problems.base import Problem, steady_state_of
+from torchdg.problems.definition import has_own, steady_fields
+from torchdg.problems.parameters import ParameterBox, ensemble
+from torchdg.problems.steady_state import fixed_noise, survey_points
+
+Fingerprint = dict[str, list[list[float]]]
+"""By part of the problem, a weighted sum of each of its fields, and the sum of their sizes."""
+
+_SAMPLES, _POINTS = 32, 128
+_FAR_FROM_STEADY_STATE = 0.01
+
+
+@torch.no_grad()
+def fingerprint(problem: Problem, box: ParameterBox) -> Fingerprint:
+    """At fixed points all over the domain and a box."""
+    equation, at = problem.equation, ensemble(box, box.from_unit(_spread(_SAMPLES, len(box))))
+    lines = zip(AXES, problem.intervals, _spread(_POINTS, problem.dimension).T, strict=False)
+    at = at.replace(**{name: low + (high - low) * line[:, None] for name, (low, high), line in lines})
+    parts: dict[str, Sequence[Field | float]] = {"domain": [end for ends in problem.intervals for end in ends]}
+    defining, u, at = steady_state_of(problem).fingerprint(at)
+    parts.update(defining)
+    parts["network inputs"] = problem.network_inputs(at)
+    if has_own(problem, "ansatz"):
+        outputs = tuple(fixed_noise(u[0], index) for index in range(problem.network_outputs))
+        parts["ansatz"] = problem.ansatz(outputs, at)
+    at = with_fields(equation, at)
+    parts["flux"] = [value for axis in range(problem.dimension) for value in equation.flux(u, at, axis)]
+    if has_product(equation):
+        w, axes = equation.product_variables(u, at), range(problem.dimension)
+        parts["product"] = [value for axis in axes for value in equation.nonconservative_product(u, w, at, axis)]
+    source = equation.source(u, at.replace(**equation.integrands(u, at)))
+    parts["source"] = [*source, *equation.geometric_source(u, at)]
+    return {name: [_sums(field, at) for field in _listed(fields)] for name, fields in parts.items()}
+
+
+def warn_if_changed(what: str, stored: Fingerprint, problem: Problem, box: ParameterBox) -> None:
+    present = fingerprint(problem, box)
+    changed = [name for name in present if name not in stored or not _agree(stored[name], present[name])]
+    if changed:
+        _warn(f"{what} was trained on other physics: {problem.name} now has another {', '.join(changed)}")
+
+
+@torch.no_grad()
+def warn_if_far(what: str, prior: Prior) -> None:
+    """For a file with no fingerprint."""
+    at = survey_points(prior.problem)
+    pairs = zip(prior(at), steady_fields(prior.problem, at), steady_state_of(prior.problem).scales().size, strict=True)
+    error = max(float((u - exact).nan_to_num(0).abs().max()) / size for u, exact, size in pairs)
+    if error > _FAR_FROM_STEADY_STATE:
+        _warn(
+            f"{what} is up to {error:.0%} from the steady state of {prior.problem.name}, whose physics may have changed"
+        )
+
+
+def _warn(finding: str) -> None:
+    warnings.warn(f"{finding}. Its gains may be small: train it again", TorchDGWarning, stacklevel=1)
+
+
+def _spread(count: int, dimension: int) -> Field:
+    """Points that fill the unit cube evenly."""
+    steps = (torch.arange(dimension, dtype=torch.float64) + math.pi).sqrt()
+    return (torch.arange(1, count + 1)[:, None] * steps).frac()
+
+
+def _listed(fields: Sequence[Field | float] | Field) -> Sequence[Field | float]:
+    return fields if isinstance(fields, Sequence) else [fields]
+
+
+def _sums(field: Field | float, at: Point) -> list[float]:
+    values = as_field(field, at).nan_to_num(0, 0, 0).expand(_POINTS, _SAMPLES)
+    return [float((values * (1 + fixed_noise(values, 100))).sum()), float(values.abs().sum())]
+
+
+def _agree(stored: list[list[float]], present: list[list[float]]) -> bool:
+    # A field that cancels to round-off is judged beside the others.
+    noise = 1e-14 * max((size for _, size in present), default=0.0)
+    pairs = zip(stored, present, strict=False)
+    return len(stored) == len(present) and all(abs(a - b) <= 1e-9 * size + noise for (a, _), (b, size) in pairs)

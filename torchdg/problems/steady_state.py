@@ -1,0 +1,138 @@
+"""The interface of a problem's steady state, however it is found; and one that is given by a formula."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchdg.dg.boundaries import Boundary
+from torchdg.equations.base import with_fields
+from torchdg.equations.calculus import natural_sizes
+from torchdg.equations.point import Field, Point, State, StateFunction, like
+from torchdg.problems.consistency import imbalance_findings
+from torchdg.problems.definition import Definition, lengths_of, on_grid, steady_fields
+from torchdg.problems.hooks import Finding
+from torchdg.problems.parameters import ensemble, survey
+from torchdg.stencil import Face
+
+_NEGLIGIBLE = 1e-9
+
+
+class Scales(NamedTuple):
+    """Per variable, over the whole domain and box: its size, and the size of its rate of change."""
+
+    size: list[float]
+    rate: list[float]
+
+
+class SteadyState(ABC):
+    """How a problem's steady states are found. `steady_state_of` chooses `ClosedForm`, `Integrated` or `Computed`."""
+
+    accepts_surrogate = False
+    """Whether a trained prior takes its place in a run, because it is expensive to find."""
+    note = ""
+    """What a command says before it finds many."""
+
+    def __init__(self, problem: Definition) -> None:
+        self.problem, self.equation = problem, problem.equation
+
+    @abstractmethod
+    def __call__(self, at: Point) -> Sequence[Field | float]:
+        """Its values, which are NaN for a μ that has none."""
+
+    @abstractmethod
+    def why_missing(self, at: Point) -> str:
+        """The reason, for one μ that has none."""
+
+    @abstractmethod
+    def fingerprint(self, at: Point) -> tuple[dict[str, Sequence[Field]], State, Point]:
+        """The data that define it, by name; and a state and a point at which to probe the physics."""
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether it is known at one end of a 1D domain."""
+        return self.problem.dimension == 1
+
+    def exists(self, at: Point) -> Bool[Tensor, " sample"]:
+        """Per μ, whether it is finite and admissible on a coarse grid."""
+        at = on_grid(self.problem, at, 9)
+        u = steady_fields(self.problem, at)
+        valid = [value.isfinite() for value in u]
+        valid += [value > 0 for value in self.equation.positive(u, with_fields(self.equation, at))]
+        return torch.stack(torch.broadcast_tensors(*valid)).flatten(0, 1).all(dim=0)
+
+    def typical(self, at: Point) -> State:
+        """A state of about its size, which is cheap to find."""
+        return steady_fields(self.problem, at)
+
+    def error(self, at: Point) -> Float[Tensor, "#variable #sample"]:
+        """An estimate of its own L² error. Round-off counts as none."""
+        return like(at).new_zeros(1, 1)
+
+    def conditions(self) -> dict[Face, Boundary]:
+        """The boundary conditions that fix it, if any do."""
+        return {}
+
+    def well_posed(self, boundaries: Mapping[Face, Boundary]) -> Mapping[Face, Boundary]:
+        """A run's boundary conditions, in the form under which it is steady."""
+        return boundaries
+
+    def is_computed_by(self, function: StateFunction) -> bool:
+        """Whether a function of `at`, such as an initial state, would start an expensive search for it."""
+        return False
+
+    def is_default_prior(self, boundaries: Mapping[Face, Boundary]) -> bool:
+        """Whether a solver that is given no basis is enriched with it."""
+        return True
+
+    def checks(self, at: Point, boundaries: Mapping[Face, Boundary]) -> dict[str, Iterator[Finding]]:
+        """By subject, what may be wrong with the user's account of it. Nothing runs until it is iterated."""
+        return {}
+
+    def scales(self) -> Scales:
+        at = survey_points(self.problem)
+        u = self.typical(at)
+        sizes, time = natural_sizes(self.equation, u, at, lengths_of(self.problem))
+        is_sound = torch.stack(u).isfinite().flatten(0, 1).all(dim=0)
+        if is_sound.any():
+            sizes, time = sizes[:, is_sound], time[is_sound]
+        natural, own = sizes.amax(dim=1), torch.stack(u).nan_to_num(0, 0, 0).abs().flatten(1).amax(dim=1)
+        return Scales(
+            torch.where(own > _NEGLIGIBLE * natural, own, natural).tolist(), (sizes / time).amax(dim=1).tolist()
+        )
+
+
+class ClosedForm(SteadyState):
+    """The problem has a method `steady_state` of its own."""
+
+    def __call__(self, at: Point) -> Sequence[Field | float]:
+        return self.problem.steady_state(at)
+
+    def why_missing(self, at: Point) -> str:
+        return "it is not finite and admissible over the whole domain"
+
+    def fingerprint(self, at: Point) -> tuple[dict[str, Sequence[Field]], State, Point]:
+        u = steady_fields(self.problem, at)
+        return {"steady state": u}, u, at
+
+    def checks(self, at: Point, boundaries: Mapping[Face, Boundary]) -> dict[str, Iterator[Finding]]:
+        return {"the steady state, against the law": imbalance_findings(self.problem, at)}
+
+
+def survey_points(problem: Definition) -> Point:
+    """A grid on the domain, for a few μ that span the box: [point, sample]."""
+    at = ensemble(problem.parameters, survey(problem.parameters))
+    return on_grid(problem, at, 65 if problem.dimension == 1 else 17)
+
+
+def perturbed(problem: Definition, u: State, at: Point) -> State:
+    """So that no term of the physics is zero."""
+    sizes = natural_sizes(problem.equation, u, at, lengths_of(problem)).variables
+    return tuple(value + 1e-3 * sizes[index] * fixed_noise(value, index) for index, value in enumerate(u))
+
+
+def fixed_noise(like: Field, seed: int) -> Field:
+    return (torch.arange(like.numel(), dtype=torch.float64) * (seed + 2)).sin().view(like.shape)

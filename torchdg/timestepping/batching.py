@@ -1,0 +1,97 @@
+"""How many samples to hold in memory at once, and how many to advance at once."""
+
+import math
+import os
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from torchdg._utils.limits import check_bytes, check_number
+from torchdg._utils.trees import Tree, map_tensors
+from torchdg.errors import InputError
+
+_CPU_BUDGET = 2e9
+_GPU_SHARE = 0.6  # of the free memory
+# A generous bound on the peak of assembly plus an eager step, in float64 arrays per variable and node.
+_ARRAYS_PER_NODE = 14
+# On a CPU, larger chunks than this only fall out of the caches.
+_CPU_CHUNK_BYTES = 256e6
+# Coefficients that eager code advances together on a CPU: enough to outweigh the cost of each call.
+_BLOCK_VALUES = 250_000
+_LANES = 8  # samples in a CPU's vector registers
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """`auto` is CUDA if there is a GPU, else the CPU. It is never Apple's MPS, which has no float64."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        chosen = None
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
+        raise InputError(f"unknown device {device!r}. Choose from: auto, cpu, cuda, cuda:N")
+    if chosen.type == "cpu":
+        return chosen
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if (chosen.index or 0) >= count:
+        raise InputError(f"the device {chosen} is not available: torch sees {count} GPUs. Use the device cpu")
+    # Under torchrun each rank takes its own GPU.
+    index = chosen.index if chosen.index is not None else int(os.environ.get("LOCAL_RANK", "0")) % count
+    return torch.device("cuda", index)
+
+
+def sample_bytes(cells: int, nodes: int, variables: int, modes: int, activations: int = 0) -> float:
+    """`activations` are the bytes that the prior's network holds for each point that it is given."""
+    size = 8.0 * cells * variables * (_ARRAYS_PER_NODE * (nodes + 2) + 4 * modes**2) + cells * nodes * activations
+    check_bytes("one sample", size, "use fewer cells or nodes, or a lower degree")
+    return size
+
+
+def chunk_size(bytes_per_sample: float, memory: float | None, device: torch.device) -> int:
+    """Samples to assemble at once, within `memory` gigabytes."""
+    if memory is not None:
+        budget = check_number("memory", memory) * 1e9
+    elif device.type == "cuda":
+        # A power of two, so that a resumed study finds the same chunks.
+        budget = 2 ** math.floor(math.log2(_GPU_SHARE * torch.cuda.mem_get_info(device)[0]))
+    else:
+        budget = _CPU_BUDGET
+    if device.type == "cpu":
+        budget = min(budget, max(_CPU_CHUNK_BYTES, 8 * _LANES * bytes_per_sample))
+    return max(1, math.floor(budget / bytes_per_sample + 1e-9))
+
+
+def block_size(shape: torch.Size, device: torch.device) -> int:
+    """Samples to advance eagerly at once, of coefficients with the shape [variable_mode, *cell, sample]."""
+    samples = shape[-1]
+    if device.type != "cpu":
+        return samples
+    blocks = math.ceil(shape.numel() / _BLOCK_VALUES)
+    # An odd count of vectors: strides that are a power of two would make all arrays fight for one cache set.
+    return _LANES * (math.ceil(samples / blocks / _LANES) | 1)
+
+
+def ranges(count: int, size: int) -> list[range]:
+    """`count` items in parts of at most `size`."""
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def within_memory(work: Callable[[range], None], part: range) -> None:
+    """Do the work on some samples. If a GPU's memory runs out, do it on each half of them instead."""
+    try:
+        return work(part)
+    except torch.OutOfMemoryError:
+        if len(part) == 1:
+            raise InputError("one sample does not fit in the GPU's free memory: use fewer cells or nodes") from None
+    # Only outside the handler are the failed attempt's tensors free.
+    torch.cuda.empty_cache()
+    for half in (part[: len(part) // 2], part[len(part) // 2 :]):
+        within_memory(work, half)
+
+
+def select(tree: Tree, samples: Int[Tensor, " chosen"] | slice) -> Tree:
+    """Some samples of every tensor whose last axis is the sample's."""
+    return map_tensors(lambda tensor: tensor if tensor.shape[-1] == 1 else tensor[..., samples].contiguous(), tree)

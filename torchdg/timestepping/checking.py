@@ -1,0 +1,113 @@
+"""The check of generated kernels against eager code, on a few cells and samples of the user's own problem."""
+
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor
+
+from torchdg._utils.trees import map_tensors, tensors_of
+from torchdg.codegen.graph import GenerationError
+from torchdg.codegen.loops import GeneratedLoops
+from torchdg.timestepping.batching import select
+from torchdg.timestepping.loop import EagerRunner
+from torchdg.timestepping.step import Inputs, Progress, Stepper
+
+_SAMPLES = 3
+# The ripple's relative size, and the share of a full step. The gentler is for states that the first would break.
+_TRIALS = ((1e-2, 0.5), (1e-5, 1e-3))
+_NO_WAVES = 1e50  # a time step that nothing limits
+_HINT = "Does the physics act on each point alone, and give the same result each time?"
+
+
+class Trial:
+    """The cells at the ends of each axis. The state has a ripple, so that no term of the scheme is zero."""
+
+    def __init__(self, stepper: Stepper, inputs: Inputs, progress: Progress) -> None:
+        self.stepper, self.eager = stepper, EagerRunner()
+        # A first stage only sets a state at rest in motion.
+        self.turns = 2 if len(stepper.method.stages) == 1 else 1
+        cells = progress.c.shape[1:-1]
+        inputs, progress = map_tensors(lambda tensor: _end_cells(tensor.detach(), cells), (inputs, progress))
+        progress = progress._replace(steps=torch.zeros_like(progress.steps))
+        is_sound = stepper.start(inputs, progress)[1]
+        inputs, progress = select((inputs, progress), is_sound.logical_not().argsort(stable=True)[:_SAMPLES])
+        for self.ripple, share in _TRIALS:
+            self.inputs = inputs._replace(courant=share * inputs.courant, shortest_step=0 * inputs.shortest_step)
+            rippled = [u * (1 + self.ripple * _noise(u)) for u in stepper.scheme.trial_values(progress.c, inputs.data)]
+            self.first = progress._replace(c=stepper.scheme.project(rippled, inputs.data))
+            self.started = self.eager.repeat(stepper.start, self.inputs, self.first, 1)
+            if 0 < (step := _size(self.started.allowed_step)) < _NO_WAVES:  # however short the real run is
+                self.inputs = self.inputs._replace(target=progress.time + 10 * step)
+            self.last = self.eager.repeat(stepper.step, self.inputs, self.started, self.turns)
+            if (self.last.steps == self.turns).any():
+                break
+        self.tolerance = torch.finfo(progress.c.dtype).eps ** 0.7
+
+
+@torch.no_grad()
+def check_steps(stepper: Stepper, loops: GeneratedLoops[Inputs, Progress], inputs: Inputs, progress: Progress) -> None:
+    trial = Trial(stepper, inputs, progress)
+    started = loops.repeat(stepper.start, trial.inputs, trial.first, 1)
+    last = loops.repeat(stepper.step, trial.inputs, started, trial.turns)
+    values = (stepper.scheme.values(p.c, trial.inputs.data) for p in (trial.started, trial.last, last))
+    variables = stepper.scheme.operator.equation.variables
+    floors = [trial.ripple * _size(size) for size in trial.inputs.data.sizes] or [0.0] * len(variables)
+    for name, floor, before, expected, found in zip(variables, floors, *values, strict=True):
+        # A variable near zero inherits the round-off of the others, whose ripple also drives its change.
+        size = floor + _size(expected) + _size(expected - before) / trial.ripple
+        if not _agree(found, expected, trial.tolerance * size):
+            raise GenerationError(f"on a few cells, the kernels and eager code disagree on {name}. {_HINT}")
+    for expected, found in zip(*((p.time, p.allowed_step, p.steps) for p in (trial.last, last)), strict=True):
+        if not _agree(found, expected, 100 * trial.tolerance * _size(expected)):
+            raise GenerationError(f"on a few cells, the kernels and eager code disagree on the time step. {_HINT}")
+    # Round-off may choose the time of a peak, so only its height is compared.
+    if (reference := trial.last.peaks) and last.peaks:
+        size = _size(reference.highest) + _size(reference.highest - reference.first) / trial.ripple
+        if not _agree(last.peaks.highest, reference.highest, 100 * trial.tolerance * size):
+            raise GenerationError(f"on a few cells, the kernels and eager code disagree on a peak. {_HINT}")
+
+
+@torch.no_grad()
+def check_gradients(
+    stepper: Stepper,
+    loops: GeneratedLoops[Inputs, Progress],
+    inputs: Inputs,
+    progress: Progress,
+    wanted: Collection[int],
+) -> None:
+    trial = Trial(stepper, inputs, progress)
+    is_sound, seeds = trial.last.steps == trial.turns, map_tensors(_noise, trial.last)
+    constants = tensors_of(trial.inputs)
+    for turn, before, count in ((stepper.start, trial.first, 1), (stepper.step, trial.started, trial.turns)):
+        both = (runner.pull_back(turn, trial.inputs, before, count, seeds, wanted) for runner in (trial.eager, loops))
+        expected, found = (
+            [g[..., is_sound] for g in (*tensors_of(of_state), *(rest[p] for p in wanted))] for rest, of_state in both
+        )
+        sizes = [_size(value) for value in (*tensors_of(before), *(constants[position] for position in wanted))]
+        # A gradient that cancels to nearly zero is judged by its effect, beside that of the others.
+        effect = max(size * _size(gradient) for size, gradient in zip(sizes, expected, strict=True))
+        for size, reference, gradient in zip(sizes, expected, found, strict=True):
+            tolerance = trial.tolerance * (100 * _size(reference) + (effect / size if size else 0))
+            if not _agree(gradient, reference, tolerance):
+                raise GenerationError("on a few cells, the kernels and eager code disagree. Has it a custom backward?")
+
+
+def _end_cells(tensor: Tensor, cells: Sequence[int]) -> Tensor:
+    """The first two and the last two cells along each axis, or their faces."""
+    for dim, count in enumerate(cells, start=1):
+        if tensor.ndim > 1 and count > 4 and (size := tensor.shape[dim]) > 1:
+            tensor = torch.cat([tensor.narrow(dim, 0, 2 + size - count), tensor.narrow(dim, size - 2, 2)], dim)
+    return tensor
+
+
+def _noise(like: Tensor) -> Tensor:
+    return torch.arange(1, like.numel() + 1, device=like.device).double().square().sin().to(like).view(like.shape)
+
+
+def _size(values: Tensor) -> float:
+    return float(values.nan_to_num(0, 0, 0).abs().max()) if values.numel() else 0.0
+
+
+def _agree(found: Tensor, expected: Tensor, tolerance: float) -> bool:
+    """Where eager code gives no number, a kernel that drops a product with zero may well give one."""
+    return bool((((found - expected).abs() <= tolerance) | ~expected.isfinite()).all())

@@ -1,0 +1,133 @@
+"""When `auto` turns to generated kernels. Counts decide: timings, or the cache, would differ between runs."""
+
+import warnings
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, field
+
+from torchdg._utils.trees import tensors_of
+from torchdg.codegen.graph import GenerationError
+from torchdg.codegen.loops import GeneratedLoops, Gradients, digest
+from torchdg.errors import TorchDGWarning
+from torchdg.timestepping.checking import check_gradients, check_steps
+from torchdg.timestepping.loop import EagerRunner, Turn
+from torchdg.timestepping.step import Inputs, Progress, Stepper
+
+MODES = ("auto", "on", "off")
+
+_ENSEMBLE = 256  # so many samples are worth some seconds of building, which later runs are then spared
+_ENSEMBLE_ALLOWANCE = 20.0
+
+# Seconds, measured on two slow cores. Only their ratios matter.
+_EAGER_PER_VALUE = 20e-9  # per variable, node, cell and stage
+_EAGER_PER_CALL = 700e-6  # per variable and stage: Python's share
+_BUILD_PER_SCHEME = 0.8
+_BUILD_PER_TERM = 6e-3  # per variable, node and power
+_STEPS_PER_GRADIENT = 4  # what taking one step backwards costs, eagerly
+# Generated C copies its data at each call, so it takes long segments: a few seconds of work, or for a gradient, as
+# many steps as keep the states of one sample in the cache.
+_C_MOST_STEPS, _C_VALUES_ADVANCED, _C_VALUES_TAPED = 4096, 500_000_000, 32_000
+
+
+class Ledger:
+    """What a solver's eager steps have cost, beside what its kernels would. Many short solves add up too."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        scheme = stepper.scheme
+        element, variables = scheme.element, len(scheme.operator.spaces)
+        terms = variables * element.nodes * (element.degree + 1) * (1 + len(scheme.limiters))
+        self._balance = _BUILD_PER_SCHEME + _BUILD_PER_TERM * terms
+        self._calls = variables * (len(stepper.method.stages) + 1)  # choosing the step costs as much as a stage
+        self._calls *= scheme.effort
+        self._values = scheme.mesh.size * (element.nodes + 2 * element.dimension)
+
+    def kernels_pay(self, samples: int, steps: float) -> bool:
+        """Given the work that is still to come."""
+        return self._eager_seconds(samples, steps) + _ENSEMBLE_ALLOWANCE * (samples >= _ENSEMBLE) > self._balance
+
+    def charge(self, samples: int, steps: float) -> None:
+        self._balance -= self._eager_seconds(samples, steps)
+
+    def _eager_seconds(self, samples: int, steps: float) -> float:
+        return steps * self._calls * (_EAGER_PER_CALL + _EAGER_PER_VALUE * samples * self._values)
+
+
+@dataclass
+class Findings:
+    """What a solver or a study remembers from one run to the next."""
+
+    checked: set[Hashable] = field(default_factory=set)
+    warned: set[str] = field(default_factory=set)
+
+
+class GeneratedRunner(EagerRunner):
+    """Serves one solve or one study. The next traces the physics again, so no edit to it is missed."""
+
+    def __init__(self, stepper: Stepper, findings: Findings, waiting_on: Ledger | None = None) -> None:
+        """With a ledger, it runs eagerly until kernels would have paid."""
+        self.stepper, self.findings, self._ledger = stepper, findings, waiting_on
+        self._loops: dict[Hashable, GeneratedLoops[Inputs, Progress]] = {}
+        self._has_steps = self._has_gradients = True
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._ledger is not None
+
+    def segment(self, progress: Progress, for_gradient: bool) -> int:
+        shortest, c = super().segment(progress, for_gradient), progress.c
+        steps = _C_VALUES_TAPED // c[..., 0].numel() if for_gradient else _C_VALUES_ADVANCED // c.numel()
+        return max(shortest, min(_C_MOST_STEPS, steps)) if self.path == "C" else shortest
+
+    def prepare(self, inputs: Inputs, progress: Progress) -> GeneratedLoops[Inputs, Progress] | None:
+        """Trace, and start building. Only the tensors' shapes matter."""
+        if self.is_waiting:
+            return None
+        shapes = tuple(tensor.shape[:-1] for tensor in tensors_of(inputs))
+        if self._has_steps and shapes not in self._loops:
+            try:
+                self._loops[shapes] = GeneratedLoops([self.stepper.start, self.stepper.step], inputs, progress)
+            except GenerationError as error:
+                self._give_up(error)
+        return self._loops[shapes] if self._has_steps else None
+
+    def repeat(self, turn: Turn, inputs: Inputs, progress: Progress, count: int) -> Progress:
+        self._count(progress, count)
+        if loops := self.prepare(inputs, progress):
+            try:
+                if (key := (self.stepper, digest(loops.kernels))) not in self.findings.checked:
+                    check_steps(self.stepper, loops, inputs, progress)
+                    self.findings.checked.add(key)
+                self.path = loops.kernels.name
+                return loops.repeat(turn, inputs, progress, count)
+            except GenerationError as error:
+                self._give_up(error)
+        return super().repeat(turn, inputs, progress, count)
+
+    def pull_back(
+        self, turn: Turn, inputs: Inputs, progress: Progress, count: int, seeds: Progress, wanted: Collection[int]
+    ) -> Gradients[Progress]:
+        self._count(progress, _STEPS_PER_GRADIENT * count)
+        if self._has_gradients and (loops := self.prepare(inputs, progress)):
+            try:
+                if (key := (self.stepper, digest(loops.backward(wanted)[1]))) not in self.findings.checked:
+                    check_gradients(self.stepper, loops, inputs, progress, wanted)
+                    self.findings.checked.add(key)
+                return loops.pull_back(turn, inputs, progress, count, seeds, wanted)
+            except GenerationError as error:
+                self._has_gradients = False
+                self._warn(f"cannot compile the gradient, so it is taken eagerly, many times slower: {error}")
+        return super().pull_back(turn, inputs, progress, count, seeds, wanted)
+
+    def _count(self, progress: Progress, steps: int) -> None:
+        if self._ledger is not None and self._ledger.kernels_pay(len(progress.time), steps):
+            self._ledger = None
+        if self._ledger is not None:
+            self._ledger.charge(len(progress.time), steps)
+
+    def _give_up(self, error: GenerationError) -> None:
+        self._has_steps, self.path = False, EagerRunner.path
+        self._warn(f"cannot compile, so the solver runs eagerly, many times slower: {error}")
+
+    def _warn(self, message: str) -> None:
+        if message not in self.findings.warned:
+            self.findings.warned.add(message)
+            warnings.warn(message, TorchDGWarning, stacklevel=1)

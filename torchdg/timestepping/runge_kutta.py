@@ -1,0 +1,140 @@
+"""Explicit Runge–Kutta methods, written as increments on the step's first state."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+
+from torchdg._utils.limits import check_number
+from torchdg.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """From y₀ = u, stage i gives yᵢ₊₁ = u + Σⱼ gⱼ·(yⱼ − u) + b·Δt·L(yᵢ). `stages` lists each (b, {j: gⱼ}).
+
+    So a zero residual leaves u unchanged to the last bit. `stability` is the paper's factor C_RK on the step.
+    """
+
+    name: str
+    order: int
+    stability: float
+    stages: tuple[tuple[float, Mapping[int, float]], ...]
+
+    @property
+    def euler_share(self) -> float:
+        """Every stage mixes earlier states with an Euler step of at most this share of Δt."""
+        return max(abs(weight) for weight, _ in self.stages)
+
+    def tableau(self) -> Float[np.ndarray, "state stage"]:
+        """Butcher's matrix, with the weights as one more row."""
+        table = np.zeros((len(self.stages) + 1, len(self.stages)))
+        for index, (weight, earlier) in enumerate(self.stages):
+            table[index + 1] = sum(share * table[j] for j, share in earlier.items())
+            table[index + 1, index] += weight
+        return table
+
+
+class ButcherTableau(Method):
+    """An explicit Runge–Kutta method of your own. Give it to `Solver` as `integrator`.
+
+    Its order is found from the order conditions, up to 4. The limiters act after each stage, but only a
+    strong-stability-preserving method is sure to keep their bounds.
+
+    Args:
+        a: The rows of Butcher's matrix, [stage, stage]. Zeros at the end of a row may be left out.
+        b: The weights, [stage].
+        step_factor: The factor C_RK in Δt = cfl · C_RK / max Σ(λ/Δx).
+
+    Raises:
+        InputError: If the method is implicit or not consistent, or a stage does not use the one before it.
+
+    Examples:
+        >>> torchdg.ButcherTableau([[], [1 / 2], [0, 1 / 2], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6]).order
+        4
+    """
+
+    def __init__(self, a: Sequence[Sequence[float]], b: Sequence[float], step_factor: float = 1.0) -> None:
+        try:
+            table = np.array([[*map(float, row), *[0.0] * (len(b) - len(row))] for row in (*a, b)])
+        except (TypeError, ValueError):
+            table = np.zeros(0)
+        if table.ndim != 2 or len(table) != table.shape[1] + 1 or not np.isfinite(table).all():
+            raise InputError("a tableau needs finite numbers: a row of `a` and a weight in `b` for each stage")
+        if np.triu(table).any():
+            raise InputError("the method must be explicit: `a` must be zero on its diagonal, and above it")
+        if not (order := _order(table)):
+            raise InputError(f"the weights `b` must sum to 1, not to {table[-1].sum():.10g}")
+        used = int(np.flatnonzero(table[-1])[-1]) + 1  # an embedded pair's last stage serves only its error estimate
+        rows, stages = np.vstack([table[1:used], table[-1]])[:, :used], []
+        for index, row in enumerate(rows):
+            if not row[index]:
+                raise InputError(f"each stage must use the one before it, and stage {index + 2} does not")
+            earlier = np.linalg.solve(rows[:index, :index].T, row[:index]).tolist()
+            stages.append((float(row[index]), {j: g for j, g in enumerate(earlier, start=1) if abs(g) > 1e-15}))
+        super().__init__("this tableau", order, check_number("step_factor", step_factor), tuple(stages))
+
+
+def _order(table: Float[np.ndarray, "state stage"]) -> int:
+    a, b, c = table[:-1], table[-1], table[:-1].sum(axis=1)
+    by_order = (
+        [b.sum()],
+        [2 * b @ c],
+        [3 * b @ c**2, 6 * b @ a @ c],
+        [4 * b @ c**3, 8 * (b * c) @ a @ c, 12 * b @ a @ c**2, 24 * b @ a @ a @ c],
+    )
+    # Published digits may meet the conditions to 1e-9 only.
+    return next((order for order, terms in enumerate(by_order) if not np.allclose(terms, 1, 0, 1e-8)), len(by_order))
+
+
+METHODS = {
+    "euler": Method("euler", 1, 1.0, ((1.0, {}),)),
+    # The rest are strong-stability-preserving. Shu and Osher (1988), doi:10.1016/0021-9991(88)90177-5.
+    "ssprk2": Method("ssprk2", 2, 1.0, ((1.0, {}), (0.5, {1: 0.5}))),
+    # Spiteri and Ruuth (2002), doi:10.1137/S0036142901389025. Their digits meet the order conditions to 3e-10 only;
+    # these are the nearest that meet them to round-off.
+    "ssprk53": Method(
+        "ssprk53",
+        3,
+        2.65,
+        (
+            (0.3772689153620228, {}),
+            (0.37726891522931844, {1: 1.0}),
+            (0.16352294112257487, {2: 0.43343868046547207}),
+            (0.34217696837167305, {3: 0.9069842616089604, 1: 0.0019292871072839849}),
+            (0.2978648699545235, {4: 0.7895293200821041, 2: 0.0018711140213966031, 1: 0.20859956594042284}),
+        ),
+    ),
+    # Ketcheson (2008), doi:10.1137/07070485X.
+    "ssprk104": Method(
+        "ssprk104",
+        4,
+        3.0,
+        (
+            (1 / 6, {}),
+            *((1 / 6, {j: 1.0}) for j in (1, 2, 3)),
+            (1 / 15, {4: 2 / 5}),
+            *((1 / 6, {j: 1.0}) for j in (5, 6, 7, 8)),
+            (1 / 10, {9: 3 / 5, 5: 9 / 10}),
+        ),
+    ),
+}
+
+
+@lru_cache(256)
+def amplification(degree: int, method: Method, courant: float) -> float:
+    """Von Neumann's: the largest factor of one step on a Fourier mode of linear advection, with the upwind flux."""
+    row, column = np.ogrid[: degree + 1, : degree + 1]
+    within = (2 * row + 1) * (2.0 * ((column < row) & ((row - column) % 2 == 1)) - 1)
+    upwind = (2 * row + 1) * (-1.0) ** row * np.exp(-1j * np.linspace(0, np.pi, 65))[:, None, None]
+    z = courant * np.linalg.eigvals(within + upwind)
+    stages = [np.ones_like(z)]
+    for weights in method.tableau()[1:]:
+        stages.append(1 + z * sum(weight * stage for weight, stage in zip(weights, stages, strict=False)))
+    return float(np.abs(stages[-1]).max())
+
+
+def default_method(degree: int) -> str:
+    return list(METHODS)[min(degree, 3)]

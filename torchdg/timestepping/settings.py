@@ -1,0 +1,144 @@
+"""From a user's options to an engine, with every check."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from numpy.typing import ArrayLike
+
+from torchdg._utils.limits import MAX_DEGREE, check_choice, check_integer, check_number
+from torchdg.dg.assembly import Enrichment
+from torchdg.dg.bases import BASES
+from torchdg.dg.boundaries import Boundary, by_face
+from torchdg.dg.element import Element, quadrature_rule, reference_element
+from torchdg.dg.fluxes import FLUXES, NumericalFlux
+from torchdg.dg.general import LIMITERS
+from torchdg.dg.limiters import Limiter
+from torchdg.dg.mesh import Mesh
+from torchdg.dg.operator import Operator
+from torchdg.dg.scheme import Scheme
+from torchdg.equations.point import StateFunction
+from torchdg.errors import InputError
+from torchdg.priors.selection import ChosenPrior, PriorChoice, choose_prior
+from torchdg.priors.storage import shipped_path
+from torchdg.problems.base import Problem, steady_state_of
+from torchdg.problems.checks import check_definition, check_numerical_flux
+from torchdg.problems.definition import has_own
+from torchdg.timestepping.batching import resolve_device, sample_bytes
+from torchdg.timestepping.engine import Engine
+from torchdg.timestepping.generated import MODES, Findings
+from torchdg.timestepping.runge_kutta import METHODS, ButcherTableau, Method, default_method
+from torchdg.timestepping.step import Stepper
+
+_NO_LIMIT = 1e200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keywords of `Solver`, which explains them."""
+
+    cells: int | Sequence[int] | None = None
+    edges: ArrayLike | None = None
+    degree: int | None = None
+    basis: str | None = None
+    prior: PriorChoice | ChosenPrior = None
+    quadrature: str | None = None
+    nodes: int | None = None
+    flux: str | NumericalFlux | None = None
+    boundaries: Boundary | Mapping[str, Boundary] | None = None
+    limiters: str | Limiter | Sequence[str | Limiter] | None = None
+    shock_threshold: float = 0.0
+    integrator: str | ButcherTableau | None = None
+    cfl: float | None = None
+    max_step: float | None = None
+    dtype: torch.dtype = torch.float64
+    device: str | torch.device = "cpu"
+    compile: str = "auto"
+    memory: float | None = None
+
+
+def build_engine(problem: Problem, settings: Settings, findings: Findings | None = None) -> Engine:
+    check_definition(problem)
+    settings = with_basis(problem, settings)
+    if settings.dtype not in (torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float64 or torch.float32, not {settings.dtype!r}")
+    device, mode = resolve_device(settings.device), check_choice("compile mode", settings.compile, MODES)
+    if (basis := check_choice("basis", settings.basis, BASES)) not in problem.scheme_type.bases:
+        raise InputError(f"this problem has no {basis} basis. Use the basis {' or '.join(problem.scheme_type.bases)}")
+    prior, choice = None, settings.prior
+    if basis != "polynomial":
+        prior = choice if isinstance(choice, ChosenPrior) else choose_prior(problem, choice, device)
+    stepper = _stepper(_scheme(problem, settings, prior), settings)
+    return Engine(problem, prior, stepper, settings.dtype, device, mode, findings or Findings())
+
+
+def with_basis(problem: Problem, settings: Settings) -> Settings:
+    """By default it is the shifted one, and the polynomial one for a problem that has no steady state."""
+    if settings.basis is not None:
+        return settings
+    sides = by_face(problem.equation, problem.dimension, problem.boundaries, settings.boundaries)
+    has_prior = settings.prior is not None or shipped_path(problem) or steady_state_of(problem).is_default_prior(sides)
+    return replace(settings, basis="shifted" if has_prior else "polynomial")
+
+
+def _mesh(problem: Problem, settings: Settings) -> Mesh:
+    if settings.edges is None:
+        return Mesh.uniform(problem.intervals, problem.cells if settings.cells is None else settings.cells)
+    if settings.cells is not None:
+        raise InputError("give cells or edges, not both")
+    return Mesh.from_edges(problem.intervals, settings.edges)
+
+
+def _scheme(problem: Problem, settings: Settings, prior: ChosenPrior | None) -> Scheme:
+    equation, mesh, enrichment = (
+        problem.equation,
+        _mesh(problem, settings),
+        Enrichment(prior.function if prior else None),
+    )
+    if prior and prior.is_exact:
+        steps = problem.steady_jumps if has_own(problem, "steady_jumps") else None
+        enrichment = Enrichment(prior.function, steps, balances=len(problem.breakpoints) > 0)
+    element = _element(problem, settings, mesh, enrichment.function)
+    names = prior.spaces(str(settings.basis)) if prior else ["polynomial"] * len(equation.variables)
+    spaces, flux = [BASES[name](element) for name in names], _flux(problem, settings)
+    sides = by_face(equation, mesh.dimension, problem.boundaries, settings.boundaries)
+    operator = Operator(equation, element, spaces, flux, sides, problem.steady_state)
+    given = problem.default_limiters if settings.limiters is None else settings.limiters
+    limiters = [
+        limiter if isinstance(limiter, Limiter) else check_choice("kind of limiters", limiter, LIMITERS)
+        for limiter in (given if isinstance(given, list | tuple | set | frozenset) else [given])
+    ]
+    return problem.scheme_type(operator, mesh, limiters, enrichment)
+
+
+def _element(problem: Problem, settings: Settings, mesh: Mesh, prior: StateFunction | None) -> Element:
+    degree = problem.default_degree if settings.degree is None else settings.degree
+    degree, equation = check_integer("degree", degree, 0, MAX_DEGREE), problem.equation
+    family, nodes = problem.scheme_type.default_rule(
+        equation, degree, prior, problem.enriched_nodes, settings.quadrature
+    )
+    rule = quadrature_rule(family, nodes if settings.nodes is None else settings.nodes)
+    if len(rule.nodes) <= degree:
+        raise InputError(f"{len(rule.nodes)} nodes cannot resolve the degree {degree}: use at least {degree + 1}")
+    sample_bytes(mesh.size, len(rule.nodes) ** mesh.dimension, len(equation.variables), 1)
+    return reference_element(mesh.dimension, degree, rule)
+
+
+def _flux(problem: Problem, settings: Settings) -> NumericalFlux:
+    flux = problem.default_flux if settings.flux is None else settings.flux
+    if isinstance(flux, type) or not callable(flux):
+        return FLUXES[check_choice("flux", flux, FLUXES)]
+    check_numerical_flux(problem, flux)
+    return flux
+
+
+def _stepper(scheme: Scheme, settings: Settings) -> Stepper:
+    method = settings.integrator or default_method(scheme.element.degree)
+    cfl = scheme.cfl(None if settings.cfl is None else check_number("cfl", settings.cfl))
+    return Stepper(
+        scheme,
+        check_number("shock_threshold", settings.shock_threshold, allow_zero=True),
+        method if isinstance(method, Method) else METHODS[check_choice("integrator", method, METHODS)],
+        cfl,
+        _NO_LIMIT if settings.max_step is None else check_number("max_step", settings.max_step),
+    )

@@ -1,0 +1,191 @@
+"""One time step of a batch, with no host synchronisation. Kernels are generated from `start` and `step`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchdg._utils.limits import MAX_STEPS
+from torchdg.dg.assembled import Assembled, Coefficients
+from torchdg.dg.general import GROWTH
+from torchdg.dg.scheme import Scheme
+from torchdg.errors import Status
+from torchdg.stencil import PerSample, largest, shared_call, stored
+from torchdg.timestepping.peaks import Peaks, Watch
+from torchdg.timestepping.runge_kutta import Method, amplification
+
+_LANDING_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output time
+_OVERRUN = 1.5  # a step is kept if it is at most so many times what its result allows
+_SHORTEST_RETRY = 1 / 16  # of the step that was refused
+_BLOWN_UP = 1e3  # times a variable's size
+
+Running = Bool[Tensor, " sample"]
+
+
+class Progress(NamedTuple):
+    """The clocks are float64 in any precision. A failed sample is frozen, and its allowed step is zero."""
+
+    c: Coefficients
+    time: PerSample
+    allowed_step: PerSample
+    steps: PerSample
+    peaks: Peaks | None = None
+
+
+class Inputs(NamedTuple):
+    """What no step changes. The numbers are tensors, so that one kernel serves any values of them."""
+
+    data: Assembled
+    target: PerSample
+    courant: PerSample
+    shortest_step: PerSample
+    longest_step: PerSample
+    shock_threshold: PerSample
+    stage_weights: tuple[Float[Tensor, "weight *#cell 1"], ...]
+    watch: Watch | None = None
+    landings: Float[np.ndarray, "landing sample"] | None = None
+    """Times that no step may cross. They are for the host, which makes them targets."""
+
+
+class _Stage(NamedTuple):
+    """`weights` are those of the rate, of the step in the stage's time, and of each of `earlier`."""
+
+    inputs: Inputs
+    u: Coefficients
+    earlier: tuple[Coefficients, ...]
+    time: PerSample
+    dt: PerSample
+    weights: Float[Tensor, "weight *#cell 1"]
+
+
+class Stepper:
+    def __init__(self, scheme: Scheme, shock_threshold: float, method: Method, cfl: float, max_step: float) -> None:
+        self.scheme, self.shock_threshold, self.max_step = scheme, shock_threshold, max_step
+        self.method, self.courant = method, cfl * method.stability
+        self.is_stable = amplification(scheme.element.degree, method, self.courant) < 1 + 1e-12
+        # Euler's method reads the data halfway through its step, and so takes in exactly what a table holds.
+        self.stage_times: list[float] = method.tableau().sum(axis=1).tolist()[:-1] if len(method.stages) > 1 else [0.5]
+        # Every stage takes equally many earlier states, so that one kernel serves them all. State 0 adds nothing.
+        most = max(len(earlier) for _, earlier in method.stages)
+        self._terms = [[*earlier.items(), *[(0, 0.0)] * (most - len(earlier))] for _, earlier in method.stages]
+
+    def inputs(self, data: Assembled, c: Coefficients, start_time: float, final_time: float) -> Inputs:
+        def clock(value: float) -> PerSample:
+            return c.new_tensor([value], dtype=torch.float64)
+
+        weights = tuple(
+            c.new_tensor([rate, time, *(share for _, share in terms)]).reshape(-1, *[1] * (c.ndim - 1))
+            for (rate, _), time, terms in zip(self.method.stages, self.stage_times, self._terms, strict=True)
+        )
+        threshold = c.new_tensor([self.shock_threshold])
+        longest = clock(self.max_step)
+        if data.source_rate is not None:
+            longest = torch.minimum(longest, self.courant / data.source_rate.double())
+        limits = clock((final_time - start_time) / MAX_STEPS), longest
+        return Inputs(data, clock(final_time), clock(self.courant), *limits, threshold, weights)
+
+    def start(self, inputs: Inputs, progress: Progress) -> tuple[Progress, Running]:
+        """Limit the initial state, and find its first step."""
+        data = inputs.data.at_time(progress.time.to(progress.c.dtype))
+        c = stored(self.scheme.limit(progress.c, data, inputs.shock_threshold))
+        allowed = self._allowed_step(inputs, c, progress.time)
+        if inputs.watch and progress.peaks:
+            peaks = inputs.watch.start(self.scheme, c, inputs.data, progress.time, progress.peaks)
+            progress = progress._replace(peaks=peaks)
+        return progress._replace(c=c, allowed_step=allowed), allowed > 0
+
+    def step(self, inputs: Inputs, progress: Progress) -> tuple[Progress, Running]:
+        """Advance each sample by its own step, but not past the target.
+
+        A step whose result is unsound, or has much faster waves, is refused. The next call tries a shorter one.
+        """
+        u, time, allowed_before, steps, peaks = progress
+        dt = stored(self._next_step(inputs, progress))
+        c = self._stages(inputs, u, time, dt)[-1]
+        allowed = self._allowed_step(inputs, c, time + self.stage_times[-1] * dt)
+        accepted = (dt > 0) & (dt <= _OVERRUN * allowed)
+        shorter = allowed.clamp(_SHORTEST_RETRY * dt, dt / 2)
+        if not (self.is_stable or self.scheme.needs_step_rejection):  # shorter steps would only hide the instability
+            shorter = torch.where(allowed > 0, shorter, 0.0)
+        allowed = torch.where(accepted, allowed, torch.where(shorter >= inputs.shortest_step, shorter, 0.0))
+        arrival = torch.where(dt >= inputs.target - time, inputs.target, time + dt)
+        after = Progress(
+            c=torch.where(accepted, c, u),
+            time=torch.where(accepted, arrival, time),
+            allowed_step=torch.where(dt > 0, allowed, allowed_before),
+            steps=steps + accepted,
+        )
+        if inputs.watch and peaks:
+            c, now = stored(after.c), stored(after.time)
+            after = after._replace(
+                c=c, time=now, peaks=inputs.watch.update(self.scheme, c, inputs.data, time, now, peaks)
+            )
+        return after, (dt > 0) & (allowed > 0) & (after.time < inputs.target)
+
+    def diagnose(self, inputs: Inputs, progress: Progress) -> Int[Tensor, " sample"]:
+        """Why each of these frozen samples failed, found by taking its last step again."""
+        scheme, time = self.scheme, progress.time.to(progress.c.dtype)
+        data = inputs.data.at_time(time)
+        before = scheme.frequency(progress.c, data, time)
+        allowed = torch.minimum((inputs.courant / before).nan_to_num(0.0), inputs.longest_step)
+        dt = self._next_step(inputs, progress._replace(allowed_step=allowed))
+        states = self._stages(inputs, progress.c, progress.time, dt)
+        is_finite = scheme.frequency(states[-1], data, time + self.stage_times[-1] * dt.to(time.dtype)).isfinite()
+        is_inadmissible = torch.stack([scheme.is_inadmissible(c, data) for c in states]).any(dim=0)
+        too_fast = (before * inputs.shortest_step > inputs.courant) & (progress.steps == 0)
+        for modes, size in zip(scheme.operator.split(progress.c), data.sizes, strict=False):
+            is_finite &= largest(modes.abs()) < _BLOWN_UP * size
+        status = torch.where(
+            is_inadmissible, Status.INADMISSIBLE, torch.where(is_finite, Status.STALLED, Status.BLEW_UP)
+        )
+        too_fast &= ~scheme.is_inadmissible(progress.c, data)
+        return torch.where(too_fast, Status.STALLED, status)
+
+    def instability(self, inputs: Inputs, first: Progress, last: Progress) -> str | None:
+        """Whether a run that reached its end was stable: by von Neumann's analysis, and by what became of the state."""
+        scheme, degree, is_finished = self.scheme, self.scheme.element.degree, last.allowed_step > 0
+        start, end = ((state.c, state.time.to(state.c.dtype)) for state in (first, last))
+        if is_finished.any() and not self.is_stable:
+            # A limit on the step may have kept it shorter than the CFL number would.
+            rate = torch.maximum(*(scheme.frequency(c, inputs.data, time) for c, time in (start, end)))
+            courant = (rate * inputs.longest_step).clamp(max=self.courant)[is_finished].max()
+            factor = amplification(degree, self.method, float(courant))
+            if math.log(factor) * float(last.steps[is_finished].max()) > math.log(GROWTH):
+                return (
+                    f"a cfl of {self.courant / self.method.stability:g} is unstable with {self.method.name} at degree "
+                    f"{degree}: some waves grow by a factor of {factor:.4g} at each step. Lower the CFL number, or "
+                    "leave it and the integrator at their defaults"
+                )
+        step = torch.minimum(last.allowed_step, last.time - first.time) / max(1, self.courant)
+        return scheme.instability(inputs.data, start, end, step)
+
+    def _stages(self, inputs: Inputs, u: Coefficients, time: PerSample, dt: PerSample) -> list[Coefficients]:
+        """The step's first state, and the result of each stage."""
+        states, time, dt, inputs = [u], time.to(u.dtype), dt.to(u.dtype), inputs._replace(watch=None)
+        for terms, weights in zip(self._terms, inputs.stage_weights, strict=True):
+            earlier = tuple(states[index] for index, _ in terms)
+            states.append(shared_call(states[-1], self._stage, _Stage(inputs, u, earlier, time, dt, weights)))
+        return states
+
+    def _stage(self, y: Coefficients, stage: _Stage) -> Coefficients:
+        data, (rate_weight, time_weight, *shares) = stage.inputs.data, stage.weights
+        time, euler_step = stage.time + time_weight.flatten() * stage.dt, self.method.euler_share * stage.dt
+        rates = self.scheme.rates(y, data, time, euler_step)
+        increment = rates * (rate_weight * stage.dt)
+        for state, share in zip(stage.earlier, shares, strict=True):
+            increment = increment.addcmul(state - stage.u, share)
+        return self.scheme.limit(stage.u + increment, data.at_time(time), stage.inputs.shock_threshold)
+
+    def _allowed_step(self, inputs: Inputs, c: Coefficients, time: PerSample) -> PerSample:
+        """Zero for a state that is unsound, or whose steps would be too many."""
+        fastest = self.scheme.frequency(c, inputs.data, time.to(c.dtype)).to(torch.float64)
+        allowed = inputs.courant / fastest.clamp(min=1e-100)
+        return torch.where(allowed >= inputs.shortest_step, torch.minimum(allowed, inputs.longest_step), 0.0)
+
+    def _next_step(self, inputs: Inputs, progress: Progress) -> PerSample:
+        remaining = inputs.target - progress.time
+        dt = torch.where(remaining <= progress.allowed_step * _LANDING_SLACK, remaining, progress.allowed_step)
+        return self.scheme.shortened(dt, progress.time)
