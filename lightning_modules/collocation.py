@@ -26,6 +26,7 @@ Density = Literal["chebyshev", "uniform"]
 
 MAX_POINTS = 1_000_000
 _TRAINING, _VALIDATION, _REFERENCE, _HELD_OUT = range(4)
+# These values are empirical. Judge a change to one by tests/lightning_modules/test_strangers.py.
 _REFERENCE_POINTS = 65_536
 _REFERENCE_SAMPLES, _COMPUTED_2D_SAMPLES = 512, 64
 _ROWS_PER_WEIGHT = {"residual": 1.0, "boundary": 0.3, "data": 2.0}
@@ -33,7 +34,7 @@ _FEWEST_POINTS, _MOST_DEFAULT_POINTS = 200, 10_000
 
 
 class Collocation(LightningDataModule):
-    """Fresh points at every step, drawn from (seed, step). Each rank takes its share of them.
+    """Fresh points at every step, drawn from (seed, step). Each rank takes its fraction of them.
 
     Args:
         points: Residual points per step, over all ranks. By default each loss's points grow with the network.
@@ -45,7 +46,10 @@ class Collocation(LightningDataModule):
         sampling: The density of μ. Chebyshev's favours the corners of the box, where errors are largest.
         seed: Seeds the points.
         reference_samples: The μ whose reference steady states are the data: 512, or 64 if each takes a 2D solve.
-        spacing: The density of positions. Chebyshev's favours the sides of the domain, where errors are largest.
+        spacing: The density of positions. Chebyshev's favours the boundaries of the domain, where errors are largest.
+
+    Raises:
+        InputError: If a count is out of range, or a choice is unknown.
     """
 
     def __init__(
@@ -88,8 +92,8 @@ class Collocation(LightningDataModule):
         if min(self.counts[term] for term in self.terms) < self.trainer.world_size:
             raise InputError(f"each loss needs at least one point for each of the {self.trainer.world_size} ranks")
         self.conditions = steady_state_of(self.problem).conditions()
-        is_dear = bool(self.conditions) and self.problem.dimension == 2
-        samples = self.reference_samples or (_COMPUTED_2D_SAMPLES if is_dear else _REFERENCE_SAMPLES)
+        is_expensive = bool(self.conditions) and self.problem.dimension == 2
+        samples = self.reference_samples or (_COMPUTED_2D_SAMPLES if is_expensive else _REFERENCE_SAMPLES)
         self.held_out = self._reference_pool(_HELD_OUT, max(8, samples // 4), self.validation_points)
         if self.observations is not None:
             self.data = self._read_observations(self.observations)
@@ -102,8 +106,8 @@ class Collocation(LightningDataModule):
 
         def draw() -> Batch:
             batch = self._draw(self._generator(_TRAINING, trainer.global_step), self.counts)
-            share = slice(trainer.global_rank, None, trainer.world_size)
-            return {term: {name: value[share] for name, value in points.items()} for term, points in batch.items()}
+            fraction = slice(trainer.global_rank, None, trainer.world_size)
+            return {term: {name: value[fraction] for name, value in points.items()} for term, points in batch.items()}
 
         return _single_batch(draw)
 
@@ -124,7 +128,7 @@ class Collocation(LightningDataModule):
                 rows = torch.from_numpy(generator.choice(size, counts[term], replace=counts[term] > size))
                 batch[term] = {name: value[rows] for name, value in self.data.items()}
             elif term == "boundary" and self.conditions:
-                batch |= self._on_sides(generator, counts[term])
+                batch |= self._on_boundaries(generator, counts[term])
             else:
                 points = self._anywhere(generator, counts[term])
                 batch[term] = self._on_boundary(points, generator) if term == "boundary" else points
@@ -133,7 +137,7 @@ class Collocation(LightningDataModule):
     def _anywhere(self, generator: np.random.Generator, count: int) -> Points:
         return self._parameters(generator, count) | self._coordinates(generator, (count,))
 
-    def _on_sides(self, generator: np.random.Generator, count: int) -> Batch:
+    def _on_boundaries(self, generator: np.random.Generator, count: int) -> Batch:
         assert self.trainer is not None
         batch, sides = {}, list(SIDES.items())[: 2 * self.problem.dimension]
         for name, (axis, side) in sides:

@@ -17,7 +17,7 @@ from torchdg.errors import InputError, TorchDGWarning
 from torchdg.priors.network import Prior
 
 _WAY_ROUND = "Write it in torch, or train on the reference alone: --model.residual_weight 0 --model.data_weight 30"
-_CHECKED_POINTS, _STEP = 200, 1e-6
+_CHECKED_POINTS, _STEP = 200, 1e-6  # the step of a central difference, near the cube root of round-off
 
 
 @contextmanager

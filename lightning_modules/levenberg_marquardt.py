@@ -1,4 +1,4 @@
-"""Levenberg–Marquardt with corrected steps, as a torch optimiser."""
+"""Levenberg–Marquardt with corrected steps, as a torch optimiser. See Marquardt (1963), doi:10.1137/0111030."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -14,6 +14,7 @@ from torch.nn.utils import parameters_to_vector
 Weights = Float[Tensor, " weight"]
 Residuals = Float[Tensor, " residual"]
 
+# These values are empirical. Judge a change to one by tests/lightning_modules/test_training.py.
 _DAMPING_FACTOR = 3.0
 _DAMPING_RANGE = (1e-20, 1e10)
 _MAX_TRIALS = 12
@@ -34,7 +35,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     """Each step solves (JᵀJ + λI)·δ = −Jᵀr, and raises λ until the loss falls.
 
     The loss has long, curved valleys, which a straight step soon leaves. So δ is corrected again and again with the
-    residuals where it ends. That reuses the factors, which are the dear part.
+    residuals where it ends. That reuses the factors, which are the expensive part.
 
     The closure returns a `LeastSquares`. Under torch.distributed the ranks' residuals form one problem.
     """

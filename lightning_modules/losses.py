@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.func import functional_call, jacrev, vmap
 
 from lightning_modules.levenberg_marquardt import LeastSquares, Residuals, Weights
-from lightning_modules.misfits import Misfit, Points, ResidualMisfit, SideMisfit, TargetMisfit, point_of
+from lightning_modules.misfits import BoundaryMisfit, Misfit, Points, ResidualMisfit, TargetMisfit, point_of
 from lightning_modules.tape import NamedWeights, Tape
 from torchdg._utils.limits import check_number
 from torchdg.equations.point import State
@@ -22,7 +22,7 @@ from torchdg.problems.definition import has_own
 from torchdg.problems.steady_state import Scales
 
 Batch = dict[str, Points]
-"""The points of each group: a loss term, or one side's part of it, as in `boundary/left`."""
+"""The points of each group: a loss term, or one boundary's part of it, as in `boundary/left`."""
 Terms = dict[str, Float[Tensor, ""]]
 
 
@@ -77,9 +77,9 @@ class Loss:
         """
         weights = {name: value.detach().requires_grad_() for name, value in self.prior.named_parameters()}
         misfits = {group: self._misfit(group, points) for group, points in batch.items()}
-        shares = Counter(map(term_of, batch))
+        fractions = Counter(map(term_of, batch))
         factors = {
-            g: math.sqrt(self.weights[term_of(g)] / (ranks * shares[term_of(g)] * len(batch[g]["x"]))) for g in batch
+            g: math.sqrt(self.weights[term_of(g)] / (ranks * fractions[term_of(g)] * len(batch[g]["x"]))) for g in batch
         }
         values, rows = {}, list[_Rows]()
         for group, misfit in misfits.items():
@@ -109,7 +109,7 @@ class Loss:
 
     def _misfit(self, group: str, points: Points) -> Misfit:
         if "/" in group:
-            return SideMisfit(self.prior, self.scales, group.partition("/")[2], points)
+            return BoundaryMisfit(self.prior, self.scales, group.partition("/")[2], points)
         if group != "residual":
             return TargetMisfit(self.prior, self.scales, points)
         general = _GeneralResidual(self.prior, points)
@@ -123,7 +123,7 @@ def term_of(group: str) -> str:
 
 
 class _GeneralResidual:
-    """A problem's own residual may take higher derivatives, or look at other points. Its Jacobian is dearer."""
+    """A problem's own residual may take higher derivatives, or look at other points. Its Jacobian is more expensive."""
 
     def __init__(self, prior: Prior, points: Points) -> None:
         self.prior, self.points = prior, points

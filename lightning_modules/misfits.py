@@ -50,7 +50,7 @@ class TargetMisfit:
         return tuple((u - target) / size for u, target, size in columns if target is not None)
 
 
-class SideMisfit:
+class BoundaryMisfit:
     """A condition is met where the state that it puts outside is the one inside."""
 
     def __init__(self, prior: Prior, scales: Scales, side: str, points: Points) -> None:

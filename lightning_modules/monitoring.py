@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
-from lightning_modules.options import share_done
+from lightning_modules.options import fraction_done
 from torchdg._utils.limits import MAX_DEGREE, MAX_SAMPLES, MAX_STEPS, check_integer
 from torchdg.equations.point import AXES, expand
 from torchdg.errors import InputError, TorchDGWarning
@@ -93,13 +93,13 @@ class StepProgress(ProgressBar):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         columns = (*Progress.get_default_columns(), TimeElapsedColumn(), TextColumn("{task.fields[loss]}"))
         self.progress = Progress(*columns, console=Console(stderr=True), disable=not self.enabled)
-        self.task = self.progress.add_task("training", total=None if share_done(trainer) is None else 1.0, loss="")
+        self.task = self.progress.add_task("training", total=None if fraction_done(trainer) is None else 1.0, loss="")
         self.progress.start()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.progress is not None:
             loss = f"step {trainer.global_step}, best validation loss {pl_module.best_loss:.2e}"
-            self.progress.update(self.task, completed=share_done(trainer), loss=loss)
+            self.progress.update(self.task, completed=fraction_done(trainer), loss=loss)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.progress is not None and self.enabled:

@@ -43,13 +43,13 @@ def time_limit(trainer: Trainer) -> Timer | None:
     return next((timer for timer in timers if timer.time_remaining() is not None), None)
 
 
-def share_done(trainer: Trainer) -> float | None:
+def fraction_done(trainer: Trainer) -> float | None:
     """Of the steps or of the time, whichever ends first."""
     limits = (limit for limit in (trainer.max_steps, trainer.max_epochs) if limit and limit > 0)
-    shares = [trainer.global_step / limit for limit in limits]
+    fractions = [trainer.global_step / limit for limit in limits]
     if timer := time_limit(trainer):
-        shares.append(timer.time_elapsed() / max(_seconds(timer), 1e-9))
-    return min(max(shares), 1.0) if shares else None
+        fractions.append(timer.time_elapsed() / max(_seconds(timer), 1e-9))
+    return min(max(fractions), 1.0) if fractions else None
 
 
 def limits_of(trainer: Trainer) -> dict[str, int | str]:

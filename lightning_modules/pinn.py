@@ -34,8 +34,8 @@ from torchdg.priors.network import Prior, free_constant_outputs, scale_outputs
 from torchdg.problems.base import steady_state_of
 from torchdg.problems.parameters import ParameterBox
 
-MAX_LEVENBERG_MARQUARDT_WEIGHTS = 20_000
-DEFAULT_HIDDEN = {1: (16, 16, 16), 2: (28, 28, 28)}
+MAX_LEVENBERG_MARQUARDT_WEIGHTS = 20_000  # their normal matrix takes 3.2 GB
+DEFAULT_HIDDEN = {1: (16, 16, 16), 2: (28, 28, 28)}  # by dimension; empirical: see docs/results.md
 DEFAULT_DATA_WEIGHT = 30.0  # a residual holds slopes, which are several times the misfit that they come from
 
 
@@ -54,6 +54,13 @@ class PINN(LightningModule):
         learning_rate: Adam's first learning rate.
         learning_rate_decay: The factor on Adam's learning rate at each step.
         seed: Seeds the initial weights.
+
+    Attributes:
+        prior: The `torchdg.Prior` that is being trained.
+        best_prior: The one with the lowest validation loss so far.
+
+    Raises:
+        InputError: If an option is out of range, or nothing would fix the state on the boundary.
     """
 
     best_loss: Float[Tensor, ""]

@@ -14,6 +14,7 @@ from lightning_modules.monitoring import Monitor
 from torchdg._utils.records import show_gain
 from torchdg.errors import TorchDGWarning, TrainingError
 
+# These values are empirical. Judge a change to one by tests/lightning_modules/test_training.py.
 _NOT_FINITE_VALIDATIONS = 3
 # A stall is so many steps, by optimiser, in which the best validation loss does not fall by this factor.
 _PATIENCE, _PROGRESS = {"levenberg-marquardt": 100, "adam": 5000}, 0.98

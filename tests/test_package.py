@@ -1,12 +1,13 @@
 import ast
 import graphlib
 import inspect
+import re
+import shutil
 from dataclasses import fields
-
-import pytest
+from pathlib import Path
 
 import torchdg
-from tests.helpers import ROOT
+from tests.helpers import ROOT, python
 from torchdg.timestepping.settings import Settings
 
 # A module may import from its own layer and those before it.
@@ -63,6 +64,36 @@ def test_experiments_and_examples_use_the_public_api_only():
         assert not [name for name in imports(path) if name.startswith(("torchdg.", "lightning_modules."))], path
 
 
-@pytest.mark.parametrize("name", torchdg.__all__)
-def test_every_export_has_a_docstring_and_is_in_the_reference(name):
-    assert getattr(torchdg, name).__doc__ and f"`{name}" in (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+def test_the_core_has_no_word_about_water():
+    words = (
+        r"(?<![a-z])(water|wet|dry|shore|terrain|river|bed|depth|manning|flood|rain|lake|froude|discharge)s?(?![a-z])"
+    )
+    for module, path in MODULES.items():
+        if module.split(".")[1] in ("dg", "timestepping", "ensembles", "solution", "solver", "stencil"):
+            assert not re.findall(words, path.read_text(encoding="utf-8").lower()), module
+
+
+WITHOUT_WATER = """
+import pathlib, torch, torchdg
+from torchdg.cli.main import main
+
+assert pathlib.Path(torchdg.__file__).parent.parent == pathlib.Path.cwd()
+air = torchdg.get_problem("warm-bubble")
+track = torchdg.Track(["speed", "rho"], gauges=[[500, 350]], maps=True, thresholds=0.01)
+solution = torchdg.Solver(air, cells=6, degree=1).solve(air.parameters.sample(2), times=[0.5, 1.0], track=track)
+assert solution.ok.all() and (solution.peaks.peak["speed"] > 1e-3).all()
+for name in ("air.nc", "air.csv"):
+    solution.save(name)
+for name in ("air.png", "air.gif"):
+    solution.plot(name)
+for name in ("maps.npz", "maps.png"):
+    solution.peaks.save_maps(name)
+assert main("gains atmosphere --samples 2 --degrees 0 --cells 4 --final-time 0.1".split()) == 0
+"""
+
+
+def test_an_euler_problem_solves_tracks_saves_and_plots_with_shallow_water_removed():
+    shutil.copytree(ROOT / "torchdg", "torchdg", ignore=shutil.ignore_patterns("shallow_water", "__pycache__"))
+    result = python("-c", WITHOUT_WATER + "import torchdg.models.shallow_water")
+    assert result.stderr.endswith("No module named 'torchdg.models.shallow_water'\n"), result.stderr
+    assert len([*Path().glob("air.*"), *Path().glob("maps.*")]) == 6

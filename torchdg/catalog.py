@@ -32,7 +32,21 @@ BUILT_IN = {
 
 
 def get_problem(name: PathLike) -> Problem:
-    """A built-in problem, the class `Name` in `file.py:Name`, or a YAML case."""
+    """Find a problem, and check its physics if it comes from a Python file.
+
+    Args:
+        name: A name from `torchdg list`, the class `Name` as `file.py:Name`, or the path of a YAML case.
+
+    Returns:
+        A new instance of the problem.
+
+    Raises:
+        InputError: If there is no such problem, or its file has a mistake. The message gives the line.
+
+    Examples:
+        >>> torchdg.get_problem("advection").parameters.names
+        ('alpha', 'beta', 'u0')
+    """
     return find_problem(name, check_problem)
 
 

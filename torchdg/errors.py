@@ -1,4 +1,4 @@
-"""The exceptions and the warning that torchdg raises."""
+"""How things go wrong: the exceptions and the warning that torchdg raises, and the status of a sample."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,7 +6,7 @@ from enum import IntEnum
 
 
 class InputError(ValueError):
-    """Something the caller gave cannot be used. The message names the cause and the fix."""
+    """Something the caller gave cannot be used. It is raised before long work, and names the cause and the fix."""
 
 
 class FileFormatError(InputError):
@@ -14,7 +14,7 @@ class FileFormatError(InputError):
 
 
 class NoSteadyStateError(InputError):
-    """The parameters admit no smooth steady state."""
+    """A convergence study or a training box has no smooth steady state, or the boundaries fix none."""
 
 
 class TrainingError(RuntimeError):
@@ -35,7 +35,15 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:
 
 
 class Status(IntEnum):
-    """How a sample's run ended."""
+    """How a sample's run ended. With the last three, the sample is frozen in its last admissible state.
+
+    Attributes:
+        OK: It reached the final time.
+        NO_STEADY_STATE: The run needs a steady state, and this μ has none. Its values are NaN.
+        INADMISSIBLE: One of the equation's `positive` quantities fell to zero.
+        BLEW_UP: A value grew without bound, or was not finite.
+        STALLED: Its waves became so fast that it would pass the limit on time steps.
+    """
 
     OK = 0
     NO_STEADY_STATE = 1

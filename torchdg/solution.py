@@ -26,7 +26,7 @@ from torchdg.problems.checks import explanation
 from torchdg.problems.outputs import Gauges, Reading, coordinates_of, gauges_of, grid_axes, grid_points, legend_of
 from torchdg.problems.parameters import columns, ensemble
 from torchdg.timestepping.batching import ranges
-from torchdg.timestepping.generated import Findings
+from torchdg.timestepping.generated import KernelChecks
 from torchdg.writers.data import Backdrop, GriddedSolution, Histories, Picture, Shown
 from torchdg.writers.results import SOLUTION_SUFFIXES, check_result_path, save_histories, save_solution
 
@@ -36,20 +36,28 @@ _MOST_FRAMES = 200
 
 
 class Solution:
-    """The DG solution of every sample at the output `times`.
+    """The DG solution of every sample at the output `times`, as `Solver.solve` returns it.
+
+    It keeps a copy of the problem and the prior, so later edits do not change it.
 
     Attributes:
-        mu: [sample, parameter].
+        mu: The samples, [sample, parameter].
         times: The output times, [time].
-        status: A `Status` per sample. A failed sample keeps its last sound state; one with no steady state is NaN.
-        time: The time that each sample reached.
-        steps: The steps that each sample took.
+        status: A `Status` for each sample, [sample].
+        time: The time that each sample reached, [sample].
+        steps: The steps that each sample took, [sample].
         path: What took them: generated `C` or `Triton` kernels, or `eager` torch.
+
+    Examples:
+        >>> problem = torchdg.get_problem("advection")
+        >>> solution = torchdg.Solver(problem).solve(problem.parameters.sample(8), times=[0.05, 0.1])
+        >>> solution.history([0.25, 0.5, 0.75]).shape, bool(solution.error().max() < 1e-8)
+        (torch.Size([8, 2, 1, 3]), True)
     """
 
     def __init__(self, solve: Solve) -> None:
         # The values are computed when they are asked for, from the problem and the prior as they were.
-        self._engine, self._tracker = snapshot((solve.engine, solve.tracker), (Element, Mesh, Rule, Findings))
+        self._engine, self._tracker = snapshot((solve.engine, solve.tracker), (Element, Mesh, Rule, KernelChecks))
         self._problem, self._has_states = self._engine.problem, solve.keeps_states
         self._kept, totals, self.time, self.steps, self.status = solve.results
         self._balance = self._engine.scheme.balance(totals)
@@ -62,6 +70,7 @@ class Solution:
 
     @property
     def ok(self) -> Bool[Tensor, " sample"]:
+        """Whether each sample reached the final time, [sample]."""
         return self.status == Status.OK
 
     @cached_property
@@ -72,31 +81,68 @@ class Solution:
         return PeakStatistics(self._tracker, self.mu, float(self.times[-1]), self.ok, self._at_gauges, self._on_maps)
 
     def failures(self) -> list[str]:
-        """One line for each failed sample, with its μ, status and time."""
+        """Returns one line for each failed sample, with its μ, its time and the cause."""
         rows = (~self.ok).nonzero()[:, 0].tolist()
         return [
             failure_line(self._problem, row, self.mu[row], int(self.status[row]), float(self.time[row])) for row in rows
         ]
 
     def evaluate(self, x: Any) -> Float[Tensor, "sample variable point"]:
-        """The values at the final time. `x` is [point] in 1D and [point, 2] in 2D."""
+        """The values at the final time.
+
+        Args:
+            x: The points: [point] in 1D, and [point, 2] in 2D.
+
+        Returns:
+            [sample, variable, point].
+
+        Raises:
+            InputError: If a point is outside the domain, or the solve did not keep its states there.
+        """
         return self._evaluate(x, slice(-1, None))[:, 0]
 
     def history(self, x: Any) -> Float[Tensor, "sample time variable point"]:
-        """The values at every output time."""
+        """The values at every output time.
+
+        Args:
+            x: The points: [point] in 1D, and [point, 2] in 2D.
+
+        Returns:
+            [sample, time, variable, point].
+
+        Raises:
+            InputError: If a point is outside the domain, or the solve did not keep its states there.
+        """
         return self._evaluate(x, slice(None))
 
     def fields(self, x: Any) -> dict[str, Float[Tensor, "... point"]]:
-        """What results hold beside the variables, such as `bed` and `level`: [point], or [sample, time, point]."""
+        """The problem's `output_fields`.
+
+        Args:
+            x: The points: [point] in 1D, and [point, 2] in 2D.
+
+        Returns:
+            By name, [sample, time, point]; or [point], for one that depends on the place alone.
+
+        Raises:
+            InputError: If a point is outside the domain, or the solve did not keep its states there.
+        """
         return self._reading(x).fields()
 
     def cell_averages(self) -> Float[Tensor, "sample time variable *cell"]:
-        """By the scheme's own quadrature, and weighted by any capacity, so they give the mass that it conserves."""
+        """Returns the means that the scheme conserves, weighted by any capacity, as [sample, time, variable, *cell]."""
         assembler, points = self._engine.assembler, self._engine.mesh.size * self._engine.operator.element.nodes
         return self._by_part(lambda at, c, time: assembler.averages(at, c), self._coefficients, points)
 
     def volume_balance(self) -> Balance:
-        """The account of the conserved volume, for a scheme that keeps one."""
+        """The account of the conserved volume.
+
+        Returns:
+            Its parts, each as [sample, time] in float64, and their relative `error`.
+
+        Raises:
+            InputError: If the problem's scheme keeps none.
+        """
         if self._balance is None:
             raise InputError(f"the scheme of {self._problem.name} keeps no count of its volume")
         return self._balance
@@ -106,7 +152,18 @@ class Solution:
         return [self._balance.summary(self.ok, legend_of(self._problem))] if self._balance and self.ok.any() else []
 
     def error(self, reference: Any = None, norm: str = "l2") -> Float[Tensor, "sample time variable"]:
-        """The distance to `reference(at)`, which may read `at.t`; by default to the steady state."""
+        """The distance to a reference.
+
+        Args:
+            reference: A function of `at`, which may read `at.t`. By default the steady state.
+            norm: `l2`, or the paper's unweighted sum over the nodes, `nodal`.
+
+        Returns:
+            [sample, time, variable].
+
+        Raises:
+            InputError: If the solve did not keep its states.
+        """
         engine, element = self._engine, self._engine.operator.element
         rule = norm_rule(check_choice("norm", norm, NORMS), element.rule, self._problem.enriched_nodes, element.degree)
 
@@ -117,13 +174,30 @@ class Solution:
         return self._by_part(distance, self._coefficients, engine.mesh.size * len(rule.nodes) ** engine.mesh.dimension)
 
     def save(self, path: PathLike, x: Any = None) -> None:
-        """Write a `.csv`, `.npz`, `.nc` or, in 2D, a `.tif` file. `x` holds the points: in 2D, a pair of axes."""
+        """Write the solution on a grid.
+
+        Args:
+            path: A `.csv`, `.npz`, `.nc` or, in 2D, a `.tif` file.
+            x: The points, or in 2D a pair of axes. By default q+1 evenly spread points per cell and axis.
+
+        Raises:
+            InputError: If the format is unknown, or the file cannot be written.
+        """
         check_result_path(path, SOLUTION_SUFFIXES, self._problem.dimension)
         save_solution(self._on_grid(x), path)
 
     @torch.no_grad()
     def save_gauges(self, path: PathLike, gauges: Any = None) -> None:
-        """Write each sample's history to a `.csv` file: at the `gauges`; by default the track's, or the case's."""
+        """Write each sample's history at some gauges.
+
+        Args:
+            path: A `.csv` file.
+            gauges: A list of places and of the case's names, or a dict of places by name. By default the track's
+                gauges, or the case's.
+
+        Raises:
+            InputError: If there are no gauges, or the file cannot be written.
+        """
         tracked = self._tracker.request.gauges if self._tracker and gauges is None else None
         places = tracked or gauges_of(self._problem, gauges)
         points = np.array(list(places.values()))
@@ -136,11 +210,16 @@ class Solution:
     def plot(
         self, path: PathLike, x: Any = None, *, show: str | Sequence[str] | None = None, deviation: bool = False
     ) -> None:
-        """Draw the solution, or as a `.gif` its run; or, given gauges `x`, the histories there.
+        """Draw the solution, or its histories at some gauges.
 
         Args:
-            show: Variables, fields such as `level`, or derived quantities such as `pressure`.
+            path: A `.png`, `.pdf` or `.svg` file; or a `.gif`, for an animation of the run.
+            x: One gauge or several, as for `save_gauges`.
+            show: Variables, output fields, or derived quantities such as `pressure`.
             deviation: Whether to draw each less its value in the steady state.
+
+        Raises:
+            InputError: If a name is unknown, every sample failed, or the file cannot be written.
         """
 
         # Matplotlib is slow to import.
@@ -255,8 +334,8 @@ class Solution:
             rows = slice(part.start, part.stop)
             # A μ with no steady state is swapped for one with, so that no NaN reaches shared gradients.
             lacking = self.status[rows, None] == Status.NO_STEADY_STATE
-            stand_in = self.mu[self.status.ne(Status.NO_STEADY_STATE).int().argmax()].detach()
-            at = ensemble(self._problem.parameters, torch.where(lacking, stand_in, self.mu[rows]))
+            surrogate = self.mu[self.status.ne(Status.NO_STEADY_STATE).int().argmax()].detach()
+            at = ensemble(self._problem.parameters, torch.where(lacking, surrogate, self.mu[rows]))
             sound = torch.where(lacking[:, 0], 0.0, coefficients[..., rows].double())
             values = torch.stack([function(at, c, t) for c, t in zip(sound, self.times[-len(sound) :], strict=True)])
             parts.append(torch.where(lacking[:, 0], torch.nan, values).movedim(-1, 0))

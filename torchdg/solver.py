@@ -35,7 +35,7 @@ from torchdg.timestepping.engine import Engine
 from torchdg.timestepping.runge_kutta import ButcherTableau
 from torchdg.timestepping.settings import Settings, build_engine, with_basis
 
-_NEARBY = 0.2  # of a parameter
+_NEARBY = 0.2  # of a parameter; empirical: samples so near those of an earlier check need no new one
 _BUILT_FROM = (
     "equation", "parameters", "anchor", "breakpoints", "steady_state", "steady_jumps", "boundary_value", "cells",
     "enriched_nodes", "default_flux", "default_limiters", "scheme_type",
@@ -46,25 +46,38 @@ class Solver:
     """A DG discretisation of a problem. Any argument left out takes the problem's or the paper's value.
 
     Args:
-        cells: Cells per axis; in 2D also a pair. For a non-uniform mesh give `edges`, in 2D a pair of lists.
-        degree: The total degree q: 2, but 1 over a `Terrain`.
+        problem: What to solve. The next solve sees any edit to it.
+        cells: Cells per axis; in 2D also a pair.
+        edges: In place of `cells`, the edges of a non-uniform mesh; in 2D a pair of lists.
+        degree: The total degree q. By default the problem's `default_degree`, which is usually 2.
         basis: `polynomial`, `additive`, `multiplicative` or `shifted`. By default `shifted`; but `polynomial` for a
             problem that has no steady state.
         prior: `shipped`, `exact`, a file, a `Prior`, a function of `at`, or a dict of functions by variable.
             By default the shipped prior, or `exact` for a problem that has none.
-        quadrature: `lobatto` or `legendre`, with `nodes` per cell and axis. By default the polynomial basis
-            has q+2 Lobatto nodes, and the others have the problem's `enriched_nodes` Legendre nodes.
-        flux: `rusanov` or `hll`; by default the problem's `default_flux`.
-        boundaries: In place of the problem's: one condition, or a dict by side.
-        limiters: Any of `shock`, `front` and `positivity`; by default the problem's `default_limiters`. The first
-            two keep overshoots below `shock_threshold`·Δx².
-        integrator: `euler`, `ssprk2`, `ssprk53` or `ssprk104`; by default the one of order q+1, up to 4.
-        cfl: Δt = cfl · C_RK / max Σ(λ/Δx), for each sample at each step.
+        quadrature: `lobatto` or `legendre`. By default the first for the polynomial basis, and else the second.
+        nodes: Per cell and axis. By default q+2 for the polynomial basis, and else the problem's `enriched_nodes`.
+        flux: `rusanov`, `hll` or a `NumericalFlux`. By default the problem's `default_flux`.
+        boundaries: In place of the problem's: one `Boundary`, or a dict by `left`, `right`, `bottom` and `top`.
+        limiters: Any of `shock`, `front`, `positivity` and a `Limiter`. By default the problem's `default_limiters`.
+        shock_threshold: The TVB constant M. The first two limiters keep overshoots of up to M·Δx².
+        integrator: `euler`, `ssprk2`, `ssprk53`, `ssprk104` or a `ButcherTableau`. By default the one of order q+1,
+            up to 4.
+        cfl: Δt = cfl · C_RK / max Σ(λ/Δx), for each sample at each step. By default the scheme's own, which for the
+            general scheme is 0.1, or 1.6/(q+1)² past q = 3.
         max_step: A bound on Δt.
-        dtype: The time loop's precision.
+        dtype: The time loop's precision. Assembly is always in float64.
         device: `cpu`, `cuda`, `cuda:N`, or `auto` for a GPU if there is one.
         compile: `on` for generated kernels, `off` for eager torch, or `auto` for kernels on all but small jobs.
         memory: The gigabytes within which samples are worked on; by default 2, or 60% of a GPU's free memory.
+
+    Raises:
+        InputError: If an option is unknown or does not suit the problem, or the problem's physics have a mistake.
+
+    Examples:
+        >>> problem = torchdg.get_problem("advection")
+        >>> solver = torchdg.Solver(problem, degree=1, basis="additive")
+        >>> solver.solve(problem.parameters.sample(8), times=[0.05, 0.1])
+        <Solution of advection at t=0.1: 8 samples, 0 failed>
     """
 
     problem: Problem
@@ -149,21 +162,28 @@ class Solver:
         distributed: bool = False,
         progress: Callable[[float], None] | None = None,
     ) -> Solution:
-        """Advance every sample of `mu`, [sample, parameter], from `start_time`.
+        """Advance every sample. A sample's result does not depend on the rest of the batch, beyond round-off.
 
         Args:
+            mu: The samples, [sample, parameter].
             final_time: By default the last of `times`, or the problem's.
             start_time: That of the initial state, which finds it as `at.t`.
             times: Rising times at which the solution is kept too. Each sample lands on them exactly.
-            initial: A function of `at`, or values at `solver.nodes`. By default the problem's initial state.
+            initial: A function of `at`, or values [sample, variable, point] at `solver.nodes`. By default the
+                problem's initial state.
             track: The peaks and arrival times to note at every step, as the solution's `peaks`.
             keep_states: If false, the solution has only its peaks, and its history at the track's gauges.
             checkpoint: A folder in which finished chunks are kept, so that the same call resumes an interrupted one.
             distributed: Whether to share the samples among the ranks of torch.distributed. All must make the call.
-            progress: Called now and then with the share of the work that is done.
+            progress: Called now and then with the fraction of the work that is done.
 
-        The solution is differentiable in `mu`, the initial data and the prior's weights; but not if it has a
-        `checkpoint` or is `distributed`.
+        Returns:
+            The solution. It is differentiable in `mu`, the initial data and the prior's weights, unless it has a
+                `checkpoint` or is `distributed`.
+
+        Raises:
+            InputError: If an argument has the wrong shape, or the run would be too large. A sample that fails raises
+                nothing: it gets a `Status`.
         """
         needs_steady_state, problem = self.needs_steady_state(initial), self._engine.problem
         request = None if track is None and keep_states else Request(problem, Track() if track is None else track)
@@ -174,7 +194,7 @@ class Solver:
         if output_times[0] < start_time:
             raise InputError(f"the time {output_times[0]:g} is before the start_time, {start_time:g}")
         default = (
-            problem.initial_state if has_own(problem, "initial_state") else engine.stand_in or problem.steady_state
+            problem.initial_state if has_own(problem, "initial_state") else engine.surrogate or problem.steady_state
         )
         start = default if initial is None else initial
         start = start if callable(start) else self._nodal_values(start, len(mu))
@@ -194,13 +214,20 @@ class Solver:
         return Solution(solve)
 
     def needs_steady_state(self, initial: object = None) -> bool:
-        """Whether a solve from `initial` uses the steady state: to start from, on a boundary, or in its prior."""
+        """Whether a solve uses the steady state: to start from, on a boundary, or in its prior.
+
+        Args:
+            initial: As for `solve`.
+
+        Returns:
+            True if a sample that has no steady state would fail.
+        """
         self._refresh()
-        problem, prior, sides = self.problem, self._engine.prior, self._engine.operator.boundaries.values()
+        problem, prior, boundaries = self.problem, self._engine.prior, self._engine.operator.boundaries.values()
         start = problem.initial_state if initial is None else initial
         return (
             (initial is None and not has_own(problem, "initial_state"))
-            or any(map(holds_steady_state, sides))
+            or any(map(holds_steady_state, boundaries))
             or (prior is not None and (prior.is_exact or isinstance(prior.function, Prior)))
             or (callable(start) and steady_state_of(problem).is_computed_by(start))
         )
@@ -217,12 +244,12 @@ class Solver:
         self, engine: Engine, mu: Samples, start: object, span: Interval, needs_steady_state: bool
     ) -> None:
         """Each check is made once; but at every solve, if the scheme takes the steady state on trust."""
-        problem, sides = engine.problem, engine.operator.boundaries
+        problem, boundaries = engine.problem, engine.operator.boundaries
         if not self._has_checked_speeds:
-            check_speeds(problem, mu, start if callable(start) else None, sides, span)
+            check_speeds(problem, mu, start if callable(start) else None, boundaries, span)
             self._has_checked_speeds = True
         if needs_steady_state and (self._is_steady is None or engine.assembler.balances):
-            self._is_steady = check_steadiness(problem, mu, sides)
+            self._is_steady = check_steadiness(problem, mu, boundaries)
         if self._is_steady is False:  # its rate of change is then no quadrature error
             engine.assembler.balances = False
 
@@ -259,8 +286,8 @@ def _at_time(function: StateFunction, time: float, at: Point) -> object:
 
 def _parts_of(problem: Problem) -> list[object]:
     """What an engine is built from. The rest of a problem is read anew at each solve."""
-    sides = problem.boundaries.items() if isinstance(problem.boundaries, Mapping) else [("", problem.boundaries)]
-    parts = [part for name, side in sides for part in (name, side, getattr(side, "value", None))]
+    boundaries = problem.boundaries.items() if isinstance(problem.boundaries, Mapping) else [("", problem.boundaries)]
+    parts = [part for name, boundary in boundaries for part in (name, boundary, getattr(boundary, "value", None))]
     return [*parts, *(getattr(problem, name, None) for name in _BUILT_FROM), repr(problem.domain)]
 
 

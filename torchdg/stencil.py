@@ -68,7 +68,7 @@ def end_of(values: Dense, face: Face) -> Dense:
 
 
 def both_sides(lower: Dense, upper: Dense, axis: int, *, wraps: bool) -> tuple[Dense, Dense]:
-    """From values on each cell's two faces, those left and right of the K+1 faces. A side sees itself, or wraps."""
+    """From values on each cell's two faces, those left and right of the K+1 faces. A boundary sees itself, or wraps."""
     first, last = end_of(lower, (axis, 0)), end_of(upper, (axis, 1))
     before, after = (last, first) if wraps else (first, last)
     return padded(upper, axis, before=before), padded(lower, axis, after=after)

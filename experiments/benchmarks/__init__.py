@@ -14,6 +14,6 @@ BENCHMARKS = (
     "training",
     "busy",
     "rivals",
-    "shore_rivals",
+    "wet_dry_rivals",
     "terrain_scaling",
 )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from experiments.studies import monai
-from experiments.studies.analytic_shores import THACKER_SPEED, THACKER_TIME, G, bowl, tilted_depth
+from experiments.studies.analytic_wet_dry import THACKER_SPEED, THACKER_TIME, G, bowl, tilted_depth
 
 if TYPE_CHECKING:
     import anuga

@@ -1,4 +1,4 @@
-"""The peak resident memory of the largest runs, on a CPU, from empty caches. Beside the release."""
+"""The peak resident memory of the largest runs, on a CPU, from empty caches."""
 
 import tempfile
 

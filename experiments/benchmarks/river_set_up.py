@@ -1,4 +1,4 @@
-"""From a case's files to the saved steady states of 100 samples, by the points in its survey. Beside the release."""
+"""From a case's files to the saved steady states of 100 samples, by the points in its survey."""
 
 import tempfile
 from pathlib import Path

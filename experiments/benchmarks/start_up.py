@@ -1,4 +1,4 @@
-"""Whole commands, each in a new process: cold, with empty caches, and then warm. Beside the release."""
+"""Whole commands, each in a new process: cold, with empty caches, and then warm."""
 
 import tempfile
 from functools import partial

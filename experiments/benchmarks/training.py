@@ -1,4 +1,4 @@
-"""What the same network, points and loss reach in the same time. Beside the release."""
+"""What the same network, points and loss reach in the same time."""
 
 import json
 import tempfile

@@ -1,4 +1,4 @@
-"""2D shallow water, degree 2, `shifted` with 5 × 5 nodes: the time loop and its first compile, beside the release."""
+"""2D shallow water, degree 2, `shifted` with 5 × 5 nodes: the time loop and its first compile."""
 
 from experiments.benchmarks.loops import Loop
 from experiments.benchmarks.processes import versions

@@ -17,7 +17,7 @@ STUDIES = (
     "analytic",
     "analytic_rivers",
     "rough_beds",
-    "analytic_shores",
+    "analytic_wet_dry",
     "resting_sea",
     "monai",
     "overview",

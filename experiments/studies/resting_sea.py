@@ -6,7 +6,7 @@ import torch
 
 import torchdg
 from experiments.context import Context, Row
-from experiments.studies.analytic_shores import THACKER_TIME, bowl
+from experiments.studies.analytic_wet_dry import THACKER_TIME, bowl
 
 TILT, PERIOD = 1e-4, THACKER_TIME / 3
 

@@ -4,13 +4,13 @@ import torch
 
 from tests.helpers import close
 from tests.terrains import noise
-from torchdg.ensembles.sketch import Summary
+from torchdg.ensembles.sketch import QuantileSketch
 
 SHARES = [0.0, 0.01, 0.05, 0.5, 0.95, 0.99, 1.0]
 
 
 def summary_of(values, capacity, chunk):
-    summary = Summary(1, 1, len(values), capacity)
+    summary = QuantileSketch(1, 1, len(values), capacity)
     for part in values[None].split(chunk, dim=-1):
         summary.add(part)
     return summary
@@ -39,7 +39,7 @@ def test_beyond_it_the_memory_stays_and_the_ranks_are_near(capacity, error, chun
 
 def test_what_never_came_is_left_out_of_the_mean_and_is_last_in_rank():
     summary = summary_of(torch.tensor([[4.0, torch.inf, 2.0, torch.inf, 0.0]]).double(), 10, 2)
-    assert (summary.mean.item(), summary.finite_share.item()) == (2, 0.6)
+    assert (summary.mean.item(), summary.finite_fraction.item()) == (2, 0.6)
     assert summary.quantiles(0, [0.125, 0.5, 0.6, 0.61, 1]).flatten().tolist() == [1, 4, 4, np.inf, np.inf]
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from experiments.context import Context
 from experiments.studies import monai
-from experiments.studies.analytic_shores import CASES, depths
+from experiments.studies.analytic_wet_dry import CASES, depths
 from experiments.swashes import relative_error
 
 

@@ -44,7 +44,7 @@ def test_it_would_not_without_the_ponds(monkeypatch):
 
 
 def test_nor_at_degree_two_if_its_ripples_were_left(monkeypatch):
-    monkeypatch.setattr(weak_form, "calming", lambda water, *_: [0 * water.depth] * 3)
+    monkeypatch.setattr(weak_form, "damping", lambda water, *_: [0 * water.depth] * 3)
     assert fastest(run(mountain_lake(), 150.0, degree=2)) > 1e-6
 
 

@@ -127,7 +127,7 @@ def test_a_thin_wall_holds_on_a_coarse_mesh_and_a_passage_that_it_closes_is_name
             lambda: torchdg.Solver(torchdg.get_problem("shallow-water-2d"), boundaries=torchdg.Inflow(1)),
             "for a Terrain",
         ),
-        (lambda: run(torchdg.get_problem("advection"), 0.0).volume_balance(), "only a Terrain"),
+        (lambda: run(torchdg.get_problem("advection"), 0.0).volume_balance(), "keeps no count of its volume"),
     ],
 )
 def test_a_mistake_is_named(mistake, cause):

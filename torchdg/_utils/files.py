@@ -1,4 +1,4 @@
-"""Checked reads and atomic writes."""
+"""Checked reads, in any encoding, and atomic writes."""
 
 import codecs
 import os

@@ -14,10 +14,13 @@ _TEXT_COLUMNS = ("basis", "variable", "worst_mu", "parameter", "gauge", "measure
 
 
 class Records:
-    """`records` is a list of flat dicts, with None where a value is undefined. `failures` describes failed runs.
+    """A result that prints as a table.
 
-    `paths` names what took the steps in this process: generated `C` or `Triton` kernels, or `eager` torch.
-    `notes` explain the table's marks.
+    Attributes:
+        records: Its rows, as flat dicts, with None where a value is undefined.
+        failures: One line for each run that failed.
+        paths: What took the steps in this process: generated `C` or `Triton` kernels, or `eager` torch.
+        notes: What the table's marks mean, and what should be doubted.
     """
 
     _COLUMNS: Mapping[str, Callable[[Any], str]]

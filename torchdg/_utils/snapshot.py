@@ -19,6 +19,7 @@ import torch
 
 Thing = TypeVar("Thing")
 
+_OURS = __name__.partition(".")[0]
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _UNCHANGING = (type(None), int, float, str, bytes, type, ModuleType, Enum, frozenset)
 
@@ -75,7 +76,7 @@ class _Copier:
         for kind in reversed(type(thing).__mro__):
             for name, value in vars(kind).items():
                 parts.pop(name, None)
-                if name.startswith("__") or _is_library(kind.__module__):
+                if name.startswith(("__", "_abc_")) or _is_library(kind.__module__):
                     continue
                 if isinstance(value, FunctionType) and _is_users(value):
                     parts[name] = MethodType(value, thing)
@@ -109,13 +110,11 @@ def _is_library(module: str | None) -> bool:
     """Installed, and not this package."""
     package = (module or "").partition(".")[0]
     path = getattr(sys.modules.get(package), "__file__", None) or ""
-    return package not in (__package__, "__main__") and (
-        package in sys.stdlib_module_names or path.startswith(_INSTALLED)
-    )
+    return package not in (_OURS, "__main__") and (package in sys.stdlib_module_names or path.startswith(_INSTALLED))
 
 
 def _is_users(function: FunctionType) -> bool:
-    return not _is_library(function.__module__) and (function.__module__ or "").partition(".")[0] != __package__
+    return not _is_library(function.__module__) and (function.__module__ or "").partition(".")[0] != _OURS
 
 
 @lru_cache(1024)

@@ -127,7 +127,7 @@ def _add_peaks(parser: argparse.ArgumentParser) -> None:
     peaks.add_argument("--peaks", metavar="NAME", help="default: level, or the first variable", **several)
     peaks.add_argument("--threshold", metavar="[NAME=]VALUE", help="give the chance of a peak above it", **several)
     peaks.add_argument("--arrival", type=float, metavar="CHANGE", help="what counts as one (default: 0.01, of metres)")
-    peaks.add_argument("--quantiles", type=float, metavar="SHARE", help="default: 0.05 0.5 0.95", **several)
+    peaks.add_argument("--quantiles", type=float, metavar="FRACTION", help="default: 0.05 0.5 0.95", **several)
     peaks.add_argument("--peaks-out", metavar="CSV", help="each sample's peaks at the gauges")
     peaks.add_argument("--maps", metavar="FILE", help=".nc, .npz, .csv, in 2D .tif; or .png, .pdf, .svg", **several)
     _add_format(peaks)

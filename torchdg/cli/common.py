@@ -1,4 +1,4 @@
-"""From the options that the commands share to the library's arguments."""
+"""What the commands share: their options as the library's arguments, and what they print."""
 
 import csv
 import json
@@ -140,11 +140,11 @@ def progress_bar(description: str, *, visible: bool = True) -> Iterator[Callable
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
         task = progress.add_task(description, total=1.0)
 
-        def update(share: float) -> None:
+        def update(fraction: float) -> None:
             nonlocal last_line
-            progress.update(task, completed=share)
+            progress.update(task, completed=fraction)
             if not console.is_terminal and monotonic() - last_line > _SECONDS_BETWEEN_LINES:
                 last_line, left = monotonic(), progress.tasks[task].time_remaining
-                note(f"{description} {share:.0%}" + ("" if left is None else f", about {left:.0f} s left"))
+                note(f"{description} {fraction:.0%}" + ("" if left is None else f", about {left:.0f} s left"))
 
         yield update

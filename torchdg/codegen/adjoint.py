@@ -1,4 +1,7 @@
-"""Reverse-mode differentiation of a graph of scalars. At kinks it takes the same side as torch."""
+"""Reverse-mode differentiation: of a graph of scalars, and of a program, whose launches then run backwards.
+
+At a kink it takes the same side as torch.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -39,8 +42,8 @@ def _extreme(g: Node, a: Node, b: Node, a_loses: Node) -> tuple[Node, Node]:
 
 def _among_ties(g: Node, y: Node, *entries: Node) -> list[Node]:
     wins = [apply("eq", entry, y) for entry in entries]
-    share = g / reduce(Node.__add__, (win.to(g.dtype) for win in wins))
-    return [where(win, share, 0) for win in wins]
+    fraction = g / reduce(Node.__add__, (win.to(g.dtype) for win in wins))
+    return [where(win, fraction, 0) for win in wins]
 
 
 def _power(g: Node, y: Node, a: Node, b: Node) -> tuple[Node, Node]:
@@ -127,7 +130,7 @@ def adjoint_of(program: Program, wanted: Collection[int]) -> Adjoint:
     for launch in reversed(program.launches):
         reversal.undo(launch)
     state_gradients = [reversal.gradient(buffer) for buffer in program.state]
-    # The turn is first taken again, for the values that its adjoint reads.
+    # The iteration is first taken again, for the values that its adjoint reads.
     launches = needed_for([*state_gradients, *given.values()], [*program.launches, *reversal.launches])
     return Adjoint(launches, seeds, state_gradients, constant_gradients)
 
@@ -182,12 +185,12 @@ class _Reversal:
         value, maximum, seed, ties = (graph.node("load", (), source.dtype, (slot, 0)) for slot in range(1, 5))
         is_winner, count = apply("eq", value, maximum), self._zeros(largest.twin())
         mark = Kernel([Store(0, 0, is_winner.to(source.dtype))], frozenset({2}))
-        share = Kernel([Store(0, 0, where(is_winner, seed / ties, 0))], frozenset({2, 3, 4}), accumulates=True)
+        fraction = Kernel([Store(0, 0, where(is_winner, seed / ties, 0))], frozenset({2, 3, 4}), accumulates=True)
         buffers = [self.gradient(source), source, largest, self.gradient(largest), count]
         self.launches += [
             Map(mark, [View(buffer) for buffer in (wins, source, largest)], source.extent),
             Reduce("add", wins, count),
-            Map(share, [View(buffer) for buffer in buffers], source.extent),
+            Map(fraction, [View(buffer) for buffer in buffers], source.extent),
         ]
 
 

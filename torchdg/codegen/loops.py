@@ -28,7 +28,7 @@ class Kernels(Protocol):
     def __init__(self, parts: Sequence[Program | Adjoint], dtype: torch.dtype) -> None: ...
 
     def run(
-        self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, turns: int
+        self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, iterations: int
     ) -> list[Tensor]: ...
 
 
@@ -52,10 +52,10 @@ class GeneratedLoops(Generic[Constants, State]):
         self.kernels = self._target(list(self.programs.values()), self._dtype)
         self._backward: dict[frozenset[int], tuple[dict[Body[Constants, State], Adjoint], Kernels]] = {}
 
-    def repeat(self, body: Body[Constants, State], constants: Constants, state: State, turns: int) -> State:
-        """The state after so many turns. It may stop sooner for samples that want no more."""
+    def repeat(self, body: Body[Constants, State], constants: Constants, state: State, iterations: int) -> State:
+        """The state after so many iterations. It may stop sooner for samples that want no more."""
         given, before = tensors_of((constants, state)), tensors_of(state)
-        after = self.kernels.run(self.programs[body], None, [*map(_four_axes, given)], _cells(before[0]), turns)
+        after = self.kernels.run(self.programs[body], None, [*map(_four_axes, given)], _cells(before[0]), iterations)
         return with_tensors(state, map(_shaped_as, after, before))
 
     def pull_back(
@@ -63,14 +63,16 @@ class GeneratedLoops(Generic[Constants, State]):
         body: Body[Constants, State],
         constants: Constants,
         state: State,
-        turns: int,
+        iterations: int,
         seeds: State,
         wanted: Collection[int],
     ) -> Gradients[State]:
         """The gradients of `repeat`, given that of its result. Each wanted constant must have every sample."""
         adjoints, kernels = self.backward(wanted)
         given, before = tensors_of((constants, state, seeds)), tensors_of(state)
-        found = kernels.run(self.programs[body], adjoints[body], [*map(_four_axes, given)], _cells(before[0]), turns)
+        found = kernels.run(
+            self.programs[body], adjoints[body], [*map(_four_axes, given)], _cells(before[0]), iterations
+        )
         of_constants = zip(adjoints[body].constant_gradients, found[len(before) :], strict=True)
         return (
             {position: _shaped_as(gradient, given[position]) for position, gradient in of_constants},

@@ -16,7 +16,7 @@ from torchdg.codegen.graph import GenerationError, Node, apply, where
 from torchdg.codegen.program import Table
 from torchdg.codegen.symbolic import Numbers, Symbolic, lift, node_dtype, nodes_at, numbers_of
 
-_MAX_NODES = 1_500_000
+_MAX_NODES = 1_500_000  # empirical: a larger graph would take too long to build
 
 # These move entries, and compute nothing.
 _MOVES = {

@@ -104,7 +104,7 @@ Launch = Map | Reduce | Scan | Fill
 
 
 class Program(NamedTuple):
-    """One turn of a loop: from the constants and the state to the next state, and whether each sample goes on."""
+    """One iteration of a loop: from the constants and the state to the next state, and whether each sample goes on."""
 
     launches: Sequence[Launch]
     constants: Sequence[Buffer]
@@ -114,9 +114,9 @@ class Program(NamedTuple):
 
 
 class Adjoint(NamedTuple):
-    """One turn backwards: from the `seeds`, which are the next state's gradient, to the state's gradient.
+    """One iteration backwards: from the `seeds`, which are the next state's gradient, to the state's gradient.
 
-    The gradients of the constants, by their position, add up over the turns.
+    The gradients of the constants, by their position, add up over the iterations.
     """
 
     launches: Sequence[Launch]

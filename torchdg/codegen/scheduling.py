@@ -10,7 +10,7 @@ from torchdg.codegen.program import Kernel, Store
 
 Statement = Node | Store
 
-_MOST_USES_FINISHED_AT_ONCE = 3
+_MOST_USES_FINISHED_AT_ONCE = 3  # empirical
 
 
 def statements_of(kernel: Kernel) -> list[Statement]:

@@ -1,4 +1,4 @@
-"""From a traced tensor to the launches that compute it."""
+"""Tracing a function of the whole batch into a program, with the symbolic version of each stencil operation."""
 
 import functools
 import math
@@ -38,7 +38,7 @@ State = TypeVar("State")
 Arguments = TypeVar("Arguments")
 
 Body = Callable[[Constants, State], tuple[State, Tensor]]
-"""One turn of a loop. It also says of each sample whether it wants another."""
+"""One iteration of a loop. It also says of each sample whether it wants another."""
 
 
 class Read(NamedTuple):

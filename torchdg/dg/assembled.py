@@ -43,10 +43,10 @@ class Capacity(NamedTuple):
     """Each mode's weighted mean."""
 
 
-class OpenSide(NamedTuple):
+class OpenBoundary(NamedTuple):
     """The state on it at the start, and how far that was from its cells' means because of a steady slope.
 
-    The flags are 1 where the start was level across the side's cells, and where the far state follows their means.
+    The flags are 1 where the start was level across the boundary's cells, and where the far state follows their means.
     """
 
     start: State
@@ -84,9 +84,9 @@ class Assembled(NamedTuple):
     priors: tuple[SampledPrior | None, ...]
     capacities: tuple[Capacity | None, ...]
     boundary_values: dict[Face, State]
-    """Of the sides whose data do not depend on time."""
+    """Of the boundaries whose data do not depend on time."""
     boundary_fields: dict[Face, Fields]
-    open_sides: dict[Face, OpenSide] = {}  # noqa: RUF012
+    open_boundaries: dict[Face, OpenBoundary] = {}  # noqa: RUF012
     jumps: Jumps | None = None
     balance: Coefficients | None = None
     """A rate that is known to be quadrature error, and is taken out."""
@@ -120,8 +120,8 @@ class Assembled(NamedTuple):
             return self.at_nodes()
         return Point(self.parameters | {name: of_each_cell(value, face) for name, value in self.faces[face[0]].items()})
 
-    def at_side(self, face: Face) -> Point:
-        """On one side of the domain."""
+    def at_boundary(self, face: Face) -> Point:
+        """On one boundary of the domain."""
         fields = {name: end_of(value, face) for name, value in self.faces[face[0]].items()}
         return Point(self.parameters | fields | self.boundary_fields[face])
 

@@ -17,7 +17,7 @@ from torchdg.dg.assembled import (
     Fields,
     Jumps,
     NonConvex,
-    OpenSide,
+    OpenBoundary,
     Radius,
     SampledPrior,
 )
@@ -25,10 +25,10 @@ from torchdg.dg.bases import Load, Multiplicative, Polynomial
 from torchdg.dg.boundaries import ZeroGradient, prescribed_values, steady_values
 from torchdg.dg.cfl import estimates_source_rate, with_source_rate
 from torchdg.dg.element import Rule
-from torchdg.dg.evaluation import OnRule, Places, Sight, read_values
+from torchdg.dg.evaluation import EvaluationData, OnRule, Places, read_values
 from torchdg.dg.fluxes import conserved, find_nonconvex
 from torchdg.dg.mesh import Mesh
-from torchdg.dg.open_boundaries import levelled, open_side, without_waves_near
+from torchdg.dg.open_boundaries import levelled, open_boundary, without_waves_near
 from torchdg.dg.operator import Operator, held_jumps
 from torchdg.equations.calculus import Sizes, natural_sizes
 from torchdg.equations.point import (
@@ -48,7 +48,7 @@ from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell
 
 Limit = Callable[[Coefficients, Assembled], Coefficients]
 
-_CONVEXITY_POINTS = (0.13, 0.5, 0.91)  # shares of the nodes
+_CONVEXITY_POINTS = (0.13, 0.5, 0.91)  # fractions of the nodes; arbitrary, but for having no symmetry
 PerVariable = Float[Tensor, "variable sample"]
 
 
@@ -68,7 +68,7 @@ _NO_PRIOR = Enrichment()
 
 
 class Assembler:
-    """What is dear is remembered on `at`, so that the bases and degrees of a study share it."""
+    """What is expensive is remembered on `at`, so that the bases and degrees of a study share it."""
 
     total_count = 0
 
@@ -82,7 +82,7 @@ class Assembler:
         axes = range(self.mesh.dimension)
         nodes, faces = self._fields(at, None), tuple(self._fields(at, axis) for axis in axes)
         inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
-        x, (boundary_values, boundary_fields) = nodes["x"], self._sides(at, faces)
+        x, (boundary_values, boundary_fields) = nodes["x"], self._boundaries(at, faces)
         priors = tuple(self._prior(index, at, inverse_widths) for index in range(len(self.operator.spaces)))
         data = Assembled(
             parameters=dict(values_of(at)),
@@ -108,13 +108,13 @@ class Assembler:
 
     def evaluate(self, at: Point, c: Coefficients, places: Places) -> Iterable[Dense]:
         """Each variable's values."""
-        sight = self.sight(at, places)
-        data = None if sight.steps is None else memoized(at, (self,), lambda: self.assemble(at))
-        return read_values(self.operator, c, data, places, sight)
+        evaluation_data = self.evaluation_data(at, places)
+        data = None if evaluation_data.steps is None else memoized(at, (self,), lambda: self.assemble(at))
+        return read_values(self.operator, c, data, places, evaluation_data)
 
-    def sight(self, at: Point, places: Places) -> Sight:
+    def evaluation_data(self, at: Point, places: Places) -> EvaluationData:
         prior = None if self.prior is None else self._at(places, self.prior, at)
-        return Sight(prior, self._at(places, self.steps, at) if self.steps and self._has_jumps(at) else None)
+        return EvaluationData(prior, self._at(places, self.steps, at) if self.steps and self._has_jumps(at) else None)
 
     def fields_at(self, at: Point, places: Places) -> Fields:
         """The equation's fields; and what the mesh makes of a problem's data, if it averages any."""
@@ -169,7 +169,9 @@ class Assembler:
                 data = data._replace(nonconvex=self._nonconvex(start, data, times))
         if faces and limit:  # else the overshoot of a jump's projection would come in for ever
             start = limit(start, data.at_time(times[0]))
-        return data._replace(open_sides={face: self._open_side(start, data, times, sizes, face) for face in faces})
+        return data._replace(
+            open_boundaries={face: self._open_boundary(start, data, times, sizes, face) for face in faces}
+        )
 
     def sample(
         self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
@@ -191,7 +193,7 @@ class Assembler:
         return memoized(at, (places, function), lambda: as_state(function(placed), placed, variables, "the prior"))
 
     def _nonconvex(self, start: Coefficients, data: Assembled, times: Sequence[PerSample]) -> NonConvex | None:
-        """Tried on the initial state and on those beyond the sides."""
+        """Tried on the initial state and on those beyond the boundaries."""
         operator, nodal, dimension = self.operator, self.operator.values(start, data), self.mesh.dimension
         states = [nodal]
         for face, time in product(operator.boundaries, times):
@@ -202,34 +204,34 @@ class Assembler:
         flat = torch.cat([torch.stack(state).flatten(1, -2) for state in states], dim=1)
         flat = flat.where(flat.isfinite(), flat[:, :1])
         shape = (*nodal[0].shape[:-1], -1)
-        places = np.unravel_index([int(share * np.prod(shape[:-1])) for share in _CONVEXITY_POINTS], shape[:-1])
+        places = np.unravel_index([int(fraction * np.prod(shape[:-1])) for fraction in _CONVEXITY_POINTS], shape[:-1])
         points = {name: value.expand(shape)[tuple(map(list, places))] for name, value in data.nodes.items()}
         at = Point(data.at_time(times[-1]).parameters | points)
         return find_nonconvex(self.equation, flat, data.sizes, at, dimension)
 
-    def _open_side(
+    def _open_boundary(
         self, start: Coefficients, data: Assembled, times: Sequence[PerSample], sizes: Sizes, face: Face
-    ) -> OpenSide:
+    ) -> OpenBoundary:
         axis, operator = face[0], self.operator
         across = dict.fromkeys([(axis, 0), (axis, 1)], ZeroGradient())
         unforced = replace(operator, boundaries={**operator.boundaries, **across})
         plain = data._replace(boundary_values=data.boundary_values | dict.fromkeys(across, ()))
 
         def changes(c: Coefficients) -> Float[Tensor, "1 *cell sample"]:
-            """Each cell's largest, as a share of the variable's size, in the time that a wave crosses the domain."""
+            """Each cell's largest, as a fraction of the variable's size, in the time that a wave crosses the domain."""
             rates = torch.stack([unforced.rates(c, plain, time) for time in times]).abs().amax(dim=0)
-            shares = [modes[:1] / size for modes, size in zip(operator.split(rates), sizes.variables, strict=True)]
-            return torch.stack(shares).amax(dim=0) * sizes.crossing_time
+            fractions = [modes[:1] / size for modes, size in zip(operator.split(rates), sizes.variables, strict=True)]
+            return torch.stack(fractions).amax(dim=0) * sizes.crossing_time
 
         with torch.no_grad():
             quiet = without_waves_near(start, face)
             actual = changes(quiet)
             level = actual if self.mesh.dimension == 1 else changes(levelled(self.element, quiet, face))
         inside = tuple(end_of(trace, face) for trace in operator.values(start, data, face))
-        return open_side(self.element, operator.values(start, data), inside, actual, level, data, face)
+        return open_boundary(self.element, operator.values(start, data), inside, actual, level, data, face)
 
     def _unforced_rates(self, c: Coefficients, data: Assembled, time: PerSample) -> Coefficients:
-        """With the state outside each side a copy of that inside."""
+        """With the state outside each boundary a copy of that inside."""
         unforced = replace(self.operator, boundaries=dict.fromkeys(self.operator.boundaries, ZeroGradient()))
         return unforced.rates(c, data._replace(boundary_values={}), time)
 
@@ -241,8 +243,8 @@ class Assembler:
 
         return memoized(at, (self.equation, self.mesh, self.element.rule, face_axis), compute)
 
-    def _sides(self, at: Point, faces: Sequence[Fields]) -> tuple[dict[Face, State], dict[Face, Fields]]:
-        """The data of the sides that do not depend on time, and the fields of all."""
+    def _boundaries(self, at: Point, faces: Sequence[Fields]) -> tuple[dict[Face, State], dict[Face, Fields]]:
+        """The data of the boundaries that do not depend on time, and the fields of all."""
         values, fields, steady_state = {}, {}, self.operator.steady_state
         for face, boundary in self.operator.boundaries.items():
             side = at.replace(t=0 * like(at), **{name: end_of(value, face) for name, value in faces[face[0]].items()})

@@ -1,4 +1,4 @@
-"""Boundary conditions. Each gives the state outside the domain, which the numerical flux then meets."""
+"""Boundary conditions. Each gives the ghost state outside the domain, which the numerical flux then meets."""
 
 from collections.abc import Mapping, Sequence
 
@@ -26,33 +26,60 @@ from torchdg.stencil import Face
 
 SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}
 
-_CROSSING = 1e-3  # the Mach or Froude number from which a flow crosses a side
+_CROSSING = 1e-3  # the Mach number from which a flow crosses a boundary; empirical
 
 
 class Boundary:
-    """One side's condition."""
+    """The base class of boundary conditions. A subclass writes `ghost_state`, and `data` if it prescribes values.
+
+    Its methods are pointwise, as an equation's are. Each field is [node, *face, sample].
+    """
 
     def check(self, equation: Equation) -> None:
-        """Refuse an equation that the condition does not fit."""
+        """Raise an `InputError` for an equation that the condition does not fit."""
 
     def data(self, at: Point, steady_state: StateFunction) -> Sequence[Field | float]:
-        """The prescribed values. If this reads `at.t`, it is called at every Runge–Kutta stage."""
+        """The prescribed values. If this reads `at.t`, it is called at every Runge–Kutta stage, and otherwise once.
+
+        Args:
+            at: The points of the boundary, with the time.
+            steady_state: The problem's steady state, as a function of a point.
+
+        Returns:
+            Any number of fields or numbers.
+        """
         return ()
 
     def fields(self, equation: Equation, data: State, at: Point, face: Face) -> dict[str, Field]:
-        """Computed once, from the data at time zero. `outside` finds them in `at`."""
+        """Returns further fields, computed once from the data at time zero. `ghost_state` finds them in `at`."""
         return {}
 
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
-        raise NotImplementedError
+        """The state outside the domain.
+
+        Args:
+            equation: The balance law.
+            inside: The trace of the solution on the boundary, with one field per variable.
+            data: What `data` returned.
+            at: The points of the boundary. They have no time.
+            face: The axis across the boundary, and 0 for its lower end or 1 for its upper end.
+
+        Returns:
+            One field or number per variable.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method ghost_state")
 
     def well_posed(self) -> "Boundary":
-        """The form that sets each wave that enters and none that leaves, as a smooth steady state needs."""
+        """Returns the form that sets each wave that enters and none that leaves, as a smooth steady state needs."""
         return self
 
 
 class Dirichlet(Boundary):
-    """The outside state is `value(at)`, or by default the steady state."""
+    """The ghost state is given.
+
+    Args:
+        value: A function of `at`, which may read `at.t`, with one result per variable. By default the steady state.
+    """
 
     def __init__(self, value: StateFunction | None = None) -> None:
         self.value = value
@@ -100,26 +127,34 @@ class IncomingPart(Dirichlet):
         front = slowest + outward_speeds(beyond)[0]  # twice the speed of a shock between the two
         # Far from the value, its linear waves may give no admissible state at all.
         beyond = tuple(torch.where(front.isnan(), whole, part) for whole, part in zip(data, beyond, strict=True))
-        is_swept_out = (slowest > 0) & ~(front < 0)
-        return tuple(torch.where(is_swept_out, u, value) for u, value in zip(inside, beyond, strict=True))
+        is_supersonic_outflow = (slowest > 0) & ~(front < 0)
+        return tuple(torch.where(is_supersonic_outflow, u, value) for u, value in zip(inside, beyond, strict=True))
 
 
 class ZeroGradient(Boundary):
-    """An open side: waves leave through it, and none come in."""
+    """A non-reflecting boundary: waves leave through it, and none come in."""
 
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
         return inside
 
 
 class Periodic(Boundary):
-    """What leaves through one side enters through the opposite one. Both sides of the axis need it."""
+    """What leaves through one boundary enters through the opposite one.
+
+    Raises:
+        InputError: When a solver is built, if the opposite boundary is not periodic too.
+    """
 
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
         return inside
 
 
 class Wall(Boundary):
-    """A reflecting wall, or the centre of a sphere: the normal momentum changes sign."""
+    """A reflecting wall, or the centre of a sphere: the ghost state has the normal momentum reversed.
+
+    Raises:
+        InputError: When a solver is built, if the equation does not name its `momentum`.
+    """
 
     def check(self, equation: Equation) -> None:
         if not equation.momentum:
@@ -148,8 +183,8 @@ def steady_values(boundary: Boundary, equation: Equation, at: Point, steady_stat
     return None if varies else values
 
 
-def by_name(sides: Mapping[Face, Boundary]) -> dict[str, Boundary]:
-    return {name: sides[face] for name, face in SIDES.items() if face in sides}
+def by_name(boundaries: Mapping[Face, Boundary]) -> dict[str, Boundary]:
+    return {name: boundaries[face] for name, face in SIDES.items() if face in boundaries}
 
 
 def by_face(
@@ -182,9 +217,10 @@ _SIGN_ITERATIONS = 36  # each halves an eigenvalue's distance from ±1, and the 
 def incoming_projector(
     equation: Equation, u: State, at: Point, face: Face, typical_speed: Field | float = 0.0
 ) -> Float[Tensor, "*point variable variable"]:
-    """It keeps the part of a change to u that enters the domain through a side.
+    """It keeps the part of a change to u that enters the domain through a boundary.
 
-    The matrix sign function needs no eigenvectors, which equal wave speeds would leave undefined.
+    The matrix sign function needs no eigenvectors, which equal wave speeds would leave undefined. It is found by the
+    iteration of Roberts (1980), doi:10.1080/00207178008922881.
     """
     axis, side = face
     # Else the Jacobian's own graph would make every solution ask for a gradient.
@@ -192,7 +228,7 @@ def incoming_projector(
         jacobian = pointwise_jacobian(lambda varied: local_flux(equation, varied, u, at, at, axis), u, at)
     capacities = torch.broadcast_tensors(*(as_field(value, at) for value in equation.capacity_functions(at)))
     inward = (1 - 2 * side) * jacobian / torch.stack(capacities, dim=-1)[..., None]
-    # A flow along the side has only round-off across it, so the other axis counts too.
+    # A flow along the boundary has only round-off across it, so the other axis counts too.
     speeds = (equation.fastest_wave(u, at, other) for other, name in enumerate(AXES) if name in at)
     fastest = as_field(sum(speeds) + typical_speed, at).detach()
     identity = torch.eye(len(u)).to(inward)

@@ -14,26 +14,26 @@ from torchdg.stencil import Dense, Face, PerSample, end_of, largest, of_each_cel
 # A source's rate counts this much against λ/Δx in the time step: then Δt·rate ≤ 1.5 at the default CFL number.
 _SOURCE_RATE_WEIGHT = 0.2
 # Of a variable's size. A secant so wide gives a finite rate to a source that switches, or has a square root.
-_SECANT = 0.01
+_SECANT = 0.01  # empirical
 _AROUND = (-0.5, 1.0)  # likewise
 
 
-def frequency(operator: Operator, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
+def cfl_rate(operator: Operator, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
     """Each sample's largest Σ λ/Δx. NaN if its state is not finite and admissible."""
     u, data = operator.values(c, data), data.at_time(time)
-    is_sound = c.sum(dim=0, keepdim=True).abs() < torch.inf
+    is_valid = c.sum(dim=0, keepdim=True).abs() < torch.inf
     for quantity in shaped_like(u, operator.equation.positive(u, data.at_nodes())):
-        is_sound = is_sound & (quantity > 0).all(dim=0, keepdim=True)
+        is_valid = is_valid & (quantity > 0).all(dim=0, keepdim=True)
     in_cells = _in_cells(operator, u, data)
     for face in operator.element.faces if has_product(operator.equation) else ():
         in_cells = torch.maximum(in_cells, _on_face(operator, c, data, face))
-    result = largest(torch.where(is_sound, in_cells, torch.nan))
+    result = largest(torch.where(is_valid, in_cells, torch.nan))
     if data.nonconvex is not None:
         by_axis = [_across(operator, c, u, data, axis) for axis in range(len(data.faces))]
         result = torch.maximum(result, sum(by_axis[1:], by_axis[0]))
     for face in operator.boundaries:
         if prescribed := operator.prescribed(data, time, face):
-            result = torch.maximum(result, largest(_outside(operator, c, prescribed, data, face)))
+            result = torch.maximum(result, largest(_ghost_rate(operator, c, prescribed, data, face)))
     return result
 
 
@@ -56,10 +56,10 @@ def _in_cells(operator: Operator, nodal_state: State, data: Assembled) -> Dense:
 
 
 def with_source_rate(operator: Operator, nodal_state: State, data: Assembled, times: Sequence[PerSample]) -> Assembled:
-    """An estimate at each step is dear. So it is made only if the source is fast on states around the initial one."""
+    """An estimate at each step is expensive, and is made only if the source is fast near the initial state."""
     u, centre = tuple(values[operator.element.centre, None] for values in nodal_state), operator.element.centre
     around = tuple(
-        torch.cat([value + (i == j) * share * size for j in range(len(u)) for share in _AROUND])
+        torch.cat([value + (i == j) * fraction * size for j in range(len(u)) for fraction in _AROUND])
         for i, (value, size) in enumerate(zip(u, data.sizes, strict=True))
     )
     points = [data.at_time(time).at_node(centre) for time in times]
@@ -119,8 +119,8 @@ def _on_face(operator: Operator, c: Coefficients, data: Assembled, face: Face) -
     return speed.amax(dim=0, keepdim=True) * data.inverse_widths[face[0]]
 
 
-def _outside(operator: Operator, c: Coefficients, prescribed: State, data: Assembled, face: Face) -> Dense:
-    """λ/Δx of the state outside one side, whose waves may be faster than any inside."""
+def _ghost_rate(operator: Operator, c: Coefficients, prescribed: State, data: Assembled, face: Face) -> Dense:
+    """λ/Δx of the state outside one boundary, whose waves may be faster than any inside."""
     u = operator.ghost_state(operator.values(c, data, face), prescribed, data, face)
-    (speed,) = shaped_like(u, [operator.equation.fastest_wave(u, data.at_side(face), face[0])])
+    (speed,) = shaped_like(u, [operator.equation.fastest_wave(u, data.at_boundary(face), face[0])])
     return speed * end_of(data.inverse_widths[face[0]], face)

@@ -1,4 +1,4 @@
-"""Quadrature rules and polynomial operators on the reference cell [−1, 1]."""
+"""The reference cell: quadrature, orthonormal Legendre modes of total degree ≤ q, and the matrices of the weak form."""
 
 import itertools
 import math

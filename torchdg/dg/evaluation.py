@@ -1,4 +1,4 @@
-"""Where a state is evaluated: at the nodes of a rule in every cell, at scattered points, or at probes."""
+"""The evaluation of a state: at the nodes of a rule in every cell, at scattered points, or at probes."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -88,7 +88,7 @@ class Probes(NamedTuple):
         return at.replace(**dict(zip(AXES, self.coordinates, strict=False)))
 
 
-class Sight(NamedTuple):
+class EvaluationData(NamedTuple):
     """At some places: the prior, and the sum of its jumps. Another scheme than the general one has `extra`."""
 
     prior: State | None = None
@@ -97,14 +97,14 @@ class Sight(NamedTuple):
 
 
 def read_values(
-    operator: Operator, c: Coefficients, data: Assembled | None, places: Places, sight: Sight
+    operator: Operator, c: Coefficients, data: Assembled | None, places: Places, evaluation_data: EvaluationData
 ) -> Iterable[Dense]:
     """Only a prior with jumps needs the `data`."""
-    priors = sight.prior or [None] * len(operator.spaces)
+    priors = evaluation_data.prior or [None] * len(operator.spaces)
     columns = zip(operator.spaces, operator.split(places.of_cells(c).double()), priors, strict=True)
     u = (space.values(modes, places, prior if space.uses_prior else None) for space, modes, prior in columns)
-    if sight.steps is None:
+    if evaluation_data.steps is None:
         return u
     assert data is not None and data.jumps is not None
     modes, is_lost = places.of_cells(data.jumps.modes), places.of_cells(operator.has_lost_jump(c, data))
-    return without_lost_jumps(tuple(u), sight.steps, operator.split(modes), places, is_lost)
+    return without_lost_jumps(tuple(u), evaluation_data.steps, operator.split(modes), places, is_lost)

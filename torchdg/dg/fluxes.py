@@ -18,8 +18,9 @@ _PATH_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)  # Gauss's two
 Line = Float[Tensor, "state point sample"]
 """Values along a line in the space of states."""
 
-_SHARES = tuple(index / 6 for index in range(1, 6))
-_COARSE, _FINE, _CHORD = 33, 513, 9
+# These values are empirical. Judge a change to one by tests/experiments/test_textbook.py.
+_FRACTIONS = tuple(index / 6 for index in range(1, 6))
+_COARSE, _FINE, _CHORD = 33, 513, 9  # points on a line of states: to find an inflection, to place it, and for a system
 _SCALAR_SLACK, _SYSTEM_SLACK = 1e-6, 0.05  # of the speeds
 
 
@@ -116,7 +117,7 @@ def product_across(equation: Equation, axis: int, left: State, right: State, at:
         return ()
     ends = zip(equation.product_variables(left, at), equation.product_variables(right, at), strict=True)
     half_jump = tuple(0.5 * (after - before) for before, after in ends)
-    states = (tuple(a + share * (b - a) for a, b in zip(left, right, strict=True)) for share in _PATH_NODES)
+    states = (tuple(a + fraction * (b - a) for a, b in zip(left, right, strict=True)) for fraction in _PATH_NODES)
     halves = (equation.nonconservative_product(u, half_jump, at, axis) for u in states)
     return [first + second for first, second in zip(*halves, strict=True)]
 
@@ -138,7 +139,7 @@ def states_between(left: State, right: State, nonconvex: NonConvex | None, axis:
     if nonconvex is None:
         return []
     jumps = [nonconvex.flag * (after - before) for before, after in zip(left, right, strict=True)]
-    states = [tuple(u + share * jump for u, jump in zip(left, jumps, strict=True)) for share in _SHARES]
+    states = [tuple(u + fraction * jump for u, jump in zip(left, jumps, strict=True)) for fraction in _FRACTIONS]
     low, high = left[0] - (-jumps[0]).relu(), left[0] + jumps[0].relu()
     return states + [(torch.minimum(torch.maximum(low, u), high),) for u in nonconvex.inflections[axis]]
 
@@ -210,10 +211,10 @@ def _outruns_its_ends(
     equation: Equation, states: Float[Tensor, "variable state sample"], at: Point, axis: int
 ) -> Bool[Tensor, " sample"]:
     """On the chord from the state with each variable's least value to that with its greatest."""
-    shares, found = torch.linspace(0, 1, _CHORD).to(states)[:, None, None], []
+    fractions, found = torch.linspace(0, 1, _CHORD).to(states)[:, None, None], []
     for values in states:
         ends = (states.gather(1, index.expand(len(states), 1, -1)) for index in (values.argmin(0), values.argmax(0)))
-        speeds = torch.stack(_speeds(equation, [a + shares * (b - a) for a, b in zip(*ends, strict=True)], at, axis))
+        speeds = torch.stack(_speeds(equation, [a + fractions * (b - a) for a, b in zip(*ends, strict=True)], at, axis))
         at_ends = speeds[:, [0, -1]]
         slack = _SYSTEM_SLACK * at_ends.abs().amax(dim=(0, 1))
         found.append((speeds > at_ends.amax(dim=1, keepdim=True) + slack).flatten(0, 2).any(dim=0))

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchdg.dg.assembled import Assembled, Coefficients
 from torchdg.dg.assembly import Assembler, Enrichment, project
-from torchdg.dg.cfl import frequency, source_rates
-from torchdg.dg.evaluation import Places, Sight, read_values
+from torchdg.dg.cfl import cfl_rate, source_rates
+from torchdg.dg.evaluation import EvaluationData, Places, read_values
 from torchdg.dg.limiters import Limiter, PositivityLimiter, StageLimiter, UserLimiter
 from torchdg.dg.mesh import Mesh
 from torchdg.dg.operator import Operator
@@ -59,8 +59,8 @@ class GeneralScheme(Scheme):
     def values(self, c: Coefficients, data: Assembled) -> State:
         return self.operator.values(c, data)
 
-    def read(self, c: Coefficients, data: Assembled, places: Places, sight: Sight) -> State:
-        return tuple(read_values(self.operator, c, data, places, sight))
+    def read(self, c: Coefficients, data: Assembled, places: Places, evaluation_data: EvaluationData) -> State:
+        return tuple(read_values(self.operator, c, data, places, evaluation_data))
 
     def rates(self, c: Coefficients, data: Assembled, time: PerSample, euler_step: PerSample) -> Coefficients:
         return self.operator.rates(c, data, time)
@@ -70,10 +70,10 @@ class GeneralScheme(Scheme):
             c = limiter(stored(c), data, threshold)
         return c
 
-    def frequency(self, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
-        return frequency(self.operator, c, data, time)
+    def cfl_rate(self, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
+        return cfl_rate(self.operator, c, data, time)
 
-    def first_frequency(self, at: Point, initial: Initial, time: float) -> PerSample:
+    def first_cfl_rate(self, at: Point, initial: Initial, time: float) -> PerSample:
         equation, mesh = self.operator.equation, self.mesh
         if callable(initial):
             at = Mesh([edges[[0, -1]] for edges in mesh.edges]).place(at, np.linspace(-1, 1, 5))

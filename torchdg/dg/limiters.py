@@ -17,13 +17,13 @@ from torchdg.equations.point import State
 from torchdg.errors import InputError
 from torchdg.stencil import Dense, Face, PerSample, cut, end_of, padded
 
-# The share of its value at the cell's mean state that the positivity limiter leaves a quantity. A density far
+# The fraction of its value at the cell's mean state that the positivity limiter leaves a quantity. A density far
 # below it would give a huge velocity, and so a tiny time step.
-_POSITIVE_FLOOR = 0.25
+_POSITIVE_FLOOR = 0.25  # empirical: Zhang and Shu's own floor is near round-off
 
 
 class Stencil:
-    """What a `Limiter` may know of the cells and their neighbours.
+    """What a `Limiter` may know of the cells and their neighbours. The solver makes it.
 
     Attributes:
         degrees: For each mode, its degree along each axis. The first mode is the mean.
@@ -148,8 +148,8 @@ class PositivityLimiter(StageLimiter):
             # Where the prior itself dips, as a density does in a cavity, the floor dips with it.
             dip = torch.where(at_prior > 0, torch.maximum(at_flat, _POSITIVE_FLOOR * at_prior), at_mean)
             floor = _POSITIVE_FLOOR * torch.minimum(dip, at_mean)
-            share = share_within(at_mean - quantities(c)[index], (at_mean - floor).relu())
-            c = target.lerp(c, share.amin(dim=0, keepdim=True))
+            fraction = fraction_within(at_mean - quantities(c)[index], (at_mean - floor).relu())
+            c = target.lerp(c, fraction.amin(dim=0, keepdim=True))
         return c
 
     def _flat(self, index: int, c: Dense, data: Assembled) -> Dense:
@@ -168,7 +168,7 @@ class PositivityLimiter(StageLimiter):
         return self.operator.solve(index, Load(capacity.nodes * (mean - prior.nodes)), data)
 
 
-def share_within(wanted: Tensor, room: Tensor) -> Tensor:
+def fraction_within(wanted: Tensor, room: Tensor) -> Tensor:
     """min(1, room/wanted), with a finite gradient everywhere."""
     over = wanted > room
     return torch.where(over, room / torch.where(over, wanted, 1.0), 1.0)

@@ -1,52 +1,53 @@
-"""What lies beyond a `ZeroGradient` side.
+"""The ghost state of `ZeroGradient`, which is a characteristic, non-reflecting condition.
 
-A copy of the values on the side would extrapolate the waves that enter, and those would then grow as polynomials in
-time. So only the waves that leave are copied. Those that enter come from a *far state*: as a rule the initial one,
-to which a wave then leaves nothing behind.
+A copy of the trace would extrapolate the waves that enter, and those would then grow as polynomials in time. So only
+the waves that leave are copied. Those that enter come from a far-field state: as a rule the initial one. See
+Thompson (1987), doi:10.1016/0021-9991(87)90041-6, for conditions of this kind.
 
-The mean of the side's own cell takes its place where a source changes the whole flow, as friction slows a uniform one,
-and while a strong wave has taken the state far away. That needs a level start: on a slope, it would drive a flow.
-It does so on the whole of a side along which waves run. They belong to the far state too, so a planar one stays planar.
+The mean of the boundary's own cell takes its place where a source changes the whole flow, as friction slows a uniform
+one, and while a strong wave has taken the state far away. That needs a level start: on a slope, it would drive a flow.
+It does so on the whole of a boundary along which waves run, so that a planar wave stays planar.
 """
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.dg.assembled import Assembled, Coefficients, OpenSide
+from torchdg.dg.assembled import Assembled, Coefficients, OpenBoundary
 from torchdg.dg.element import Element
 from torchdg.dg.fluxes import larger, product_across
 from torchdg.equations.base import Equation
 from torchdg.equations.point import Point, State
 from torchdg.stencil import Dense, Face, end_of, largest
 
+# These values are empirical. Judge a change to one by tests/dg/test_open_boundaries.py.
 _LEVEL, _STEADY = 1e-9, 1e-7  # of a variable's size
 _STRONG = 0.5  # the change in the two outer wave speeds, over their spread
-_DOMINANT, _NOTABLE = 10.0, 0.01
+_DOMINANT, _NOTABLE = 10.0, 0.01  # ratios of the change along a boundary to that across it, and to that anywhere
 
 
-def open_side(
+def open_boundary(
     element: Element, nodal: State, inside: State, change: Dense, level_change: Dense, data: Assembled, face: Face
-) -> OpenSide:
-    """From the initial state, at the nodes and on the side.
+) -> OpenBoundary:
+    """From the initial state, at the nodes and on the boundary.
 
-    `change` is how fast each cell would change with no wave from across the side's cells, and `level_change` the same
-    if those were level too.
+    `change` is how fast each cell would change with no wave from across the boundary's cells, and `level_change`
+    the same if those were level too.
     """
     slopes = [u - mean for u, mean in zip(inside, _cell_means(element, nodal, data, face), strict=True)]
     is_level = torch.stack([u.abs() <= _LEVEL * size for u, size in zip(slopes, data.sizes, strict=True)]).all(dim=0)
     actual, level = end_of(change, face), end_of(level_change, face)
     along, across = largest(torch.minimum(actual, level)), largest((actual - level).abs())
-    # The tail of a hump that reaches the side is no wave along it.
+    # The tail of a hump that reaches the boundary is no wave along it.
     is_notable = (_DOMINANT * along > across) & (along > _NOTABLE * largest(change))
-    is_swept = (along > _STEADY) & ((along > _DOMINANT * across) | is_notable) & (element.dimension > 1)
-    follows = is_swept | (is_level & (actual > _STEADY))
+    has_tangential_wave = (along > _STEADY) & ((along > _DOMINANT * across) | is_notable) & (element.dimension > 1)
+    follows = has_tangential_wave | (is_level & (actual > _STEADY))
     offsets = tuple(torch.where(_DOMINANT * actual < level, slope, 0.0) for slope in slopes)
-    return OpenSide(inside, offsets, is_level.to(change), follows.to(change))
+    return OpenBoundary(inside, offsets, is_level.to(change), follows.to(change))
 
 
 def without_waves_near(c: Coefficients, face: Face) -> Coefficients:
-    """The second cell from the side is a copy of the first, so that no wave from further in changes the first."""
+    """The second cell from the boundary is a copy of the first, so that no wave from further in changes the first."""
     (axis, side), c = face, c.clone()
     layers = c.movedim(1 + axis, 0)
     if len(layers) > 1:
@@ -55,15 +56,15 @@ def without_waves_near(c: Coefficients, face: Face) -> Coefficients:
 
 
 def levelled(element: Element, c: Coefficients, face: Face) -> Coefficients:
-    """With no mode that varies across the side."""
+    """With no mode that varies across the boundary."""
     is_kept = c.new_tensor([not powers[face[0]] for powers in element.exponents])
     return c * is_kept.repeat(len(c) // element.modes).view(-1, *[1] * (c.ndim - 1))
 
 
-def beyond_open_side(
+def open_ghost_state(
     equation: Equation, element: Element, nodal: State, inside: State, data: Assembled, face: Face
 ) -> State:
-    (axis, side), (start, offsets, is_level, follows), at = face, data.open_sides[face], data.at_side(face)
+    (axis, side), (start, offsets, is_level, follows), at = face, data.open_boundaries[face], data.at_boundary(face)
     speeds, first_speeds = (_outward_speeds(equation, u, at, face) for u in (inside, start))
     is_far = (speeds - first_speeds).abs().sum(dim=0) > _STRONG * (first_speeds[1] - first_speeds[0])
     follows = (follows > 0) | ((is_level > 0) & is_far)
@@ -92,7 +93,7 @@ def _outward_speeds(equation: Equation, u: State, at: Point, face: Face) -> Floa
 
 
 def _cell_means(element: Element, nodal: State, data: Assembled, face: Face) -> State:
-    """The values on a side, if its cells' deviation from the prior were level across it."""
+    """The values on a boundary, if its cells' deviation from the prior were level across it."""
     means = []
     for index, u in enumerate(nodal):
         prior, on_face = data.prior(index, None), data.prior(index, face)

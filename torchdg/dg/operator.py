@@ -1,6 +1,6 @@
 """The DG operator: coefficients to their time derivative, in 1D and 2D, for any equation and basis.
 
-No polynomial can take a step away again, so it would stay behind when a flood moves the jump. Hence a cell *holds* its
+No polynomial can take a step away again, so it would stay behind when a wave moves the jump. Hence a cell *holds* its
 jump only while it stays near the prior. Once it has *lost* it, the step gives way to its own projection, which
 has the same mass, and the cell captures the jump as any other cell would.
 """
@@ -17,12 +17,12 @@ from torchdg.dg.bases import Evaluation, Load, Multiplicative, Polynomial, in_ea
 from torchdg.dg.boundaries import Boundary, Periodic, prescribed_values
 from torchdg.dg.element import Element
 from torchdg.dg.fluxes import NumericalFlux, RiemannProblem, product_across, states_between
-from torchdg.dg.open_boundaries import beyond_open_side
+from torchdg.dg.open_boundaries import open_ghost_state
 from torchdg.equations.base import Equation, has_product
 from torchdg.equations.point import Field, State, StateFunction, as_state, is_zero, shaped_like, without_time
 from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell, padded, stored, sum_before
 
-_LEAST_SHIFT = 0.02  # of a cell: what a jump on a face may move, and still be held
+_LEAST_SHIFT = 0.02  # of a cell: what a jump on a face may move, and still be held; empirical
 
 
 @dataclass(frozen=True)
@@ -101,20 +101,20 @@ class Operator:
         return shaped_like(u, self.equation.positive(u, data.at_each_cell(face)))
 
     def prescribed(self, data: Assembled, time: PerSample, face: Face) -> State:
-        """The values that the condition on one side prescribes."""
+        """The values that the condition on one boundary prescribes."""
         if face in data.boundary_values:
             return data.boundary_values[face]
-        at = data.at_side(face).replace(t=time)
+        at = data.at_boundary(face).replace(t=time)
         return prescribed_values(self.boundaries[face], self.equation, at, self.steady_state)
 
     def ghost_state(self, traces: State, prescribed: State, data: Assembled, face: Face) -> State:
-        """The state beyond one side of the domain, given the values on that face of every cell."""
+        """The state beyond one boundary of the domain, given the values on that face of every cell."""
         inside = tuple(end_of(trace, face) for trace in traces)
         return self.ghost_of(inside, prescribed, data, face)
 
     def ghost_of(self, inside: State, prescribed: State, data: Assembled, face: Face) -> State:
         """A condition reads the time in its data alone, since those are surveyed to set the time step."""
-        boundary, at = self.boundaries[face], without_time(data.at_side(face))
+        boundary, at = self.boundaries[face], without_time(data.at_boundary(face))
         ghost = boundary.ghost_state(self.equation, inside, shaped_like(inside, prescribed), at, face)
         return shaped_like(inside, as_state(ghost, at, self.equation.variables, "a ghost state"))
 
@@ -124,10 +124,10 @@ class Operator:
         """Left and right of the K+1 faces across an axis."""
 
         def beyond(traces: State, face: Face) -> State:
-            if face not in data.open_sides:
+            if face not in data.open_boundaries:
                 return self.ghost_state(traces, self.prescribed(data, time, face), data, face)
             inside = tuple(end_of(trace, face) for trace in traces)
-            return beyond_open_side(self.equation, self.element, nodal, inside, data, face)
+            return open_ghost_state(self.equation, self.element, nodal, inside, data, face)
 
         low, high = (axis, 0), (axis, 1)
         lower, upper = self.values(c, data, low), self.values(c, data, high)

@@ -12,7 +12,7 @@ from torchdg.dg.assembled import Assembled, Coefficients
 from torchdg.dg.assembly import Assembler, Enrichment
 from torchdg.dg.bases import BASES
 from torchdg.dg.boundaries import prescribed_values
-from torchdg.dg.evaluation import Places, Sight
+from torchdg.dg.evaluation import EvaluationData, Places
 from torchdg.dg.limiters import Limiter
 from torchdg.dg.mesh import Mesh
 from torchdg.dg.operator import Operator
@@ -98,7 +98,7 @@ class Scheme(ABC):
         """Each variable at the nodes."""
 
     @abstractmethod
-    def read(self, c: Coefficients, data: Assembled, places: Places, sight: Sight) -> State:
+    def read(self, c: Coefficients, data: Assembled, places: Places, evaluation_data: EvaluationData) -> State:
         """Each variable as users see it."""
 
     @abstractmethod
@@ -110,11 +110,11 @@ class Scheme(ABC):
         """After each stage. `threshold` is the TVB constant."""
 
     @abstractmethod
-    def frequency(self, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
+    def cfl_rate(self, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
         """Each sample's largest Σ λ/Δx, which sets its stable time step. NaN if its state is not admissible."""
 
     @abstractmethod
-    def first_frequency(self, at: Point, initial: Initial, time: float) -> PerSample:
+    def first_cfl_rate(self, at: Point, initial: Initial, time: float) -> PerSample:
         """A cheap estimate of that rate at the start of a run."""
 
     @abstractmethod
@@ -124,10 +124,10 @@ class Scheme(ABC):
     def forcings(self, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
         """All data that may change in time. Here, those of the boundaries."""
         operator = self.operator
-        for face, side in operator.boundaries.items():
+        for face, boundary in operator.boundaries.items():
             if face not in data.boundary_values:
-                values = partial(prescribed_values, side, operator.equation, steady_state=operator.steady_state)
-                yield Forcing(values, data.at_side(face))
+                values = partial(prescribed_values, boundary, operator.equation, steady_state=operator.steady_state)
+                yield Forcing(values, data.at_boundary(face))
 
     def trial_values(self, c: Coefficients, data: Assembled) -> State:
         """Those on which generated kernels are checked."""

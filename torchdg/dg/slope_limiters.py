@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchdg.dg.assembled import Assembled, Coefficients
 from torchdg.dg.boundaries import Dirichlet, Periodic
-from torchdg.dg.limiters import StageLimiter, share_within
+from torchdg.dg.limiters import StageLimiter, fraction_within
 from torchdg.equations.base import Equation, local_flux
 from torchdg.equations.point import Point, State
 from torchdg.stencil import Dense, Face, PerSample, both_sides, cut, end_of, of_each_cell, padded, stored
 
+# These values are empirical. Judge a change to one by tests/dg/test_limiters.py.
 # The relative jumps on a face between which the front limiter goes from idle to full. With a switch, a standing shock
 # would never settle.
 FRONT_JUMPS = (0.01, 0.3)
@@ -33,11 +34,11 @@ class TVBLimiter(StageLimiter):
     def __call__(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
         """A jump of the prior is spared while its cell holds it. Once lost, it is a shock like any other."""
         if data.jumps is None:
-            return self._tame_shocks(c, data, threshold)
+            return self._limit(c, data, threshold)
         is_held = (data.jumps.slack < torch.inf).any(dim=0, keepdim=True) & ~self.operator.has_lost_jump(c, data)
-        return torch.where(is_held, c, self._tame_shocks(c + data.jumps.modes, data, threshold) - data.jumps.modes)
+        return torch.where(is_held, c, self._limit(c + data.jumps.modes, data, threshold) - data.jumps.modes)
 
-    def _tame_shocks(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
+    def _limit(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
         variables = list(enumerate(self.operator.split(c)))
         means = stored(torch.cat([self.operator.mean_deviation(index, modes, data) for index, modes in variables]))
         slacks = [threshold / inverse_width**2 for inverse_width in data.inverse_widths]
@@ -45,21 +46,25 @@ class TVBLimiter(StageLimiter):
         has_prior = any(prior is not None for prior in data.priors)
         has_families = is_plain and len(variables) > 1 and self.is_characteristic
         if has_families and not has_prior:
-            return c - self._wave_excess(c, means, slacks, data)
+            return c - self._characteristic_excess(c, means, slacks, data)
         bounds = [stored(_bound(*self._steps(means, axis), data)) for axis in range(self.element.dimension)]
-        tamed = torch.cat([
-            self._tame(index, modes, [bound[index, None] for bound in bounds], slacks, data)
+        limited = torch.cat([
+            self._limit_variable(index, modes, [bound[index, None] for bound in bounds], slacks, data)
             for index, modes in variables
         ])  # fmt: skip
         if has_families:
             enriched = [index for index, prior in enumerate(data.priors) if prior is not None]
             is_far = torch.cat([means[index, None].abs() > _FAR * data.sizes[index] for index in enriched])
-            return torch.where(is_far.any(dim=0, keepdim=True), c - self._wave_excess(c, means, slacks, data), tamed)
+            return torch.where(
+                is_far.any(dim=0, keepdim=True), c - self._characteristic_excess(c, means, slacks, data), limited
+            )
         if is_plain and len(variables) == 1 and not has_prior:
-            return torch.where(threshold > 0, tamed, self._within_neighbours(tamed, means, data))
-        return tamed
+            return torch.where(threshold > 0, limited, self._within_neighbours(limited, means, data))
+        return limited
 
-    def _wave_excess(self, c: Coefficients, means: Dense, slacks: Sequence[Dense], data: Assembled) -> Coefficients:
+    def _characteristic_excess(
+        self, c: Coefficients, means: Dense, slacks: Sequence[Dense], data: Assembled
+    ) -> Coefficients:
         """What limiting in characteristic variables takes off: each family of waves, along each axis, by itself."""
         element = self.element
         # Only the Legendre modes of different variables may be added.
@@ -80,7 +85,10 @@ class TVBLimiter(StageLimiter):
             limits = _bound(backward, forward, data), slack, noise
             low, high = (torch.stack([w * part for w, part in zip(end, parts, strict=True)]).sum(0) for end in ends)
             smooth = (~(_overshoots(-low, *limits) | _overshoots(high, *limits))).to(c.dtype)
-            kept = [torch.maximum(smooth, allowed_share(ends[1][0] * parts[0], *limits)), *[smooth] * (len(parts) - 1)]
+            kept = [
+                torch.maximum(smooth, allowed_fraction(ends[1][0] * parts[0], *limits)),
+                *[smooth] * (len(parts) - 1),
+            ]
             lost |= {mode: (part * (1 - k)).sum(dim=0) for mode, part, k in zip(along, parts, kept, strict=True)}
             switches.append(smooth.amin(dim=0).amin(dim=0))
         is_rough, excess = 1 - torch.stack(switches).amin(dim=0), []
@@ -98,18 +106,18 @@ class TVBLimiter(StageLimiter):
         steps = []
         for axis in range(self.element.dimension):
             faces = (axis, 0), (axis, 1)
-            ghosts = [self._beyond(means, data, face) for face in faces]
+            ghosts = [self._ghost_mean(means, data, face) for face in faces]
             row = padded(means, axis, *ghosts)
             steps += [cut(row, axis, None, -2) - means, cut(row, axis, 2, None) - means]
         room, excess = torch.cat(steps), self.element.bernstein @ torch.cat([0 * means, c[1:]])
         up, down = (
-            share_within((sign * excess).amax(dim=0, keepdim=True), (sign * room).amax(dim=0, keepdim=True).relu())
+            fraction_within((sign * excess).amax(dim=0, keepdim=True), (sign * room).amax(dim=0, keepdim=True).relu())
             for sign in (1, -1)
         )
         return torch.cat([c[:1], c[1:] * torch.minimum(up, down)])
 
-    def _beyond(self, means: Dense, data: Assembled, face: Face) -> Dense:
-        """The mean of the cell across a side; or else the side's value, or with none, the cell's own mean."""
+    def _ghost_mean(self, means: Dense, data: Assembled, face: Face) -> Dense:
+        """The mean of the cell across a boundary; or else the boundary's value, or with none, the cell's own mean."""
         boundary = self.operator.boundaries[face]
         if isinstance(boundary, Dirichlet):
             (value,) = self.operator.prescribed(data, data.parameters["t"], face)
@@ -125,24 +133,26 @@ class TVBLimiter(StageLimiter):
             row = padded(means, axis, 2 * first - cut(means, axis, 1, 2), 2 * last - cut(means, axis, -2, -1))
         return means - cut(row, axis, None, -2), cut(row, axis, 2, None) - means
 
-    def _tame(self, index: int, c: Dense, bounds: Sequence[Dense], slacks: Sequence[Dense], data: Assembled) -> Dense:
+    def _limit_variable(
+        self, index: int, c: Dense, bounds: Sequence[Dense], slacks: Sequence[Dense], data: Assembled
+    ) -> Dense:
         """A cell whose face values overshoot keeps only its limited slopes."""
         element, space, level = self.element, self.operator.spaces[index], self._level(index, c, data)
         noise = round_off(data.sizes[index]) if data.sizes else 0.0
 
-        def share_on(modes: Dense, face: Face) -> Dense:
+        def fraction_on(modes: Dense, face: Face) -> Dense:
             """Of the deviation's change along the axis, between the cell's mean and a face."""
             axis, side = face
             on_face = element.face_mean @ space.deviation(modes, element.traces[face], data.prior(index, face))
-            return allowed_share(on_face if side else -on_face, bounds[axis], slacks[axis], noise)
+            return allowed_fraction(on_face if side else -on_face, bounds[axis], slacks[axis], noise)
 
         excess = torch.cat([c[:1] - level, c[1:]])
-        shares = torch.cat([share_on(excess, face) for face in element.faces])
-        smooth = (shares == 1).all(dim=0, keepdim=True).to(c.dtype)
+        fractions = torch.cat([fraction_on(excess, face) for face in element.faces])
+        smooth = (fractions == 1).all(dim=0, keepdim=True).to(c.dtype)
         kept = [smooth] * element.modes
         for axis, linear in enumerate(element.linear_modes):
             slope = torch.cat([c[mode, None] * float(mode == linear) for mode in range(element.modes)])
-            kept[linear] = torch.maximum(smooth, share_on(slope, (axis, 1)))
+            kept[linear] = torch.maximum(smooth, fraction_on(slope, (axis, 1)))
         higher = c[1:] * torch.cat(kept[1:])
         if data.capacities[index] is None:
             return torch.cat([level + excess[:1] * smooth, higher])
@@ -156,9 +166,9 @@ class FrontLimiter(TVBLimiter):
     is_characteristic = False
 
     def __call__(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
-        return c.lerp(super().__call__(c, data, threshold), self._nearness_to_front(c, data))
+        return c.lerp(super().__call__(c, data, threshold), self._indicator(c, data))
 
-    def _nearness_to_front(self, c: Coefficients, data: Assembled) -> Dense:
+    def _indicator(self, c: Coefficients, data: Assembled) -> Dense:
         """From 0 to 1, by how much a positive quantity jumps on a cell's faces. With no such quantity, 1."""
         by_face = []
         for axis in range(self.element.dimension):
@@ -167,8 +177,8 @@ class FrontLimiter(TVBLimiter):
             if not lower:
                 return torch.ones_like(c[:1])
             left, right = both_sides(torch.cat(lower), torch.cat(upper), axis, wraps=self.operator.is_periodic(axis))
-            shares = (left - right).abs() / (left.abs() + right.abs() + 1e-30) * 2
-            jumps = stored(shares.amax(dim=0, keepdim=True))
+            fractions = (left - right).abs() / (left.abs() + right.abs() + 1e-30) * 2
+            jumps = stored(fractions.amax(dim=0, keepdim=True))
             by_face += [of_each_cell(jumps, face) for face in (low, high)]
         least, full = FRONT_JUMPS
         return ((torch.cat(by_face).amax(dim=0, keepdim=True) - least) / (full - least)).clamp(0, 1)
@@ -236,10 +246,10 @@ def _bound(backward: Tensor, forward: Tensor, data: Assembled) -> Tensor:
     return bound if data.nonconvex is None else bound * (1 - data.nonconvex.flag / 2)
 
 
-def allowed_share(change: Tensor, bound: Tensor, slack: Tensor, noise: Tensor | float = 0.0) -> Tensor:
+def allowed_fraction(change: Tensor, bound: Tensor, slack: Tensor, noise: Tensor | float = 0.0) -> Tensor:
     """How much of a change has the bound's sign and at most its size, or is within the slack."""
-    share = share_within(change.abs(), _room(change, bound, slack))
-    return torch.where(_overshoots(change, bound, slack, noise), share, 1.0)
+    fraction = fraction_within(change.abs(), _room(change, bound, slack))
+    return torch.where(_overshoots(change, bound, slack, noise), fraction, 1.0)
 
 
 def _room(change: Tensor, bound: Tensor, slack: Tensor) -> Tensor:

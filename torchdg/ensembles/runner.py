@@ -28,7 +28,7 @@ from torchdg.problems.parameters import Samples
 from torchdg.timestepping.batching import ranges, within_memory
 from torchdg.timestepping.checking import Trial
 from torchdg.timestepping.engine import Engine, Report, part_of
-from torchdg.timestepping.step import Inputs, Progress, Stepper
+from torchdg.timestepping.step import Inputs, LoopState, Stepper
 from torchdg.version import __version__
 
 Item = TypeVar("Item")
@@ -193,13 +193,13 @@ def bytes_of(tree: object) -> Iterator[bytes]:
     return (tensor.detach().cpu().numpy().tobytes() for tensor in tensors_of(tree))
 
 
-def first_rates(engine: Engine, inputs: Inputs, first: Progress) -> Iterator[bytes]:
+def first_rates(engine: Engine, inputs: Inputs, first: LoopState) -> Iterator[bytes]:
     """For a chunk's identity: a user's physics may branch on these very samples."""
     time = first.time.to(first.c.dtype)
     return bytes_of(engine.scheme.rates(first.c, inputs.data, time, torch.ones_like(time)))
 
 
-def operations_of(stepper: Stepper, inputs: Inputs, first: Progress) -> bytes:
+def operations_of(stepper: Stepper, inputs: Inputs, first: LoopState) -> bytes:
     """Those of a step, with their constants: an edit to the physics shows in them."""
     with _Recorder(tensors_of((inputs, first))) as recorder:
         Trial(stepper, inputs, first)

@@ -6,14 +6,15 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-_SHRINKING = 2 / 3  # the room of each level, beside that of the next
+_SHRINKING = 2 / 3  # the room of each level, beside that of the next; the ratio of Karnin, Lang and Liberty
 
 
-class Summary:
+class QuantileSketch:
     """An infinite value stands for what never came. Means leave it out, and in quantiles it is above all others.
 
     The first `ranked` rows have quantiles. They are exact up to `capacity` samples. Beyond that they come from the
-    sketch of Karnin, Lang and Liberty: a full level is sorted, and every other value moves up, to count for two.
+    sketch of Karnin, Lang and Liberty (2016), doi:10.1109/FOCS.2016.17: a full level is sorted, and every other value
+    moves up, to count for two.
     """
 
     def __init__(self, rows: int, ranked: int, places: int, capacity: int) -> None:
@@ -27,7 +28,7 @@ class Summary:
         return self._sums / self._finite
 
     @property
-    def finite_share(self) -> Float[Tensor, "row place"]:
+    def finite_fraction(self) -> Float[Tensor, "row place"]:
         return self._finite / self.count
 
     def add(self, values: Float[Tensor, "row place sample"]) -> None:
@@ -38,7 +39,7 @@ class Summary:
         self._put(0, values[: len(self._levels[0])])
         self._fit()
 
-    def merge(self, other: "Summary") -> None:
+    def merge(self, other: "QuantileSketch") -> None:
         self.count += other.count
         self._sums += other._sums
         self._finite += other._finite
@@ -46,18 +47,18 @@ class Summary:
             self._put(level, values)
         self._fit()
 
-    def quantiles(self, row: int, shares: list[float]) -> Float[Tensor, "share place"]:
-        """Between two ranks they are linear, as NumPy's. One is infinite if less than its share of the values came."""
+    def quantiles(self, row: int, fractions: list[float]) -> Float[Tensor, "fraction place"]:
+        """Between two ranks they are linear, as NumPy's. One is infinite if too few of the values came."""
         if not self.count:
-            return self._sums.new_full((len(shares), self._sums.shape[1]), math.nan)
+            return self._sums.new_full((len(fractions), self._sums.shape[1]), math.nan)
         values, order = torch.cat([level[row] for level in self._levels], dim=-1).sort(dim=-1)
         weights = torch.cat([torch.full(level.shape[-1:], 2.0**n) for n, level in enumerate(self._levels)]).double()
         reached = weights[order].cumsum(dim=-1)
-        ranks = (reached.new_tensor(shares) * (self.count - 1)).expand(len(values), -1)
+        ranks = (reached.new_tensor(fractions) * (self.count - 1)).expand(len(values), -1)
         low, high = (
             values.gather(1, torch.searchsorted(reached, r, right=True)) for r in (ranks.floor(), ranks.ceil())
         )
-        has_come = reached.new_tensor(shares) <= self.finite_share[row, :, None]
+        has_come = reached.new_tensor(fractions) <= self.finite_fraction[row, :, None]
         return torch.where(high.isinf(), low.where(has_come, high), low.lerp(high, ranks.frac())).T
 
     def holds(self, row: int, value: float) -> Bool[Tensor, " place"]:

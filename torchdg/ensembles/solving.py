@@ -19,7 +19,7 @@ from torchdg.problems.checks import with_steady_state
 from torchdg.problems.parameters import Samples, ensemble
 from torchdg.timestepping.engine import Engine, Report, Run
 from torchdg.timestepping.loop import EagerRunner
-from torchdg.timestepping.step import Inputs, Progress
+from torchdg.timestepping.step import Inputs, LoopState
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Solve(Job):
     def __post_init__(self) -> None:
         self.results, self.at_gauges = self._empty_results()
         self.by_sample = self.results._asdict() | {"at_gauges": self.at_gauges}
-        self.maps = self.tracker.empty_summary() if self.tracker else None
+        self.maps = self.tracker.empty_sketch() if self.tracker else None
         self._runner: EagerRunner | None = None
         self._operations = b""
 
@@ -52,7 +52,7 @@ class Solve(Job):
         engine, rows = self.engine, rows.to(self.engine.device)
         at: Point | None = ensemble(engine.problem.parameters, self.mu[rows])
         if self.needs_steady_state:
-            at, valid = with_steady_state(engine.problem, self.mu[rows], engine.stand_in)
+            at, valid = with_steady_state(engine.problem, self.mu[rows], engine.surrogate)
             rows = rows[valid]
         if at is None:
             return None
@@ -61,7 +61,7 @@ class Solve(Job):
         self._runner = self._runner or engine.runner(len(self.mu), expected_steps)
         prepared, baselines = engine.prepare(at, initial, self.times[-1], self.start_time), Baselines()
         if self.tracker:
-            prepared, baselines = self.tracker.watched(at, *prepared), self.tracker.baselines(at)
+            prepared, baselines = self.tracker.monitored(at, *prepared), self.tracker.baselines(at)
 
         compute = partial(self._advance, self._runner, at, prepared, baselines, report)
         return Task(rows, self._chunk_identity(rows, prepared, baselines), compute)
@@ -77,7 +77,7 @@ class Solve(Job):
                 self.maps.merge(maps)
 
     def _advance(
-        self, runner: EagerRunner, at: Point, prepared: tuple[Inputs, Progress], baselines: Baselines, report: Report
+        self, runner: EagerRunner, at: Point, prepared: tuple[Inputs, LoopState], baselines: Baselines, report: Report
     ) -> Chunk:
         """The parts of `by_sample`, and the measures `on_maps`."""
         run, peaks = self.engine.run(runner, at, prepared, self.times, report, partial(self._keep, at))
@@ -122,10 +122,10 @@ class Solve(Job):
         yield from bytes_of(self.mu)
 
     def _chunk_identity(
-        self, rows: Int[Tensor, " sample"], prepared: tuple[Inputs, Progress], baselines: Baselines
+        self, rows: Int[Tensor, " sample"], prepared: tuple[Inputs, LoopState], baselines: Baselines
     ) -> Identity:
         self._operations = self._operations or operations_of(self.engine.stepper, *prepared)
         yield self._operations
         yield from bytes_of((rows, prepared, baselines))
-        yield b"" if prepared[0].landings is None else prepared[0].landings.tobytes()
+        yield b"" if prepared[0].stop_times is None else prepared[0].stop_times.tobytes()
         yield from first_rates(self.engine, *prepared)

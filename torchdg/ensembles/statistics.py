@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdg._utils.files import PathLike
 from torchdg._utils.records import Record, Records, number
-from torchdg.ensembles.sketch import Summary
+from torchdg.ensembles.sketch import QuantileSketch
 from torchdg.ensembles.tracking import Measure, Measured, Tracker, in_a_name
 from torchdg.equations.point import AXES
 from torchdg.errors import InputError
@@ -40,7 +40,7 @@ class PeakStatistics(Records):
         final_time: float,
         ok: Bool[Tensor, " sample"],
         at_gauges: Measured,
-        on_maps: Summary,
+        on_maps: QuantileSketch,
     ) -> None:
         request, self._problem = tracker.request, tracker.engine.problem
         self._tracker, self._request, self._mu, self._ok, self._on_maps = tracker, request, mu, ok, on_maps
@@ -53,18 +53,18 @@ class PeakStatistics(Records):
         )
         self.arrival = arrival.get(request.quantities[0])
 
-        summary = Summary(len(at_gauges), len(self._by_sample), len(self.gauges), len(mu))
-        summary.add(at_gauges.detach()[..., ok].cpu())
-        found = [self._statistics(summary, row) for row in range(len(request.measures))]
+        sketch = QuantileSketch(len(at_gauges), len(self._by_sample), len(self.gauges), len(mu))
+        sketch.add(at_gauges.detach()[..., ok].cpu())
+        found = [self._statistics(sketch, row) for row in range(len(request.measures))]
         records = [
             self._record(name, measure, {key: values[place] for key, values in statistics.items()})
             for place, name in enumerate(self.gauges)
             for measure, statistics in zip(request.measures, found, strict=True)
         ]
-        self._shares = {_key(share): f"{100 * share:.6g}%" for share in request.quantiles}
-        spread = self._shares if summary.count > 1 else {}
+        self._percentages = {_key(fraction): f"{100 * fraction:.6g}%" for fraction in request.quantiles}
+        spread = self._percentages if sketch.count > 1 else {}
         self._COLUMNS = dict.fromkeys(["gauge", "measure", "mean", *spread, "chance"], str)
-        title = f"Peaks of {self._problem.name}: {_samples(summary.count)}, to t={final_time:g}"
+        title = f"Peaks of {self._problem.name}: {_samples(sketch.count)}, to t={final_time:g}"
         super().__init__(title, records, [], [], list(self._doubts(final_time)))
         self._headings = spread or {"mean": "value"}
 
@@ -111,17 +111,17 @@ class PeakStatistics(Records):
                 if measure.kind == "peak" and request.coverage and measure.quantity in request.coverage.bare:
                     values = values.where(self._on_maps.mean[-1] > 0, torch.nan)
                 unit, shape = "1" if key == "chance" else request.unit(measure), self._tracker.engine.mesh.shape
-                words = request.in_words(measure), self._shares.get(key, key)
+                words = request.in_words(measure), self._percentages.get(key, key)
                 layers.append(Layer(f"{measure.name}_{key}", measure.kind, *words, unit, values.reshape(shape).numpy()))
         return layers
 
-    def _statistics(self, summary: Summary, row: int) -> dict[str, Float[Tensor, " place"]]:
-        measure, shares = self._request.measures[row], self._request.quantiles
+    def _statistics(self, sketch: QuantileSketch, row: int) -> dict[str, Float[Tensor, " place"]]:
+        measure, fractions = self._request.measures[row], self._request.quantiles
         if measure.is_event:
-            return {"chance": summary.mean[row]}
-        quantiles = dict(zip(map(_key, shares), _nan_if_never(summary.quantiles(row, shares)), strict=True))
-        chance = {} if measure.kind == "peak" else {"chance": summary.finite_share[row]}
-        return {"mean": summary.mean[row], **quantiles, **chance}
+            return {"chance": sketch.mean[row]}
+        quantiles = dict(zip(map(_key, fractions), _nan_if_never(sketch.quantiles(row, fractions)), strict=True))
+        chance = {} if measure.kind == "peak" else {"chance": sketch.finite_fraction[row]}
+        return {"mean": sketch.mean[row], **quantiles, **chance}
 
     def _record(self, gauge: str, measure: Measure, statistics: dict[str, Tensor]) -> Record:
         request = self._request
@@ -144,7 +144,7 @@ class PeakStatistics(Records):
             return "never" if measure.kind in ("peak_time", "arrival") and record["samples"] else ""
         if name == "chance":
             return f"{100 * value:.3g}%" if value < 0.999 or value == 1 else ">99.9%"
-        digits = _digits(record, self._shares) if measure.kind == "peak" else max(4, len(f"{value:.0f}"))
+        digits = _digits(record, self._percentages) if measure.kind == "peak" else max(4, len(f"{value:.0f}"))
         return f"{value:#.{digits}g}".rstrip(".")
 
     def _doubts(self, final_time: float) -> Iterator[str]:
@@ -166,9 +166,9 @@ class PeakStatistics(Records):
             yield f"no change of {self._request.arrival:g} arrived. For a smaller wave, give a smaller arrival"
 
 
-def _key(share: float) -> str:
+def _key(fraction: float) -> str:
     """As `p05` for 0.05, and `p99_9` for 0.999."""
-    return "p" + "0" * (share < 0.1) + in_a_name(100 * share)
+    return "p" + "0" * (fraction < 0.1) + in_a_name(100 * fraction)
 
 
 def _digits(record: Record, quantiles: dict[str, str]) -> int:

@@ -15,7 +15,7 @@ from torchdg._utils.limits import check_finite, check_number
 from torchdg._utils.trees import Tree, map_tensors
 from torchdg.dg.assembled import Fields
 from torchdg.dg.evaluation import Probes, Scattered
-from torchdg.ensembles.sketch import Summary
+from torchdg.ensembles.sketch import QuantileSketch
 from torchdg.equations.point import Point, State, memoized, shaped_like
 from torchdg.errors import InputError
 from torchdg.problems.base import Problem
@@ -31,11 +31,11 @@ from torchdg.problems.outputs import (
 )
 from torchdg.stencil import Dense
 from torchdg.timestepping.engine import Engine
-from torchdg.timestepping.peaks import NOT_YET, Peaks, Watch, blank_peaks
-from torchdg.timestepping.step import Inputs, Progress
+from torchdg.timestepping.peaks import NOT_YET, Monitor, Peaks, blank_peaks
+from torchdg.timestepping.step import Inputs, LoopState
 from torchdg.writers.data import Legend, Line
 
-_ARRIVAL = 0.01  # m
+_ARRIVAL = 0.01  # m; a convention
 
 Numbers = float | Sequence[float]
 Measured = Float[Tensor, "measure place sample"]
@@ -43,7 +43,7 @@ Measured = Float[Tensor, "measure place sample"]
 Baselines = dict[str, Dense]
 """Each quantity in the steady state, at the probes, if its peak counts from there."""
 
-# A rise is noise, and has no time, below these shares: of the sample's greatest rise, and of the value itself.
+# A rise is noise, and has no time, below these fractions: of the sample's greatest rise, and of the value itself.
 _FAINT, _ROUND_OFF = 1e-6, 1e-12
 # What the quantiles of maps may hold; and of each place, the fewest and the most values.
 _SKETCH_BYTES, _FEWEST_KEPT, _MOST_KEPT = 256e6, 128, 8192
@@ -54,13 +54,23 @@ class Track:
     """Peaks, their times and arrival times, for a solve to note at every step.
 
     Args:
-        quantities: Variables, fields or derived quantities. By default the water's `level`, or the first variable.
+        quantities: Variables, output fields or derived quantities. By default the output field `level` if there is
+            one, or else the first variable.
         gauges: Places and names of the case's gauges, or a dict of places by name. By default all of the case's.
-        maps: Whether to sum up the ensemble at every cell's centre, too.
+        maps: Whether to summarise the ensemble at every cell's centre, too.
         thresholds: Values whose chance of being passed is wanted: the first quantity's, or a dict by quantity.
         arrival: The change in the first quantity, either way, that counts as one. By default 0.01, if it is in metres.
         quantiles: Each from 0 to 1.
         deviation: Whether peaks and thresholds count from the steady state.
+
+    Raises:
+        InputError: At the solve, if a quantity or a gauge is unknown, or a number is out of range.
+
+    Examples:
+        >>> problem = torchdg.get_problem("advection")
+        >>> solution = torchdg.Solver(problem).solve(problem.parameters.sample(4), track=torchdg.Track(gauges=[0.5]))
+        >>> solution.peaks.peak["u"].shape
+        torch.Size([4, 1])
     """
 
     quantities: str | Sequence[str] | None = None
@@ -181,14 +191,14 @@ class Tracker:
         within = lines[0].new_zeros(mesh.dimension, self._count * mesh.size)
         within[:, self._gauge_probes] = torch.stack(local)
         self._probes = Probes.of(mesh, engine.operator.element, within.view(-1, self._count, *mesh.shape, 1))
-        self._watched = list(dict.fromkeys(measure.quantity for measure in request.measures))
+        self._monitored = list(dict.fromkeys(measure.quantity for measure in request.measures))
 
-    def watched(self, at: Point, inputs: Inputs, first: Progress) -> tuple[Inputs, Progress]:
-        sight = self._dense(self.engine.assembler.sight(at, self._probes))
+    def monitored(self, at: Point, inputs: Inputs, first: LoopState) -> tuple[Inputs, LoopState]:
+        evaluation_data = self._dense(self.engine.assembler.evaluation_data(at, self._probes))
         least_change = first.time.new_tensor([self.request.arrival or math.inf])
-        watch = Watch(self._probes, sight, self._fields(at), self._quantities, least_change)
-        peaks = blank_peaks(len(self._watched), watch, first.c)
-        return inputs._replace(watch=watch), first._replace(peaks=peaks)
+        monitor = Monitor(self._probes, evaluation_data, self._fields(at), self._quantities, least_change)
+        peaks = blank_peaks(len(self._monitored), monitor, first.c)
+        return inputs._replace(monitor=monitor), first._replace(peaks=peaks)
 
     def baselines(self, at: Point) -> Baselines:
         names = self.request.quantities if self.request.deviation else []
@@ -197,8 +207,8 @@ class Tracker:
     def measure(self, peaks: Peaks, baselines: Baselines) -> tuple[Measured, Measured]:
         """At the gauges, or with none, wherever each peak is highest. And at the cells' centres, for any maps."""
         request, rows = self.request, []
-        first, highest, time = (dict(zip(self._watched, part.split(self._count), strict=True)) for part in peaks[:3])
-        heights = {name: highest[name] - baselines.get(name, 0.0) for name in self._watched}
+        first, highest, time = (dict(zip(self._monitored, part.split(self._count), strict=True)) for part in peaks[:3])
+        heights = {name: highest[name] - baselines.get(name, 0.0) for name in self._monitored}
         is_covered, reached = torch.ones_like(peaks.arrival, dtype=torch.bool), dict(heights)
         if coverage := request.coverage:
             is_covered = highest[coverage.quantity] > coverage.least
@@ -234,14 +244,14 @@ class Tracker:
         names = fields.keys() & problem.equation.presentation.mapped.keys()
         return {name: (fields[name] + torch.zeros_like(placed.x))[0, ..., 0].cpu().numpy() for name in sorted(names)}
 
-    def empty_summary(self) -> Summary:
+    def empty_sketch(self) -> QuantileSketch:
         measures, places = self.request.measures, self.engine.mesh.size * self.request.maps
         ranked = sum(not measure.is_event for measure in measures)
         capacity = np.clip(_SKETCH_BYTES / (8 * ranked * max(1, places)), _FEWEST_KEPT, _MOST_KEPT)
-        return Summary(len(measures), ranked, places, int(capacity))
+        return QuantileSketch(len(measures), ranked, places, int(capacity))
 
     def _quantities(self, u: State, at: Point) -> State:
-        return shaped_like(u, [quantity_of(self.engine.problem, name, u, at) for name in self._watched])
+        return shaped_like(u, [quantity_of(self.engine.problem, name, u, at) for name in self._monitored])
 
     def _fields(self, at: Point) -> Fields:
         return memoized(at, (self,), lambda: self._dense(self.engine.assembler.fields_at(at, self._probes)))

@@ -1,1 +1,1 @@
-"""Physics only: fluxes, sources, wave speeds and admissible states."""
+"""The interface of a balance law, the points at which it is evaluated, and what is derived from it."""

@@ -11,12 +11,24 @@ from torchdg.writers.data import Presentation
 class Equation:
     """A balance law ∂ₜu + ∇·F(u, x, t; μ) = S(u, x, t; μ); or in full, κ(x)·∂ₜu + ∇·F + B(u, x)·∇w(u, x) = S.
 
-    A subclass sets `variables` and writes `flux` and `wave_speeds`; the rest is optional. Each method is
-    pointwise: `u` is a tuple with one tensor per variable, `at` holds coordinates, time and parameters, and `axis`
-    is 0 for x and 1 for y. A result may be a plain number. Choose between values with `torch.where`, not `if`.
+    A subclass sets `variables` and writes `flux` and `wave_speeds`; the rest is optional. The methods share their
+    arguments, which `flux` describes. Each is pointwise, so choose between values with `torch.where`, not `if`.
+
+    Examples:
+        >>> class Burgers(torchdg.Equation):
+        ...     variables = ("u",)
+        ...
+        ...     def flux(self, u, at, axis):
+        ...         return (u[0] ** 2 / 2,)
+        ...
+        ...     def wave_speeds(self, u, at, axis):
+        ...         return u[0], u[0]
+        >>> Burgers().fastest_wave((torch.tensor(-2.0),), torchdg.Point({}), 0)
+        tensor(2.)
     """
 
     variables: tuple[str, ...]
+    """Their names, in the order of the state."""
 
     momentum: tuple[str, ...] = ()
     """Per axis, the variable that a wall reflects."""
@@ -29,10 +41,19 @@ class Equation:
 
     advice: str = ""
     """What a failure's message adds, if one of the `positive` quantities fell to zero."""
-
     presentation: Presentation = Presentation()
 
     def flux(self, u: State, at: Point, axis: int) -> Sequence[Field | float]:
+        """The flux F along one axis.
+
+        Args:
+            u: The state: a tuple with one tensor [*point, sample] per variable.
+            at: The coordinates, the time, the parameters and the `fields`, which broadcast against the state.
+            axis: 0 for x, and 1 for y.
+
+        Returns:
+            A tuple with one value per variable. Here and in the other methods, a value is a tensor or a plain number.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method flux(self, u, at, axis)")
 
     def wave_speeds(self, u: State, at: Point, axis: int) -> tuple[Field | float, Field | float]:
@@ -40,6 +61,7 @@ class Equation:
         raise NotImplementedError(f"{type(self).__name__} needs a method wave_speeds(self, u, at, axis)")
 
     def source(self, u: State, at: Point) -> Sequence[Field | float]:
+        """The source S, by variable."""
         return (0.0,) * len(self.variables)
 
     def nonconservative_product(self, u: State, change: State, at: Point, axis: int) -> Sequence[Field | float]:
@@ -47,7 +69,7 @@ class Equation:
         return (0.0,) * len(self.variables)
 
     def product_variables(self, u: State, at: Point) -> State:
-        """w, whose slopes the product takes. Choose what is smooth where the data are rough, as a water surface is."""
+        """w, whose slopes the product takes. Choose what is smooth where the data are rough, as a free surface is."""
         return u
 
     def capacity_functions(self, at: Point) -> Sequence[Field | float]:
@@ -63,11 +85,17 @@ class Equation:
         return {}
 
     def integrands(self, u: State, at: Point) -> dict[str, Field]:
-        """1D only. `source` finds in `at` the integral of each of these from the left end to x."""
+        """1D only. `source` finds in `at` the integral of each of these from the left end to x.
+
+        The problem then needs its own `steady_state` and `residual`.
+        """
         return {}
 
     def positive(self, u: State, at: Point) -> Sequence[Field]:
-        """Quantities above zero in any admissible state, each concave in u where the earlier ones are."""
+        """Quantities above zero in any admissible state, each concave in u where the earlier ones are.
+
+        The positivity limiter, the status `INADMISSIBLE` and training use them.
+        """
         return ()
 
     def relaxation_rate(self, u: State, at: Point) -> Field | float:

@@ -1,4 +1,4 @@
-"""Derivatives of pointwise functions, such as a user's physics."""
+"""Derivatives of a user's pointwise physics, and the sizes that make it dimensionless."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -14,7 +14,7 @@ from torchdg.equations.point import AXES, Field, Point, State, as_field, expand
 
 Pointwise = Callable[[Point], State]
 
-_DIFFERENCE_STEP = 1e-4  # of the domain
+_DIFFERENCE_STEP = 1e-4  # of the domain; a five-point formula then errs by round-off, about 1e-12
 
 
 def derivative(function: Pointwise, at: Point, axis: int = 0) -> tuple[State, State]:
@@ -85,7 +85,7 @@ def natural_sizes(equation: Equation, u: State, at: Point, lengths: Sequence[flo
     source = largest(equation.source(u, at.replace(**equation.integrands(u, at))))
     drives = [source * max(lengths), *(largest(equation.flux(u, at, axis)) for axis in axes)]
     if has_product(equation):
-        # The part of w that is data, such as a bed's altitude, drives nothing.
+        # The part of w that is data, such as an altitude, drives nothing.
         halved = equation.product_variables(tuple(value / 2 for value in u), at)
         change = tuple(whole - half for whole, half in zip(equation.product_variables(u, at), halved, strict=True))
         drives += [largest(equation.nonconservative_product(u, change, at, axis)) for axis in axes]

@@ -26,10 +26,22 @@ _NO_TIME = (
 
 
 class Point:
-    """Where, when and for which μ a function is evaluated.
+    """Where, when and for which μ a function is evaluated: the argument `at` of all physics.
 
-    `at.x`, `at.y`, `at.t`, each parameter and each of the equation's fields is a tensor. They broadcast
-    against each other and against the state, so physics is written as for scalars.
+    `at.x`, `at.y`, `at.t`, each parameter and each of the equation's fields is a tensor. They broadcast against each
+    other and against the state, so physics is written as for scalars. `at["x"]` and `"y" in at` work too.
+
+    Args:
+        values: The tensors by name. Coordinates are [*point, 1], and parameters are [sample].
+        memo: The solver's cache for one batch of μ. Leave it out.
+
+    Raises:
+        AttributeError: If it is asked for a name that it lacks.
+
+    Examples:
+        >>> at = torchdg.Point({"x": torch.tensor([[0.0], [1.0]]), "speed": torch.tensor([1.0, 2.0, 3.0])})
+        >>> (at.speed * at.x).shape
+        torch.Size([2, 3])
     """
 
     def __init__(self, values: Mapping[str, Field], memo: dict[Any, Any] | None = None) -> None:
@@ -58,7 +70,14 @@ class Point:
         raise AttributeError(_NO_TIME if name == "t" else unknown)
 
     def replace(self, **values: Field) -> "Point":
-        """The same point with some values added or changed."""
+        """Move the point, or add to it.
+
+        Args:
+            **values: Tensors by name.
+
+        Returns:
+            A new point with those values added or changed.
+        """
         same_mu = not any(name in self._values and name not in (*AXES, "t") for name in values)
         return self._with(self._values | values, same_mu=same_mu, same_time="t" not in values)
 

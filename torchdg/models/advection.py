@@ -1,4 +1,4 @@
-"""Linear advection with a quadratic source."""
+"""Linear advection with a quadratic source, and the paper's problem for it."""
 
 import torch
 from jaxtyping import Bool
@@ -11,7 +11,11 @@ from torchdg.problems.parameters import ParameterBox
 
 
 class Advection(Equation):
-    """∂ₜu + ∂ₓu = αu + βu², with the parameters `alpha` and `beta`. `reaction=False` drops the source."""
+    """∂ₜu + ∂ₓu = αu + βu², with the parameters `alpha` and `beta`.
+
+    Args:
+        reaction: Whether it has that source.
+    """
 
     variables = ("u",)
     convex = True

@@ -1,4 +1,4 @@
-"""The Euler equations of an ideal gas under uniform gravity, in one or two dimensions."""
+"""The Euler equations of an ideal gas under uniform gravity, and an atmosphere at rest. Its units are SI."""
 
 import math
 
@@ -20,10 +20,18 @@ _AIR = {"theta": (280.0, 320.0), "ground_pressure": (0.95e5, 1.05e5)}
 
 
 class Euler(Equation):
-    """∂ₜρ + ∇·Q = 0, ∂ₜQ + ∇·(Q⊗Q/ρ + p) = −ρg·e and ∂ₜE + ∇·((E + p)Q/ρ) = −gQ·e.
+    """The Euler equations: ∂ₜρ + ∇·Q = 0, ∂ₜQ + ∇·(Q⊗Q/ρ + p) = −ρg·e and ∂ₜE + ∇·((E + p)Q/ρ) = −gQ·e.
 
-    The pressure is p = (γ − 1)(E − |Q|²/2ρ). The upward direction e is the last axis: y in 2D, and x in 1D.
-    `gravity` is g; zero switches it off.
+    The pressure is p = (γ − 1)(E − |Q|²/2ρ). The upward direction e is the last axis: y in 2D, and x in 1D. The
+    variables are `rho`, `Q` or in 2D `Q1` and `Q2`, and `E`.
+
+    Args:
+        dimension: 1 or 2.
+        gravity: g. Zero switches it off.
+        gamma: The ratio of specific heats γ.
+
+    Raises:
+        InputError: If γ is not above 1, or g is negative.
     """
 
     long_names = GAS_NAMES
@@ -113,6 +121,6 @@ class WarmBubble(Atmosphere):
     cells = 20
 
     def initial_state(self, at: Point) -> State:
-        # The shape is Giraldo and Restelli's, J. Comput. Phys. 227 (2008).
+        # The shape is that of Giraldo and Restelli (2008), doi:10.1016/j.jcp.2007.12.009.
         distance = (torch.hypot(at.x - 500, at.y - 350) / 250).clamp(max=1)
         return self._warmer_by(at.warming / 2 * (1 + torch.cos(math.pi * distance)), at)

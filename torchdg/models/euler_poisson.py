@@ -1,4 +1,4 @@
-"""The Euler–Poisson equations in spherical symmetry, under three pressure laws."""
+"""The Euler–Poisson equations in spherical symmetry, and the paper's stars in hydrostatic equilibrium."""
 
 import math
 from collections.abc import Callable
@@ -21,14 +21,18 @@ PressureLaw = Literal["polytropic", "temperature", "ideal-gas"]
 
 
 class EulerPoisson(Equation):
-    """∂ₜu + ∂ᵣF = −(2/r)·(Q, Q²/ρ, (E + p)Q/ρ) − (0, ρ, Q)·Gm/r², for u = (ρ, Q, E) and r = `at.x`.
+    """∂ₜu + ∂ᵣF = −(2/r)·(Q, Q²/ρ, (E + p)Q/ρ) − (0, ρ, Q)·Gm/r², for u = (`rho`, `Q`, `E`) and r = `at.x`.
 
     F is the Euler flux, and m(r) = ∫₀ʳ 4πs²ρ ds is integrated from the current density at every stage.
-    `gravity` is G; zero switches it off. The pressure is one of
 
-    - `polytropic`: κρ^γ, with the parameters `kappa` and `gamma`;
-    - `temperature`: κρ·exp(−αr), with the parameters `kappa` and `alpha`;
-    - `ideal-gas`: (γ − 1)(E − Q²/2ρ), with the argument `gamma`.
+    Args:
+        law: The pressure. `polytropic` is κρ^γ, with the parameters `kappa` and `gamma`. `temperature` is
+            κρ·exp(−αr), with the parameters `kappa` and `alpha`. `ideal-gas` is (γ − 1)(E − Q²/2ρ).
+        gravity: G. Zero switches it off.
+        gamma: The γ of the ideal gas.
+
+    Raises:
+        InputError: If the law is unknown, γ is not above 1, or G is negative.
     """
 
     variables = ("rho", "Q", "E")

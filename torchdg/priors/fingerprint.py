@@ -18,8 +18,8 @@ from torchdg.problems.steady_state import fixed_noise, survey_points
 Fingerprint = dict[str, list[list[float]]]
 """By part of the problem, a weighted sum of each of its fields, and the sum of their sizes."""
 
-_SAMPLES, _POINTS = 32, 128
-_FAR_FROM_STEADY_STATE = 0.01
+_SAMPLES, _POINTS = 32, 128  # part of the prior format: other counts would give other sums
+_FAR_FROM_STEADY_STATE = 0.01  # empirical: far above the error of any useful prior
 
 
 @torch.no_grad()

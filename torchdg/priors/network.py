@@ -1,4 +1,4 @@
-"""The prior: a small network inside the problem's ansatz."""
+"""The prior: a small network inside the problem's ansatz, scaled so that its units do not matter."""
 
 import math
 from collections.abc import Sequence
@@ -68,10 +68,23 @@ def _from_format_1(network: Network, state: dict[str, Tensor], prefix: str, *det
 
 
 class Prior(nn.Module):
-    """A network's approximation of a problem's steady states. `prior(at)` gives one field per variable.
+    """A physics-informed network's approximation of a problem's steady states.
 
-    With `hard_constraint` the outputs pass through the problem's ansatz. Without, they are the variables, and
-    only a boundary loss fixes the boundary value. `box` is the box of μ that it is trained on.
+    `prior(at)` returns one tensor [*point, sample] per variable. `lightning_modules.PINN` trains it, after Raissi,
+    Perdikaris and Karniadakis (2019), doi:10.1016/j.jcp.2018.10.045.
+
+    Args:
+        problem: It gives the network's inputs, and its ansatz.
+        hidden: The widths of the tanh layers.
+        hard_constraint: Whether the outputs pass through the problem's ansatz. If not, they are the variables, and
+            only a boundary loss fixes the boundary value.
+        seed: Seeds the initial weights.
+
+    Attributes:
+        box: The box of μ that it is trained on.
+
+    Raises:
+        InputError: If a width is out of range, or there would be over 10 million weights.
     """
 
     def __init__(
@@ -136,9 +149,9 @@ def scale_outputs(prior: Prior, scales: Scales) -> None:
     """An output that has nothing to learn gets the radius zero, so that its variable is exact."""
     at = survey_points(prior.problem)
     u = steady_fields(prior.problem, at)
-    is_sound = torch.stack(u).isfinite().flatten(0, 1).all(dim=0)
-    if is_sound.any():
-        (_scale_variables if prior.gives_variables else _scale_for_ansatz)(prior, scales, u, at, is_sound)
+    is_valid = torch.stack(u).isfinite().flatten(0, 1).all(dim=0)
+    if is_valid.any():
+        (_scale_variables if prior.gives_variables else _scale_for_ansatz)(prior, scales, u, at, is_valid)
 
 
 @torch.no_grad()
@@ -152,18 +165,18 @@ def free_constant_outputs(prior: Prior, scales: Scales, which: Bool[Tensor, " ou
         network.weights[-1][is_freed] = network.biases[-1][is_freed] = 0.0
 
 
-def _scale_variables(prior: Prior, scales: Scales, u: State, at: Point, is_sound: Bool[Tensor, " sample"]) -> None:
+def _scale_variables(prior: Prior, scales: Scales, u: State, at: Point, is_valid: Bool[Tensor, " sample"]) -> None:
     problem, network = prior.problem, prior.network
     positives = expand([as_field(v, at) for v in problem.equation.positive(u, with_fields(problem.equation, at))], at)
-    values = torch.stack(u)[..., is_sound]
-    is_declared = [any(torch.equal(quantity[:, is_sound], value) for quantity in positives) for value in values]
+    values = torch.stack(u)[..., is_valid]
+    is_declared = [any(torch.equal(quantity[:, is_valid], value) for quantity in positives) for value in values]
     network.is_logarithm = is_logarithm = torch.tensor(is_declared) & (values > 0).flatten(1).all(dim=1)
 
     def learnt(values: Float[Tensor, "variable point sample"]) -> Float[Tensor, "variable point sample"]:
         return torch.where(is_logarithm[:, None, None], values.log(), values)
 
     if prior.is_anchored:
-        start = torch.stack(expand(boundary_fields(problem, at), at))[..., is_sound]
+        start = torch.stack(expand(boundary_fields(problem, at), at))[..., is_valid]
         changes = (learnt(values) - learnt(start)) / distance_from_anchor(problem, at).clamp(min=0.5)
     else:
         # The mean of admissible states is admissible, so training starts from one.
@@ -173,12 +186,12 @@ def _scale_variables(prior: Prior, scales: Scales, u: State, at: Point, is_sound
     network.output_radius = torch.where(radius > _CONSTANT * torch.where(is_logarithm, 1.0, sizes), radius, 0.0)
 
 
-def _scale_for_ansatz(prior: Prior, scales: Scales, u: State, at: Point, is_sound: Bool[Tensor, " sample"]) -> None:
+def _scale_for_ansatz(prior: Prior, scales: Scales, u: State, at: Point, is_valid: Bool[Tensor, " sample"]) -> None:
     """How large each output would have to be, to take the ansatz from its own guess to the steady state."""
     zeros, sizes = (torch.zeros_like(u[0]),) * prior.problem.network_outputs, u[0].new_tensor(scales.size)
     gap = (torch.stack(u, dim=-1) - torch.stack(expand(prior.from_outputs(zeros, at), at), dim=-1)) / sizes
     effect = pointwise_jacobian(lambda outputs: prior.from_outputs(outputs, at), zeros, at, len(u)) / sizes[:, None]
-    strength, overlap = effect.square().sum(dim=-2)[:, is_sound], (effect * gap[..., None]).sum(dim=-2)[:, is_sound]
+    strength, overlap = effect.square().sum(dim=-2)[:, is_valid], (effect * gap[..., None]).sum(dim=-2)[:, is_valid]
     radius = ((overlap.square() / strength).nansum(dim=(0, 1)) / strength.nansum(dim=(0, 1))).sqrt()
     is_odd = ((radius < _FINE_AS_IT_IS[0]) | (radius > _FINE_AS_IT_IS[1])) & (radius > 0) & radius.isfinite()
     prior.network.output_radius = torch.where(is_odd, radius, 1.0)

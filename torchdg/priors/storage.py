@@ -20,7 +20,16 @@ FORMAT_VERSION = 2
 
 
 def save_prior(prior: Prior, path: PathLike, training: dict[str, Any] | None = None) -> None:
-    """Write the prior atomically. `training` is a free record of how it was trained."""
+    """Write a prior to a safetensors file, atomically.
+
+    Args:
+        prior: The prior.
+        path: The file.
+        training: A free record of how it was trained, which JSON can hold.
+
+    Raises:
+        InputError: If the file cannot be written.
+    """
     metadata = {
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),
@@ -39,7 +48,26 @@ def save_prior(prior: Prior, path: PathLike, training: dict[str, Any] | None = N
 
 
 def load_prior(problem: Problem, path: PathLike | None = None) -> Prior:
-    """The prior in the file `path`, or the one shipped for the problem. Its weights are frozen."""
+    """Read a prior. It warns if the problem's physics have changed since the training.
+
+    Args:
+        problem: The problem that it was trained for.
+        path: Its file. By default the one shipped for a built-in problem.
+
+    Returns:
+        The prior, with frozen weights.
+
+    Raises:
+        FileFormatError: If the file is damaged, of a newer format, or for another problem.
+        InputError: If there is no such file, or no prior is shipped.
+
+    Examples:
+        >>> problem = torchdg.get_problem("advection")
+        >>> at = torchdg.Point({name: torch.tensor(0.5).double() for name in ("x", "alpha", "beta")})
+        >>> at = at.replace(u0=at.x / 4)
+        >>> bool((torchdg.load_prior(problem)(at)[0] - problem.steady_state(at)[0]).abs() < 1e-6)
+        True
+    """
     is_as_shipped = path is None and _is_ours(type(problem))
     if path is None:
         path = shipped_path(problem)

@@ -1,1 +1,1 @@
-"""An equation with its domain, parameter box, steady state and prior ansatz."""
+"""The interface of a problem, its parameters and its steady state, and the checks of a user's physics."""

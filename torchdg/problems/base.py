@@ -41,19 +41,38 @@ class Problem(Definition):
     """An equation on a domain, with a box of parameters and one steady state for each μ.
 
     A subclass sets `equation`, `domain` and `parameters`. Its steady state is `steady_state`; or in 1D is integrated
-    from `boundary_value`; or, with neither, is computed from `boundaries`. The residual and the ansatz are derived.
+    from `boundary_value`; or, with neither, is computed from `boundaries`. All the rest has a default.
+
+    Each method takes a `Point`, whose tensors broadcast to [*point, sample]. One that returns a state returns a tuple
+    with a tensor or a number for each variable.
+
+    Raises:
+        InputError: When a solver or a study is built, if a part is missing or a method has the wrong form.
+
+    Examples:
+        >>> class Growth(torchdg.Problem):
+        ...     equation, domain = torchdg.Advection(), (0.0, 1.0)
+        ...     parameters = torchdg.ParameterBox(alpha=(0.5, 1.5), beta=0.0)
+        ...
+        ...     def boundary_value(self, at):
+        ...         return (1.0,)
+        >>> round(float(torchdg.Solver(Growth()).solve([[1.0, 0.0]]).evaluate([1.0])), 9)
+        2.718281828
     """
 
     study_boundaries: Boundary | Mapping[str, Boundary] | None = None
-    """What gain and convergence studies use instead."""
+    """What gain and convergence studies use in place of `boundaries`."""
 
     # The defaults of the solver and the studies.
     final_time: float = 0.1
     cells: int | tuple[int, int] = 20
     degrees: tuple[int, ...] = (0, 1, 2)
+    """Those that the studies compare."""
     convergence_cells: tuple[int | tuple[int, int], ...] = (10, 20, 40, 80, 160)
     default_mu: Mapping[str, float] = {}
+    """Where the one sample of a command is not at the centre of the box."""
     enriched_nodes: int = 8
+    """The quadrature nodes per cell and axis of a basis with a prior."""
     default_flux: str | NumericalFlux = "rusanov"
     default_limiters: tuple[str | Limiter, ...] = ()
 
@@ -82,7 +101,7 @@ class Problem(Definition):
         return steady_state_of(self).exists(at)
 
     def why_no_steady_state(self, at: Point) -> str:
-        """The reason for one μ."""
+        """The reason, for one μ that has none."""
         return steady_state_of(self).why_missing(at)
 
     def as_solved(self, basis: str) -> "Problem":
@@ -93,7 +112,7 @@ class Problem(Definition):
         """Called before a solver is built. Refuse a replaced part that would be ignored."""
 
     def output_fields(self, u: State, at: Point) -> dict[str, Field]:
-        """What results hold beside the variables, by name."""
+        """What results hold beside the variables, by name. `level` is tracked by default, and maps hold `bed`."""
         return {}
 
     def warn_if_unresolved(self, scheme: Scheme, mu: Samples, final_time: float) -> None:
@@ -105,6 +124,7 @@ class Problem(Definition):
 
     @property
     def network_outputs(self) -> int:
+        """How many outputs the network gives to the `ansatz`: by default one per variable."""
         return len(self.equation.variables)
 
     @default

@@ -50,7 +50,7 @@ def check_problem(problem: Problem) -> None:
     """Also call the physics once, so that a mistake in it shows before any long work."""
     check_definition(problem)
     equation, at = problem.equation, ensemble(problem.parameters, problem.parameters.centre().repeat(2, 1))
-    _announce(finding for finding in _form(problem, _sides(problem)) if finding.is_error)
+    _announce(finding for finding in _form(problem, _boundaries(problem)) if finding.is_error)
     if (steady := steady_state_of(problem)).is_anchored:
         u, at = boundary_fields(problem, at), at_anchor(problem, at)
     else:
@@ -67,7 +67,7 @@ def check_problem(problem: Problem) -> None:
 def check_form(problem: Problem, boundaries: Boundary | Mapping[str, Boundary] | None = None) -> None:
     """Refuse, or warn of, functions whose results are not what the solver needs."""
     if not _is_built_in(problem):
-        _announce(_form(problem, _sides(problem, boundaries)))
+        _announce(_form(problem, _boundaries(problem, boundaries)))
 
 
 def check_numerical_flux(problem: Problem, flux: NumericalFlux) -> None:
@@ -76,18 +76,18 @@ def check_numerical_flux(problem: Problem, flux: NumericalFlux) -> None:
 
 
 def check_speeds(
-    problem: Problem, mu: Samples, start: StateFunction | None, sides: Mapping[Face, Boundary], span: Interval
+    problem: Problem, mu: Samples, start: StateFunction | None, boundaries: Mapping[Face, Boundary], span: Interval
 ) -> None:
     """Warn of wave speeds that do not bound the flux's, on some samples of a run."""
     if not _is_built_in(problem):
-        _announce(_tried("the wave speeds", _speeds(problem, _some(mu), start, sides, span)))
+        _announce(_tried("the wave speeds", _speeds(problem, _some(mu), start, boundaries, span)))
 
 
-def check_steadiness(problem: Problem, mu: Samples, sides: Mapping[Face, Boundary]) -> bool:
+def check_steadiness(problem: Problem, mu: Samples, boundaries: Mapping[Face, Boundary]) -> bool:
     """Whether a declared steady state is steady, on some samples. If not, it warns."""
     if _is_built_in(problem):
         return True
-    checks = steady_state_of(problem).checks(ensemble(problem.parameters, _some(mu)), sides)
+    checks = steady_state_of(problem).checks(ensemble(problem.parameters, _some(mu)), boundaries)
     _announce(findings := [finding for check in checks.values() for finding in _tried("the steady state", check)])
     return not findings
 
@@ -95,12 +95,12 @@ def check_steadiness(problem: Problem, mu: Samples, sides: Mapping[Face, Boundar
 def physics_report(problem: Problem) -> dict[str, list[Finding]]:
     """By what was checked, on samples that span the box. What could not be tried is a finding too."""
     check_definition(problem)
-    mu, sides = survey(problem.parameters), _sides(problem)
-    report = {"the results of each function, and their dependence on one point alone": _form(problem, sides, True)}
+    mu, boundaries = survey(problem.parameters), _boundaries(problem)
+    report = {"the results of each function, and their dependence on one point alone": _form(problem, boundaries, True)}
     if problem.scheme_type.calls_equation and not any(f.is_error for findings in report.values() for f in findings):
-        speeds = _speeds(problem, mu, None, sides, (0.0, problem.final_time))
+        speeds = _speeds(problem, mu, None, boundaries, (0.0, problem.final_time))
         report["the wave speeds, against the eigenvalues of the flux"] = _tried("the wave speeds", speeds, True)
-        for subject, check in steady_state_of(problem).checks(ensemble(problem.parameters, mu), sides).items():
+        for subject, check in steady_state_of(problem).checks(ensemble(problem.parameters, mu), boundaries).items():
             report[subject] = _tried("the steady state", check, True)
     return report
 
@@ -113,7 +113,7 @@ def _is_built_in(problem: Problem) -> bool:
     return not problem.scheme_type.calls_equation or (is_ours and not is_patched)
 
 
-def _sides(problem: Problem, given: Boundary | Mapping[str, Boundary] | None = None) -> dict[Face, Boundary]:
+def _boundaries(problem: Problem, given: Boundary | Mapping[str, Boundary] | None = None) -> dict[Face, Boundary]:
     return by_face(problem.equation, problem.dimension, problem.boundaries, given)
 
 
@@ -123,20 +123,20 @@ def _some(mu: Samples) -> Samples:
     return mu[torch.cat([mu.argmin(dim=0)[:4], mu.argmax(dim=0)[:4], torch.tensor([0])]).unique()]
 
 
-def _form(problem: Problem, sides: Mapping[Face, Boundary], is_strict: bool = False) -> list[Finding]:
-    hooks = hooks_of(problem, sides) if problem.scheme_type.calls_equation else ()
+def _form(problem: Problem, boundaries: Mapping[Face, Boundary], is_strict: bool = False) -> list[Finding]:
+    hooks = hooks_of(problem, boundaries) if problem.scheme_type.calls_equation else ()
     findings = (f for hook in hooks for f in _tried(hook.label, form_findings(problem, hook), is_strict))
     return list(dict.fromkeys(findings))
 
 
 def _speeds(
-    problem: Problem, mu: Samples, start: StateFunction | None, sides: Mapping[Face, Boundary], span: Interval
+    problem: Problem, mu: Samples, start: StateFunction | None, boundaries: Mapping[Face, Boundary], span: Interval
 ) -> Iterator[Finding]:
     steady = steady_state_of(problem)
     if start is None or steady.is_computed_by(start):
         start = steady.typical if steady.is_computed_by(problem.initial_state) else problem.initial_state
-    times = [span[0] + share * (span[1] - span[0]) for share in (0.0, 0.37, 0.71, 1.0)]
-    yield from speed_findings(problem, ensemble(problem.parameters, mu), start, sides, times)
+    times = [span[0] + fraction * (span[1] - span[0]) for fraction in (0.0, 0.37, 0.71, 1.0)]
+    yield from speed_findings(problem, ensemble(problem.parameters, mu), start, boundaries, times)
 
 
 def _tried(what: str, check: Iterator[Finding], is_strict: bool = False) -> list[Finding]:
@@ -186,13 +186,13 @@ def require_steady_state(problem: Problem, mu: Samples) -> None:
 
 
 def with_steady_state(
-    problem: Problem, mu: Samples, stand_in: StateFunction | None = None
+    problem: Problem, mu: Samples, surrogate: StateFunction | None = None
 ) -> tuple[Point | None, Bool[Tensor, " sample"]]:
     """The ensemble of those μ that have a steady state, if any do, and which they are."""
 
     def ensemble_of(mu: Samples) -> Point:
         at = ensemble(problem.parameters, mu)
-        return at if stand_in is None else with_surrogate(at, problem, stand_in)
+        return at if surrogate is None else with_surrogate(at, problem, surrogate)
 
     at = ensemble_of(mu)
     valid = problem.has_steady_state(at)

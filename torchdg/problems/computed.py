@@ -34,7 +34,7 @@ from torchdg.equations.point import (
     with_time,
 )
 from torchdg.errors import InputError, TorchDGWarning
-from torchdg.problems.definition import Definition, at_centre, has_own, on_side, shapes_of
+from torchdg.problems.definition import Definition, at_centre, has_own, on_boundary, shapes_of
 from torchdg.problems.parameters import Samples, ensemble, samples_of, survey
 from torchdg.problems.steady_state import SteadyState, perturbed
 from torchdg.steady.newton import BoundaryProblem
@@ -42,8 +42,8 @@ from torchdg.steady.reference import Reference, solve_reference
 from torchdg.steady.search import NOT_FOUND
 from torchdg.stencil import Face
 
-_STEP = 1e-4  # of a parameter's size, for the reference's derivative in it
-_POORLY_RESOLVED = 1e-4
+_STEP = 1e-4  # of a parameter's size, for the reference's derivative in it; empirical
+_POORLY_RESOLVED = 1e-4  # empirical: the relative error of a reference that draws a warning
 
 
 class Computed(SteadyState):
@@ -64,7 +64,7 @@ class Computed(SteadyState):
         problem, uniform, ghosts = self.problem, self._uniform(at), list[Field]()
         at, u = with_surrogate(at, problem, lambda _: uniform), perturbed(problem, expand(uniform, at), at)
         for face, boundary in self.conditions().items():
-            side = with_fields(self.equation, on_side(problem, at, face, len(at.x)))
+            side = with_fields(self.equation, on_boundary(problem, at, face, len(at.x)))
             data = prescribed_values(boundary, self.equation, side, problem.steady_state)
             side = side.replace(**boundary.fields(self.equation, data, side, face))
             ghosts += boundary.ghost_state(self.equation, u, data, side, face)
@@ -160,7 +160,7 @@ class Computed(SteadyState):
             name=problem.name,
             equation=self.equation,
             intervals=problem.intervals,
-            sides=self.conditions(),
+            boundaries=self.conditions(),
             guess=self.typical,
             parameters=box.names,
             centre=box.centre(),
@@ -174,14 +174,14 @@ class Computed(SteadyState):
 
 
 def _uniform_state(problem: Definition, at: Point) -> State:
-    """Each variable is the mean of what the sides prescribe for it. If none does, it is 1; a momentum, 0."""
+    """Each variable is the mean of what the boundaries prescribe for it. If none does, it is 1; a momentum, 0."""
     equation, names = problem.equation, problem.parameters.names
     columns = torch.broadcast_tensors(*(at[name] for name in names))
     mu = Point({name: column.flatten() for name, column in zip(names, columns, strict=True)})
     rest = like(at).new_tensor([name not in equation.momentum for name in equation.variables]).view(-1, 1, 1)
     outside = []
     for face, boundary in by_face(equation, problem.dimension, problem.boundaries).items():
-        side = with_fields(equation, on_side(problem, with_surrogate(mu, problem, _refuse), face, 5))
+        side = with_fields(equation, on_boundary(problem, with_surrogate(mu, problem, _refuse), face, 5))
         data = prescribed_values(boundary, equation, side, _refuse)
         state = boundary.ghost_state(equation, expand(tuple(rest), side), data, side, face)
         outside.append(torch.stack(expand(state, side)))

@@ -22,12 +22,13 @@ from torchdg.equations.point import (
     is_zero,
     trace_time,
 )
-from torchdg.problems.definition import Definition, lengths_of, on_grid, on_side, steady_fields
+from torchdg.problems.definition import Definition, lengths_of, on_boundary, on_grid, steady_fields
 from torchdg.problems.hooks import Finding, ripple
 from torchdg.stencil import Face
 
 States = Float[Tensor, "variable point sample"]
 
+# These values are empirical. Judge a change to one by tests/problems/test_checks.py.
 _SPEED_SLACK, _COMPLEX = 0.01, 0.05  # of the fastest wave
 _NEARBY, _DIFFERENCE = 0.1, 1e-6  # of a variable's size
 _INTERVALS = 2048  # of the domain, over each of which a steady state must balance
@@ -36,17 +37,19 @@ _FEW = 0.005  # of the points: so many may lie on a kink
 
 
 def speed_findings(
-    problem: Definition, at: Point, start: StateFunction, sides: Mapping[Face, Boundary], times: Sequence[float]
+    problem: Definition, at: Point, start: StateFunction, boundaries: Mapping[Face, Boundary], times: Sequence[float]
 ) -> Iterator[Finding]:
-    """On the initial state, on mixtures of it with itself and with the sides' values, and nearby."""
+    """On the initial state, on mixtures of it with itself and with the boundaries' values, and nearby."""
     equation, name = problem.equation, type(problem.equation).__name__
     grid = on_grid(problem, at, 33 if problem.dimension == 1 else 7).replace(t=as_field(times[0], at))
     first = torch.stack(expand(as_state(start(grid), grid, equation.variables, "the initial state"), grid))
     others = [first.flip(1), first.roll(first.shape[1] // 2, 1)]
-    for face, side in sides.items():
-        for time in times if isinstance(side, Dirichlet) and side.value else ():
-            there = with_fields(equation, on_side(problem, at, face, 1)).replace(t=as_field(time, at))
-            others.append(torch.stack(prescribed_values(side, equation, there, problem.steady_state)).expand_as(first))
+    for face, boundary in boundaries.items():
+        for time in times if isinstance(boundary, Dirichlet) and boundary.value else ():
+            there = with_fields(equation, on_boundary(problem, at, face, 1)).replace(t=as_field(time, at))
+            others.append(
+                torch.stack(prescribed_values(boundary, equation, there, problem.steady_state)).expand_as(first)
+            )
     grid = with_fields(equation, grid)
     sizes = natural_sizes(equation, tuple(first), grid, lengths_of(problem)).variables[:, None]
     mixtures = [first.lerp(other, ripple(first[0], seed).abs()) for seed, other in enumerate(others)]
@@ -56,10 +59,10 @@ def speed_findings(
         states = torch.cat([states, (first + _NEARBY * sizes * ripple(first, 0))[:, None]], dim=1)
     u = tuple(states)
     grid = grid.replace(t=states.new_tensor([times[index % len(times)] for index in range(len(u[0]))]).view(-1, 1, 1))
-    is_sound = torch.stack([u[0].isfinite(), *(_full(q, u) > 0 for q in equation.positive(u, grid))]).all(dim=0)
+    is_valid = torch.stack([u[0].isfinite(), *(_full(q, u) > 0 for q in equation.positive(u, grid))]).all(dim=0)
 
     def report(method: str, excess: Field, text: Callable[[tuple[int, ...]], str]) -> Iterator[Finding]:
-        excess = excess.where(is_sound, 0.0).nan_to_num(0.0)
+        excess = excess.where(is_valid, 0.0).nan_to_num(0.0)
         if excess.max() > 0:
             index = tuple(map(int, torch.unravel_index(excess.argmax(), excess.shape)))
             state = ", ".join(f"{key}={value[index]:.4g}" for key, value in zip(equation.variables, u, strict=True))
@@ -69,7 +72,7 @@ def speed_findings(
     for axis, length in enumerate(lengths_of(problem)):
         flux = partial(local_flux, equation, frozen=u, at=grid, moved=grid, axis=axis)
         values = _eigenvalues(equation, flux, u, sizes, grid)
-        crossings.append(values.abs().amax(dim=-1).where(is_sound, 0.0).nan_to_num(0.0).amax(dim=(0, 1)) / length)
+        crossings.append(values.abs().amax(dim=-1).where(is_valid, 0.0).nan_to_num(0.0).amax(dim=(0, 1)) / length)
         yield from _wave_findings(equation, u, grid, axis, values, crossings[-1] * length, report)
     if overrides(equation, "relaxation_rate") and not overrides(equation, "integrands"):
         rate = _eigenvalues(equation, lambda v: equation.source(v, grid), u, sizes, grid).abs().amax(dim=-1)

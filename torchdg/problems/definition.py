@@ -26,7 +26,7 @@ from torchdg.problems.parameters import ParameterBox, ensemble, survey
 from torchdg.stencil import Face
 
 Interval = tuple[float, float]
-_VANISHING = 1e-3  # of a variable's largest value: below it, the prior cannot stand in for the constants
+_VANISHING = 1e-3  # of a variable's largest value: below it, the prior cannot stand in for the constants; empirical
 Hook = TypeVar("Hook", bound=Callable[..., object])
 
 _DEFAULT_HOOKS: set[object] = set()
@@ -47,10 +47,11 @@ class Definition:
 
     equation: Equation
     domain: Interval | tuple[Interval, Interval]
+    """`(low, high)`, or in 2D two such pairs."""
     parameters: ParameterBox
 
     name: str = ""
-    """What a prior file must match. It defaults to the class name, and a subclass inherits it."""
+    """In titles and results, and what a prior file must match. By default the class name; a subclass inherits it."""
 
     anchor: str = "left"
     """The end, `left` or `right`, at which `boundary_value` holds."""
@@ -59,7 +60,7 @@ class Definition:
     """1D: where the source has kinks."""
 
     boundaries: Boundary | Mapping[str, Boundary] = Dirichlet()
-    """One condition for all sides, or some of `left`, `right`, `bottom` and `top`; the rest are Dirichlet."""
+    """One condition, or a dict for some of `left`, `right`, `bottom` and `top`; the rest hold the steady state."""
 
     reference_cells: int | Sequence[int] | None = None
     """The mesh on which a steady state is computed from the boundaries. By default torchdg chooses one."""
@@ -77,6 +78,7 @@ class Definition:
 
     @default
     def initial_state(self, at: Point) -> Sequence[Field | float]:
+        """The state that a solve starts from: by default the steady state."""
         return self.steady_state(without_time(at))
 
     @property
@@ -104,7 +106,7 @@ def at_anchor(problem: Definition, at: Point) -> Point:
 
 
 def distance_from_anchor(problem: Definition, at: Point) -> Field:
-    """1D: as a share of the domain."""
+    """1D: as a fraction of the domain."""
     start, stop = ends_from_anchor(problem)
     return (at.x - start) / (stop - start)
 
@@ -121,8 +123,8 @@ def at_centre(problem: Definition, count: int) -> Point:
     return on_grid(problem, ensemble(problem.parameters, problem.parameters.centre()), count)
 
 
-def on_side(problem: Definition, at: Point, face: Face, count: int) -> Point:
-    """`at` on `count` points along one side, [point, 1]."""
+def on_boundary(problem: Definition, at: Point, face: Face, count: int) -> Point:
+    """`at` on `count` points along one boundary, [point, 1]."""
     lines = [torch.linspace(low, high, count, dtype=torch.float64) for low, high in problem.intervals]
     lines[face[0]].fill_(problem.intervals[face[0]][face[1]])
     return at.replace(**{name: line[:, None].to(like(at)) for name, line in zip(AXES, lines, strict=False)})

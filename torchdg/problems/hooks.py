@@ -73,7 +73,7 @@ class OnCopies:
         )
 
 
-def hooks_of(problem: Definition, sides: Mapping[Face, Boundary]) -> Iterator[Hook]:
+def hooks_of(problem: Definition, boundaries: Mapping[Face, Boundary]) -> Iterator[Hook]:
     """Those that the user wrote."""
     equation, variables = problem.equation, problem.equation.variables
 
@@ -102,15 +102,15 @@ def hooks_of(problem: Definition, sides: Mapping[Face, Boundary]) -> Iterator[Ho
 
     def of_point(owner: object, name: str, function: Callable[[], Callable[[Point], object]]) -> Hook:
         """A steady state that would have to be computed is made up. The results are counted where they are used."""
-        stand_in = lambda at: (1 + 0 * at.x,) * len(variables)  # noqa: E731
-        return Hook(owner, name, lambda u, at: function()(with_surrogate(at, problem, stand_in)), is_single=True)
+        surrogate = lambda at: (1 + 0 * at.x,) * len(variables)  # noqa: E731
+        return Hook(owner, name, lambda u, at: function()(with_surrogate(at, problem, surrogate)), is_single=True)
 
     for name in ("steady_state", "initial_state"):
         if has_own(problem, name):
             yield of_point(problem, name, partial(getattr, problem, name))
-    for name, side in by_name(sides).items():
-        if isinstance(side, Dirichlet) and side.value:
-            yield of_point(None, f"the {name} side's Dirichlet value", partial(getattr, side, "value"))
+    for name, boundary in by_name(boundaries).items():
+        if isinstance(boundary, Dirichlet) and boundary.value:
+            yield of_point(None, f"the {name} side's Dirichlet value", partial(getattr, boundary, "value"))
 
 
 def form_findings(problem: Definition, hook: Hook) -> Iterator[Finding]:

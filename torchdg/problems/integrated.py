@@ -21,7 +21,7 @@ from torchdg.steady.residual import flux_jacobian, flux_near, steady_slope
 from torchdg.steady.sonic import find_passages, through_sonic_points
 from torchdg.stencil import Face
 
-_POINTS, _DIFFERENCE = 64, 1e-7
+_POINTS, _DIFFERENCE = 64, 1e-7  # the step is relative, near the square root of round-off
 
 
 class Integrated(SteadyState):

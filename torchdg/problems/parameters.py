@@ -1,4 +1,4 @@
-"""How a parameter is spread, if not evenly. Each has a finite range, on which priors are trained and meshes judged."""
+"""The box of parameters μ, and their distributions. Each has a finite range, on which priors are trained."""
 
 import itertools
 import math
@@ -36,7 +36,17 @@ class Distribution:
 
 @dataclass(frozen=True)
 class Normal(Distribution):
-    """With this mean and standard deviation. It is cut off at `low` and `high`, or else four deviations out."""
+    """A truncated normal distribution, for a `ParameterBox`.
+
+    Args:
+        mean: Its mean, before the truncation.
+        sd: Its standard deviation, likewise.
+        low: Where it is cut off below: by default four deviations out.
+        high: Likewise above.
+
+    Raises:
+        InputError: If a number is out of range, or the limits leave nothing of it.
+    """
 
     mean: float
     sd: float
@@ -64,7 +74,17 @@ class Normal(Distribution):
 
 @dataclass(frozen=True)
 class LogNormal(Distribution):
-    """Its logarithm is normal, about that of the `median`, with the deviation `sigma`. It is cut off as `Normal` is."""
+    """A truncated log-normal distribution, for a `ParameterBox`.
+
+    Args:
+        median: Its median, before the truncation.
+        sigma: The standard deviation of its logarithm.
+        low: Where it is cut off below: by default four deviations out.
+        high: Likewise above.
+
+    Raises:
+        InputError: If a number is out of range, or the limits leave nothing of it.
+    """
 
     median: float
     sigma: float
@@ -92,7 +112,16 @@ class LogNormal(Distribution):
 
 @dataclass(frozen=True)
 class Triangular(Distribution):
-    """Its density rises in a straight line from `low` to the `mode`, and falls to `high`."""
+    """A triangular distribution, for a `ParameterBox`.
+
+    Args:
+        low: Where its density begins to rise.
+        mode: Where that is highest.
+        high: Where it has fallen to zero.
+
+    Raises:
+        InputError: If the three are not in that order.
+    """
 
     low: float
     mode: float
@@ -116,9 +145,21 @@ class Triangular(Distribution):
 
 
 class ParameterBox:
-    """Named parameters: `ParameterBox(alpha=(0.5, 1), beta=2, gamma=Normal(1.4, 0.01))`.
+    """The named parameters μ of a problem, which are independent of each other.
 
-    Each is a range `(low, high)` in which it is uniform, one number, or a `Normal`, `LogNormal` or `Triangular`.
+    Args:
+        **ranges: Each is a range `(low, high)` in which it is uniform, one number, or a distribution.
+
+    Attributes:
+        names: The names, in the order of the columns of μ.
+        ranges: Each one's `(low, high)`, by name.
+
+    Raises:
+        InputError: If there is none, a name is reserved, or a range is not finite.
+
+    Examples:
+        >>> torchdg.ParameterBox(alpha=(0.5, 1), beta=2, gamma=torchdg.Normal(1.4, 0.01)).sample(100).shape
+        torch.Size([100, 3])
     """
 
     def __init__(self, /, **ranges: tuple[float, float] | float | Distribution) -> None:
@@ -141,7 +182,20 @@ class ParameterBox:
         return [name for name, (low, high) in self.ranges.items() if low < high]
 
     def sample(self, count: int, seed: int = 0, sampling: str = "random") -> Samples:
-        """By the design `random`, `sobol` or `latin`. But for the last, the first rows do not depend on `count`."""
+        """Draw samples. Except in a Latin hypercube, the first rows do not depend on `count`.
+
+        Args:
+            count: How many.
+            seed: Seeds the draw.
+            sampling: `random`; `sobol`, after Sobol' (1967), doi:10.1016/0041-5553(67)90144-9; or `latin`, after
+                McKay, Beckman and Conover (1979), doi:10.1080/00401706.1979.10489755.
+
+        Returns:
+            μ, as [sample, parameter].
+
+        Raises:
+            InputError: If an argument is out of range.
+        """
         count = check_integer("samples", count, 1, MAX_SAMPLES)
         generator = np.random.default_rng(check_integer("seed", seed, 0, MAX_SEED))
         if check_choice("sampling", sampling, SAMPLINGS) == "random":
@@ -161,7 +215,17 @@ class ParameterBox:
         return torch.addcmul(low, high - low, fractions)
 
     def centre(self, /, **values: float) -> Samples:
-        """One sample: each parameter's median, but for the `values` given."""
+        """One sample, at each parameter's median.
+
+        Args:
+            **values: Other values for some parameters.
+
+        Returns:
+            μ, as [1, parameter].
+
+        Raises:
+            InputError: If a name is unknown.
+        """
         for name in values.keys() - self.names:
             raise InputError(unknown_name("parameter", name, self.names))
         middles = {name: (low + high) / 2 for name, (low, high) in self.ranges.items()}
@@ -170,6 +234,14 @@ class ParameterBox:
         return self.validate([values.get(name, middle) for name, middle in middles.items()])
 
     def contains(self, mu: Samples) -> Bool[Tensor, " sample"]:
+        """Test samples against the ranges.
+
+        Args:
+            mu: [sample, parameter].
+
+        Returns:
+            Whether each is in the box, [sample].
+        """
         low, high = self._bounds(mu)
         return ((mu >= low) & (mu <= high)).all(dim=1)
 

@@ -18,7 +18,7 @@ from torchdg.problems.hooks import Finding
 from torchdg.problems.parameters import ensemble, survey
 from torchdg.stencil import Face
 
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-9  # of its natural size: a smaller variable is zero but for round-off
 
 
 class Scales(NamedTuple):
@@ -96,9 +96,9 @@ class SteadyState(ABC):
         at = survey_points(self.problem)
         u = self.typical(at)
         sizes, time = natural_sizes(self.equation, u, at, lengths_of(self.problem))
-        is_sound = torch.stack(u).isfinite().flatten(0, 1).all(dim=0)
-        if is_sound.any():
-            sizes, time = sizes[:, is_sound], time[is_sound]
+        is_valid = torch.stack(u).isfinite().flatten(0, 1).all(dim=0)
+        if is_valid.any():
+            sizes, time = sizes[:, is_valid], time[is_valid]
         natural, own = sizes.amax(dim=1), torch.stack(u).nan_to_num(0, 0, 0).abs().flatten(1).amax(dim=1)
         return Scales(
             torch.where(own > _NEGLIGIBLE * natural, own, natural).tolist(), (sizes / time).amax(dim=1).tolist()

@@ -1,1 +1,1 @@
-"""Tables and cases, read into parameters, functions and problems."""
+"""Tables, rasters and YAML documents, as people and programs save them."""

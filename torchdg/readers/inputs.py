@@ -1,4 +1,4 @@
-"""The tables that users give: parameters, observations and initial data."""
+"""The tables that users give: parameters, initial data, observations and the records of gauges."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

@@ -25,7 +25,7 @@ TIME_NAMES = {"time": ("date[_/]?time|date_and_time|time_?stamp", "t"), "zone": 
 _USGS_UNITS = {"00060": "cfs", "00065": "ft"}  # by the code of the parameter
 _SPREADSHEET_EPOCH, _SPREADSHEET_DAYS = datetime(1899, 12, 30), (15_000, 80_000)  # the years 1941 to 2119
 _DAY = 86400.0
-_MISSED_STEPS = 3
+_MISSED_STEPS = 3  # empirical: a logger that skips fewer readings has no gap
 
 
 @dataclass(frozen=True)

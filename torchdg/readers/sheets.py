@@ -1,4 +1,4 @@
-"""What a case says of one table or raster."""
+"""The cells of a table, as text: its header, its units and its rows; and what a case says of its layout."""
 
 import csv
 import re

@@ -1,4 +1,4 @@
-"""Units as people write them, converted by Pint."""
+"""The one reader of numeric tables: from cells to numbers in SI units, with every gap named."""
 
 import math
 import re

@@ -1,1 +1,1 @@
-"""Steady states from an equation and its boundaries alone, by high-order DG. No network takes part."""
+"""Numerical methods for steady states: integration of the steady ODE, and Newton's method on high-order DG."""

@@ -1,6 +1,6 @@
-"""The steady DG equations of some samples, on one mesh and at one degree.
+"""The steady DG equations on one mesh and at one degree, and Newton's method on them.
 
-A cell's residual depends on its face neighbours alone. So lines of cells make a block-tridiagonal matrix, whose dense
+A cell's residual depends on its face neighbours alone. So lines of cells make a block-tridiagonal Jacobian, whose dense
 blocks suit BLAS. SciPy's sparse and banded solvers take one right-hand side at a time, and here there are many.
 """
 
@@ -34,7 +34,8 @@ TOLERANCE = 2e-13
 """On the change that a steady state still makes while a wave crosses a cell. Round-off is some ten times less."""
 Block = Float[Tensor, "row column"]
 
-_STEP = 1e-7
+_STEP = 1e-7  # for differences: a little above the square root of round-off
+# These values are empirical. Judge a change to one by tests/steady/test_reference.py.
 _ITERATIONS, _MEMORY = 80, 24
 # Implicit time steps, in crossings of the domain. Past the longest, Newton's method takes over.
 _SHORTEST_STEP, _FIRST_STEP, _LONGEST_STEP = 1e-5, 0.1, 20.0
@@ -47,7 +48,7 @@ class BoundaryProblem:
     name: str
     equation: Equation
     intervals: Intervals
-    sides: Mapping[Face, Boundary]
+    boundaries: Mapping[Face, Boundary]
     guess: StateFunction
     parameters: Sequence[str]
     centre: Rows
@@ -67,7 +68,7 @@ class System:
     def __init__(self, problem: BoundaryProblem, mesh: Mesh, degree: int, mu: Rows) -> None:
         self.problem, self.mesh, self.element = problem, mesh, element_of(mesh.dimension, degree)
         spaces = [Polynomial(self.element)] * len(problem.equation.variables)
-        self.operator = Operator(problem.equation, self.element, spaces, rusanov, problem.sides, problem.guess)
+        self.operator = Operator(problem.equation, self.element, spaces, rusanov, problem.boundaries, problem.guess)
         self._assembler = Assembler(self.operator, mesh)
         self._at = Point(dict(zip(problem.parameters, mu.T.contiguous(), strict=True)))
         self.data = self._assembler.assemble(self._at)
@@ -104,11 +105,14 @@ def raised(c: Coefficients, lower: Element, higher: Element) -> Coefficients:
 
 
 class Jacobian:
-    """Of `system.residual` in c / `system.scale`, by differences. Cells of one colour are changed together."""
+    """Of `system.residual` in c / `system.scale`, by differences.
+
+    Cells of one colour are changed together, as by Curtis, Powell and Reid (1974), doi:10.1093/imamat/13.1.117.
+    """
 
     def __init__(self, system: System, c: Coefficients) -> None:
         shape = system.mesh.shape
-        periodic = [isinstance(system.problem.sides[axis, 0], Periodic) for axis in range(len(shape))]
+        periodic = [isinstance(system.problem.boundaries[axis, 0], Periodic) for axis in range(len(shape))]
         self.stencils, self.lines = _stencils(shape, periodic), _lines(shape, periodic)
         self.colours = _colours(shape, self.stencils)
         self.entries, residual = len(c), system.residual(c)
@@ -187,8 +191,11 @@ def _colours(shape: Sequence[int], stencils: Sequence[set[int]]) -> list[int]:
     return list(colours.values())
 
 
-def accelerate(system: System, c: Coefficients, factors: Factors) -> tuple[Coefficients, Bool[Tensor, " sample"]]:
-    """Newton's steps with the given factors, mixed by Anderson's method. Gives also which samples converged."""
+def anderson(system: System, c: Coefficients, factors: Factors) -> tuple[Coefficients, Bool[Tensor, " sample"]]:
+    """Newton's steps with the given factors, accelerated as by Anderson (1965), doi:10.1145/321296.321305.
+
+    It gives also which samples converged.
+    """
     samples = c.shape[-1]
     state = (c / system.scale).flatten(0, -2).T
     step_changes, target_changes = state.new_zeros(2, samples, _MEMORY, state.shape[1])
@@ -213,8 +220,11 @@ def accelerate(system: System, c: Coefficients, factors: Factors) -> tuple[Coeff
     return c, imbalance <= TOLERANCE
 
 
-def settle(system: System, c: Coefficients, steps: int, *, is_close: bool) -> Coefficients | None:
-    """One sample's steady state, within so many implicit time steps. They lead to the state that the flow reaches."""
+def pseudo_transient(system: System, c: Coefficients, steps: int, *, is_close: bool) -> Coefficients | None:
+    """One sample's steady state, within so many implicit time steps. They lead to the state that the flow reaches.
+
+    This is pseudo-transient continuation: Kelley and Keyes (1998), doi:10.1137/S0036142996304796.
+    """
     length, residual = math.inf if is_close else _FIRST_STEP, system.residual(c)
     for _ in range(steps):
         if not residual.isfinite().all():
@@ -222,7 +232,7 @@ def settle(system: System, c: Coefficients, steps: int, *, is_close: bool) -> Co
         jacobian = Jacobian(system, c)
         if length > _LONGEST_STEP:
             # A small shift keeps the factors finite where the steady state is one of many.
-            found, converged = accelerate(system, c, Factors(jacobian, 1e-6))
+            found, converged = anderson(system, c, Factors(jacobian, 1e-6))
             if converged:
                 return found
             length = 10 * _FIRST_STEP

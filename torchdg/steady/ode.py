@@ -26,7 +26,7 @@ _NODES = quadrature_rule("legendre", 14).nodes
 _TO_MODES = to_legendre(_NODES)
 _TO_INTEGRAL_MODES = legendre.legint(_TO_MODES, lbnd=-1)
 _TO_INTEGRAL = integration(_NODES)
-_MAX_ITERATIONS = 30
+_MAX_ITERATIONS = 30  # empirical: a panel that needs more is too wide
 _MAX_ATTEMPTS = 5000  # beyond one per breakpoint
 _SMALLEST_PANEL = 1e-7  # of the interval: a sample that needs less has met a singularity
 
@@ -71,7 +71,7 @@ def integrate(
 ) -> Trajectory:
     """Integrate from `start` to `stop`, in either direction. f may have kinks at the `breakpoints`.
 
-    `span` gives each sample a part of its own: the shares of the way at which it begins and ends.
+    `span` gives each sample a part of its own: the fractions of the way at which it begins and ends.
     """
     length = stop - start
 

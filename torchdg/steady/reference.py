@@ -17,6 +17,7 @@ from torchdg.errors import InputError, NoSteadyStateError
 from torchdg.steady.newton import TOLERANCE, BoundaryProblem, Rows, System, element_of
 from torchdg.steady.search import DEGREES, NOT_FOUND, Search
 
+# These values are empirical. Judge a change to one by tests/steady/test_reference.py.
 _WANTED_ERRORS = {1: 1e-11, 2: 1e-8}  # relative, by dimension
 _MOST_CELLS = {1: 512, 2: 100}
 _MOST_BLOCK_ENTRIES = 1.3e7  # of the 2D Jacobian's diagonal blocks, for equations with many variables

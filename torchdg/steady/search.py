@@ -1,4 +1,4 @@
-"""The steady states of any samples on one mesh, each at two degrees."""
+"""The search for the steady states of any samples on one mesh: from a cache, from a neighbour, or from afar."""
 
 import hashlib
 import sqlite3
@@ -25,17 +25,17 @@ from torchdg.steady.newton import (
     Jacobian,
     Rows,
     System,
-    accelerate,
+    anderson,
     element_of,
+    pseudo_transient,
     raised,
-    settle,
 )
 from torchdg.stencil import Face, end_of
 
-DEGREES = (6, 8)
-_FIRST_DEGREES = (1, 2, 4)
+DEGREES = (6, 8)  # empirical: the reference's, and before it that which estimates its error
+_FIRST_DEGREES = (1, 2, 4)  # those through which a search rises
 _FIRST_STEPS, _LATER_STEPS = 100, 8  # at degree 0, and from the solution at a lower degree
-_VALUES_PER_GROUP = 300_000
+_VALUES_PER_GROUP = 300_000  # empirical: it bounds the memory of Anderson's history
 
 NOT_FOUND = (
     "no smooth steady state was found from its boundaries. The flow may have a jump, be choked, never settle, or be "
@@ -118,7 +118,7 @@ class Search:
 
     def _from_afar(self, mu: Rows) -> Solved:
         system = System(self.problem, self.mesh, 0, mu)
-        c = settle(system, system.guess(), _FIRST_STEPS, is_close=False)
+        c = pseudo_transient(system, system.guess(), _FIRST_STEPS, is_close=False)
         if c is None:
             raise NoSteadyStateError(free_wave(system, system.guess()) or NOT_FOUND)
         if reason := free_wave(system, c) or free_quantity(system, c):
@@ -126,7 +126,9 @@ class Search:
         found = [c]
         for degree in (*_FIRST_DEGREES, *DEGREES):
             lower, system = system.element, System(self.problem, self.mesh, degree, mu)
-            if (c := settle(system, raised(found[-1], lower, system.element), _LATER_STEPS, is_close=True)) is None:
+            if (
+                c := pseudo_transient(system, raised(found[-1], lower, system.element), _LATER_STEPS, is_close=True)
+            ) is None:
                 raise NoSteadyStateError(NOT_FOUND)
             found.append(c)
         if reason := free_wave(system, c):
@@ -141,11 +143,11 @@ class Search:
             self._factors = [Factors(Jacobian(system, c)) for system, c in zip(systems, guide, strict=True)]
         lower, higher = (System(self.problem, self.mesh, degree, mu) for degree in DEGREES)
         start = guide.coarse.expand(*guide.coarse.shape[:-1], len(mu))
-        coarse, converged = accelerate(lower, start, self._factors[0])
-        for is_loose in loose_sides(lower, coarse).values():
+        coarse, converged = anderson(lower, start, self._factors[0])
+        for is_loose in unset_boundaries(lower, coarse).values():
             converged &= ~is_loose
         start = raised(torch.where(converged, coarse, torch.nan), *self.elements)
-        fine, converged = accelerate(higher, start, self._factors[1])
+        fine, converged = anderson(higher, start, self._factors[1])
         self._store(mu, solved := Solved(coarse, torch.where(converged, fine, torch.nan)))
         return solved
 
@@ -163,15 +165,17 @@ class Search:
         _write_cache({key: row.numpy().tobytes() for key, row, is_found in rows if is_found})
 
 
-def loose_sides(system: System, c: Coefficients) -> dict[str, Bool[Tensor, " sample"]]:
-    """By side, the samples in which a wave enters there that the condition does not set."""
-    sides = by_name(system.problem.sides).items()
-    return {name: _is_loose(system, c, SIDES[name]) for name, side in sides if not isinstance(side, Periodic)}
+def unset_boundaries(system: System, c: Coefficients) -> dict[str, Bool[Tensor, " sample"]]:
+    """By boundary, the samples in which a wave enters there that the condition does not set."""
+    boundaries = by_name(system.problem.boundaries).items()
+    return {
+        name: _is_unset(system, c, SIDES[name]) for name, boundary in boundaries if not isinstance(boundary, Periodic)
+    }
 
 
 def free_wave(system: System, c: Coefficients) -> str | None:
-    """What to say if one sample has a loose side."""
-    if names := [name for name, is_loose in loose_sides(system, c).items() if is_loose.any()]:
+    """What to say if one sample has such a boundary."""
+    if names := [name for name, is_loose in unset_boundaries(system, c).items() if is_loose.any()]:
         return (
             f"a wave enters through the {names[0]} side, whose condition does not set it, so there are many steady "
             "states. Give that side a value, as with OutflowDepth, or Dirichlet for a supercritical inflow"
@@ -180,7 +184,7 @@ def free_wave(system: System, c: Coefficients) -> str | None:
 
 
 def free_quantity(system: System, c: Coefficients) -> str | None:
-    """What to say if a change to this steady state would stay, as more water does in a closed basin."""
+    """What to say if a change to this steady state would stay, as more mass does in a closed box."""
     factors, change = Factors(Jacobian(system, c)), torch.arange(1.0, c.numel() + 1).sqrt().to(c).view(c.shape)
     for _ in range(3):
         change = factors.solve(change / change.norm())
@@ -192,15 +196,15 @@ def free_quantity(system: System, c: Coefficients) -> str | None:
     )
 
 
-def _is_loose(system: System, c: Coefficients, face: Face) -> Bool[Tensor, " sample"]:
-    operator, at = system.operator, system.data.at_side(face)
+def _is_unset(system: System, c: Coefficients, face: Face) -> Bool[Tensor, " sample"]:
+    operator, at = system.operator, system.data.at_boundary(face)
     inside = tuple(end_of(values, face) for values in operator.values(c, system.data, face))
     data = operator.prescribed(system.data, c.new_zeros(1), face)
 
     def outside(u: State) -> State:
         return operator.boundaries[face].ghost_state(operator.equation, u, data, at, face)
 
-    # On the side itself, nothing crosses a wall.
+    # On the boundary itself, nothing crosses a wall.
     between = tuple((u + beyond) / 2 for u, beyond in zip(inside, outside(inside), strict=True))
     speed = max(system.problem.lengths) / system.sizes.crossing_time
     entering, identity = incoming_projector(operator.equation, between, at, face, speed), torch.eye(len(inside))

@@ -22,6 +22,7 @@ from torchdg.steady.residual import steady_slope, steady_system
 Modes = Float[Tensor, "mode variable sample"]
 
 _NODES = quadrature_rule("legendre", 11).nodes  # an odd count: an even one would leave a singular solution free
+# These values are empirical. Judge a change to one by tests/problems/test_sonic_points.py.
 _HALF_WIDTHS = (0.03, 0.006, 0.001)  # of the domain: the first that fits is taken
 _GRAZING, _STALLING = 1e-4, 0.05  # a wave's speed at a sonic point, over the fastest at the start
 _SMOOTH = 1e-5  # the last modes, over a variable's size
@@ -88,7 +89,7 @@ def through_sonic_points(
 def _slowest_place(
     equation: Equation, at: Point, path: Trajectory, arrived: Bool[Tensor, " sample"]
 ) -> tuple[Positions, Bool[Tensor, " sample"]]:
-    """The share of the way at which a wave is slowest, and whether it stands still there."""
+    """The fraction of the way at which a wave is slowest, and whether it stands still there."""
     at = with_fields(equation, at.replace(x=path.start + (path.stop - path.start) * path.edges))
     u = path(at.x)
     speeds = torch.stack([as_field(speed, at).abs().expand_as(at.x) for speed in equation.wave_speeds(u, at, 0)])

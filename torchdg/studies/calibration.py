@@ -19,12 +19,13 @@ from torchdg.problems.parameters import ParameterBox, Samples
 from torchdg.readers.inputs import GaugeRecords, read_gauge_records
 from torchdg.solution import Solution
 from torchdg.solver import Solver
-from torchdg.studies.fitting import MOST_ROUNDS, Fits, Noise, Readings, Shares, Uncertainty, fit, uncertainty
+from torchdg.studies.fitting import MOST_ROUNDS, Fits, Fractions, Noise, Readings, Uncertainty, fit, uncertainty
 from torchdg.writers.data import FitPicture
 
 CONFIDENCE = 0.95
 
 _AS_GOOD = 1.92  # of the log-likelihood: half of χ² at that confidence
+# These values are empirical. Judge a change to one by tests/studies/test_calibration.py.
 _TIED = 0.9  # a correlation
 _PATTERN = 0.3  # the correlation of each misfit with the next, beyond what chance gives
 _MISFIT = 2.0  # times a given noise
@@ -32,22 +33,22 @@ _CURVE_TIMES = 101
 
 
 class GaugeModel:
-    """What the gauges would read, given each varied parameter as a share of its range."""
+    """What the gauges would read, given each varied parameter as a fraction of its range."""
 
     def __init__(self, solver: Solver, records: GaugeRecords) -> None:
         self.solver, self.records, self.varied = solver, records, solver.problem.parameters.varied
         self.paths: set[str] = set()
 
-    def __call__(self, shares: Shares) -> Readings:
-        solution = self.solver.solve(self.mu(shares), times=self.records.times.tolist())
+    def __call__(self, fractions: Fractions) -> Readings:
+        solution = self.solver.solve(self.mu(fractions), times=self.records.times.tolist())
         self.paths.add(solution.path)
         return torch.where(solution.ok[:, None].cpu(), self.read(solution)[:, *self.records.indices], torch.nan)
 
-    def mu(self, shares: Shares) -> Samples:
+    def mu(self, fractions: Fractions) -> Samples:
         box = self.solver.problem.parameters
-        fractions = shares.new_zeros(len(shares), len(box))
-        fractions[:, [box.names.index(name) for name in self.varied]] = shares
-        return box.from_unit(fractions)
+        whole = fractions.new_zeros(len(fractions), len(box))
+        whole[:, [box.names.index(name) for name in self.varied]] = fractions
+        return box.from_unit(whole)
 
     def read(self, solution: Solution) -> Float[Tensor, "sample quantity time gauge"]:
         records, variables = self.records, solution.problem.equation.variables
@@ -82,11 +83,11 @@ class Calibration(Records):
         problem, records = model.solver.problem, model.records
         self._ranges = [problem.parameters.ranges[name] for name in model.varied]
         widths = torch.tensor([high - low for low, high in self._ranges], dtype=torch.float64)
-        self.mu, self.covariance = model.mu(fits.shares[best, None]), spread.covariance[0] * widths.outer(widths)
+        self.mu, self.covariance = model.mu(fits.fractions[best, None]), spread.covariance[0] * widths.outer(widths)
         self.noise = dict(zip(records.quantities, spread.noise[0].tolist(), strict=True))
         doubts = [self._doubt(index) for index in range(len(widths))]
         notes = [*filter(None, doubts), *self._about_bounds(doubts), *self._about_misfits(given)]
-        if not fits.has_settled[best]:
+        if not fits.has_converged[best]:
             notes.append(f"the best fit was still improving after {MOST_ROUNDS} rounds. Narrow the ranges")
         if failed := int(fits.cost.isinf().sum()):
             notes.append(f"{failed} of {len(fits.cost)} starts could not be run")
@@ -121,12 +122,12 @@ class Calibration(Records):
         return self._model.records.values - self._fits.predicted[self._best].numpy()
 
     def _record(self, index: int, is_determined: bool) -> Record:
-        (low, high), share, half = (
+        (low, high), fraction, half = (
             self._ranges[index],
-            self._fits.shares[self._best, index],
+            self._fits.fractions[self._best, index],
             self._spread.half_widths[0, index],
         )
-        ends = (low + (high - low) * float(value.clamp(0, 1)) for value in (share, share - half, share + half))
+        ends = (low + (high - low) * float(value.clamp(0, 1)) for value in (fraction, fraction - half, fraction + half))
         estimate, start, stop = ends
         return {
             "parameter": self._model.varied[index],
@@ -152,15 +153,15 @@ class Calibration(Records):
                 f"a change in {' and '.join(tied)} makes up for it. Fix one" if tied else "they hardly depend on it"
             )
             return f"the readings cannot determine {names[index]}: {reason}"
-        rivals = fits.shares[fits.has_settled & (fits.cost < fits.cost[self._best] + _AS_GOOD), index]
-        for rival in rivals[(rivals - fits.shares[self._best, index]).abs() > 2 * half + 1e-3][:1].tolist():
+        rivals = fits.fractions[fits.has_converged & (fits.cost < fits.cost[self._best] + _AS_GOOD), index]
+        for rival in rivals[(rivals - fits.fractions[self._best, index]).abs() > 2 * half + 1e-3][:1].tolist():
             return f"the readings cannot determine {names[index]}: {low + (high - low) * rival:.6g} fits as well"
         return None
 
     def _about_bounds(self, doubts: list[str | None]) -> Iterator[str]:
-        for name, share, doubt in zip(self._model.varied, self._fits.shares[self._best], doubts, strict=True):
-            if share in (0, 1) and doubt is None:
-                end = "upper" if share else "lower"
+        for name, fraction, doubt in zip(self._model.varied, self._fits.fractions[self._best], doubts, strict=True):
+            if fraction in (0, 1) and doubt is None:
+                end = "upper" if fraction else "lower"
                 yield f"{name} is at the {end} end of its range, and may lie beyond. Widen the range"
 
     def _about_misfits(self, given: Mapping[str, float]) -> Iterator[str]:
@@ -195,10 +196,20 @@ def calibrate(
     """The most likely values, within their ranges, of the parameters that have one.
 
     Args:
+        problem: The problem.
         observations: A table with `time`, a place, and any of the variables or `level`.
         starts: How many fits begin, spread over the ranges, in one batch.
+        seed: Seeds the starts.
         noise: By quantity, the standard deviation of its readings. By default it is estimated from the misfits.
-        solver_options: For `Solver`.
+        progress: Called now and then with the fraction of the fits that have converged.
+        **solver_options: For `Solver`.
+
+    Returns:
+        The estimates and their 95% intervals, which print as a table.
+
+    Raises:
+        FileFormatError: If the table cannot be read.
+        InputError: If no parameter has a range, there are too few readings, or no start could be run.
     """
     if solver_options.get("dtype", torch.float64) != torch.float64:
         raise InputError("a fit needs float64")

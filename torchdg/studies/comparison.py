@@ -1,4 +1,4 @@
-"""The errors of one basis at one degree, and what can be said of its gain."""
+"""The errors and gains of several bases on one batch of μ: what the gain and convergence studies share."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -23,16 +23,16 @@ from torchdg.errors import InputError, Status
 from torchdg.priors.selection import PriorChoice, choose_prior
 from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.checks import check_definition, check_form, check_speeds, check_steadiness
-from torchdg.problems.definition import lengths_of, on_grid, on_side, steady_fields
+from torchdg.problems.definition import lengths_of, on_boundary, on_grid, steady_fields
 from torchdg.problems.parameters import ensemble, survey
 from torchdg.timestepping.batching import resolve_device
 from torchdg.timestepping.engine import Engine
-from torchdg.timestepping.generated import Findings, GeneratedRunner
+from torchdg.timestepping.generated import GeneratedRunner, KernelChecks
 from torchdg.timestepping.loop import EagerRunner
 from torchdg.timestepping.settings import Settings, build_engine
 
-_RESOLVED = 10  # an error is known if it is so many times that of the reference
-_ROUND_OFF_GROWTH = 1000  # over a whole run
+_RESOLVED = 10  # an error is known if it is so many times that of the reference; it then has one digit
+_ROUND_OFF_GROWTH = 1000  # over a whole run; that of a random walk of a million steps
 
 
 class Kind(IntEnum):
@@ -95,7 +95,7 @@ class Comparison:
             raise InputError(f"{problem.name} has no gains to study: its scheme is well-balanced already. Use solve")
         self.problem = problem
         self.options: dict[str, Any] = dict(options)
-        self.options["boundaries"] = _steady_sides(problem, options.get("boundaries", problem.study_boundaries))
+        self.options["boundaries"] = _steady_boundaries(problem, options.get("boundaries", problem.study_boundaries))
         check_form(problem, self.options["boundaries"])
         self.degrees = distinct("degrees", problem.degrees if degrees is None else degrees)
         for degree in self.degrees:
@@ -104,16 +104,19 @@ class Comparison:
         self.final_time = check_number(
             "final_time", problem.final_time if final_time is None else final_time, allow_zero=True
         )
-        sides, mu = by_face(problem.equation, problem.dimension, self.options["boundaries"]), survey(problem.parameters)
-        check_speeds(problem, mu, problem.steady_state, sides, (0.0, self.final_time))
-        self._is_steady = check_steadiness(problem, mu, sides)
+        boundaries, mu = (
+            by_face(problem.equation, problem.dimension, self.options["boundaries"]),
+            survey(problem.parameters),
+        )
+        check_speeds(problem, mu, problem.steady_state, boundaries, (0.0, self.final_time))
+        self._is_steady = check_steadiness(problem, mu, boundaries)
         self.device = self.options["device"] = resolve_device(options.get("device", "cpu"))
         asked = None if bases is None else [check_choice("basis", basis, BASES) for basis in distinct("bases", bases)]
         self.prior = None if asked == ["polynomial"] else choose_prior(problem, prior, self.device)
         self.bases = asked or [basis for basis in BASES if self.prior and not self.prior.refusal(basis)]
         self.enriched = [basis for basis in self.bases if basis != "polynomial"]
         self._runners: dict[Engine, EagerRunner] = {}
-        self._findings = Findings()
+        self._findings = KernelChecks()
 
     def engines(self, cells: Any) -> dict[tuple[str, int], Engine]:
         """By basis and degree, the polynomial baseline included."""
@@ -135,7 +138,7 @@ class Comparison:
 
     def start(self, engine: Engine) -> StateFunction:
         """A run starts as a user's would: from the steady state, or from the prior that stands in for it."""
-        return engine.stand_in or self.problem.steady_state
+        return engine.surrogate or self.problem.steady_state
 
     @torch.no_grad()
     def get_ready(self, engines: Iterable[Engine], at: Point, samples: int) -> None:
@@ -171,17 +174,17 @@ def _natural_norms(problem: Problem, at: Point) -> PerVariable:
     return sizes.variables * math.sqrt(math.prod(lengths))
 
 
-def _steady_sides(problem: Problem, given: Boundary | Mapping[str, Boundary] | None) -> dict[str, Boundary]:
-    """A side whose data change in time holds the steady state instead: else its waves would count as error."""
+def _steady_boundaries(problem: Problem, given: Boundary | Mapping[str, Boundary] | None) -> dict[str, Boundary]:
+    """A boundary whose data change in time holds the steady state instead: else its waves would count as error."""
     equation, centre = problem.equation, ensemble(problem.parameters, problem.parameters.centre())
-    sides = by_face(equation, problem.dimension, problem.boundaries, given)
-    for face, side in sides.items():
-        if holds_steady_state(side):
+    boundaries = by_face(equation, problem.dimension, problem.boundaries, given)
+    for face, boundary in boundaries.items():
+        if holds_steady_state(boundary):
             continue
-        at = with_fields(equation, on_side(problem, centre, face, 2))
-        if steady_values(side, equation, at, problem.steady_state) is None:
-            sides[face] = Dirichlet()
-    return by_name(steady_state_of(problem).well_posed(sides))
+        at = with_fields(equation, on_boundary(problem, centre, face, 2))
+        if steady_values(boundary, equation, at, problem.steady_state) is None:
+            boundaries[face] = Dirichlet()
+    return by_name(steady_state_of(problem).well_posed(boundaries))
 
 
 def distinct(name: str, values: Any) -> list[Any]:

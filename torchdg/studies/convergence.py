@@ -46,7 +46,29 @@ def convergence(
 ) -> Convergence:
     """How well each basis keeps the steady state of one μ, on finer and finer meshes.
 
-    `solver_options` go to `Solver`. Beside an enriched basis, the polynomial one keeps its own quadrature.
+    Args:
+        problem: The problem.
+        mu: One sample, [1, parameter]. By default the centre of the box, but for the problem's `default_mu`.
+        degrees: The degrees to compare. By default the problem's.
+        cells: The meshes. By default the problem's `convergence_cells`.
+        bases: By default every basis that the prior admits.
+        prior: As for `Solver`.
+        norm: `l2`, or the paper's unweighted sum over the nodes, `nodal`.
+        final_time: By default the problem's.
+        progress: Called now and then with the fraction of the work that is done.
+        **solver_options: For `Solver`. Beside an enriched basis, the polynomial one keeps its own quadrature.
+
+    Returns:
+        The errors, orders and gains, which print as a table.
+
+    Raises:
+        NoSteadyStateError: If this μ has no steady state.
+        InputError: If an option is unknown.
+
+    Examples:
+        >>> study = torchdg.convergence(torchdg.get_problem("advection"), degrees=[1], bases=["polynomial"])
+        >>> round(study.records[-1]["order"], 1)
+        2.0
     """
     study = Comparison(problem, degrees, bases, prior, norm, final_time, solver_options)
     mu = problem.parameters.centre(**problem.default_mu) if mu is None else problem.parameters.validate(mu)
@@ -76,7 +98,7 @@ def convergence(
         at, measured = ensemble(problem.parameters, mu), {}
         study.get_ready(engines.values(), at, 1)
         for (basis, degree), engine in engines.items():
-            result = measured[basis, degree] = study.measure(engine, at, lambda share: None)
+            result = measured[basis, degree] = study.measure(engine, at, lambda fraction: None)
             done += engine.sample_bytes
             if progress is not None:
                 progress(done / total)

@@ -208,12 +208,35 @@ def gain_statistics(
 ) -> GainStatistics:
     """The polynomial basis's error on the steady state, divided by each enriched basis's, for every sample.
 
+    A boundary whose data change in time holds the steady state instead.
+
     Args:
-        samples: How many μ to draw from the box, by the design `sampling`, unless `mu` gives them.
+        problem: The problem.
+        samples: How many μ to draw from the box.
+        seed: Seeds them.
+        sampling: `random`, `sobol` or `latin`.
+        mu: The samples themselves, [sample, parameter], in place of those three.
+        degrees: The degrees to compare. By default the problem's.
+        cells: The mesh, as for `Solver`.
         bases: By default every enriched basis that the prior admits.
+        prior: As for `Solver`.
+        norm: `l2`, or the paper's unweighted sum over the nodes, `nodal`.
+        final_time: By default the problem's.
         checkpoint: A folder in which finished chunks are kept, so that the same call resumes an interrupted one.
         distributed: Whether to share the samples among the ranks of torch.distributed. All must make the call.
-        solver_options: For `Solver`. The polynomial baseline keeps its own quadrature.
+        progress: Called now and then with the fraction of the work that is done.
+        **solver_options: For `Solver`. Beside an enriched basis, the polynomial one keeps its own quadrature.
+
+    Returns:
+        The statistics, which print as a table, and each sample's gains.
+
+    Raises:
+        InputError: If an option is unknown, or the problem has no gains to study.
+
+    Examples:
+        >>> gains = torchdg.gain_statistics(torchdg.get_problem("advection"), 16, degrees=[1], bases=["shifted"])
+        >>> gains.gains["shifted", 1, "u"].shape, gains.records[0]["min"] > 1000
+        (torch.Size([16]), True)
     """
     study = Comparison(problem, degrees, bases, prior, norm, final_time, solver_options)
     if study.prior is None:

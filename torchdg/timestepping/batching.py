@@ -12,8 +12,8 @@ from torchdg._utils.limits import check_bytes, check_number
 from torchdg._utils.trees import Tree, map_tensors
 from torchdg.errors import InputError
 
-_CPU_BUDGET = 2e9
-_GPU_SHARE = 0.6  # of the free memory
+_CPU_BUDGET = 2e9  # bytes: what an ordinary laptop can spare
+_GPU_FRACTION = 0.6  # of the free memory; a guess, which leaves room for fragmentation
 # A generous bound on the peak of assembly plus an eager step, in float64 arrays per variable and node.
 _ARRAYS_PER_NODE = 14
 # On a CPU, larger chunks than this only fall out of the caches.
@@ -56,7 +56,7 @@ def chunk_size(bytes_per_sample: float, memory: float | None, device: torch.devi
         budget = check_number("memory", memory) * 1e9
     elif device.type == "cuda":
         # A power of two, so that a resumed study finds the same chunks.
-        budget = 2 ** math.floor(math.log2(_GPU_SHARE * torch.cuda.mem_get_info(device)[0]))
+        budget = 2 ** math.floor(math.log2(_GPU_FRACTION * torch.cuda.mem_get_info(device)[0]))
     else:
         budget = _CPU_BUDGET
     if device.type == "cpu":

@@ -10,10 +10,11 @@ from torchdg.codegen.graph import GenerationError
 from torchdg.codegen.loops import GeneratedLoops
 from torchdg.timestepping.batching import select
 from torchdg.timestepping.loop import EagerRunner
-from torchdg.timestepping.step import Inputs, Progress, Stepper
+from torchdg.timestepping.step import Inputs, LoopState, Stepper
 
+# These values are empirical. Judge a change to one by tests/codegen/test_fallbacks.py.
 _SAMPLES = 3
-# The ripple's relative size, and the share of a full step. The gentler is for states that the first would break.
+# The ripple's relative size, and the fraction of a full step. The gentler is for states that the first would break.
 _TRIALS = ((1e-2, 0.5), (1e-5, 1e-3))
 _NO_WAVES = 1e50  # a time step that nothing limits
 _HINT = "Does the physics act on each point alone, and give the same result each time?"
@@ -22,33 +23,33 @@ _HINT = "Does the physics act on each point alone, and give the same result each
 class Trial:
     """The cells at the ends of each axis. The state has a ripple, so that no term of the scheme is zero."""
 
-    def __init__(self, stepper: Stepper, inputs: Inputs, progress: Progress) -> None:
+    def __init__(self, stepper: Stepper, inputs: Inputs, state: LoopState) -> None:
         self.stepper, self.eager = stepper, EagerRunner()
         # A first stage only sets a state at rest in motion.
-        self.turns = 2 if len(stepper.method.stages) == 1 else 1
-        cells = progress.c.shape[1:-1]
-        inputs, progress = map_tensors(lambda tensor: _end_cells(tensor.detach(), cells), (inputs, progress))
-        progress = progress._replace(steps=torch.zeros_like(progress.steps))
-        is_sound = stepper.start(inputs, progress)[1]
-        inputs, progress = select((inputs, progress), is_sound.logical_not().argsort(stable=True)[:_SAMPLES])
-        for self.ripple, share in _TRIALS:
-            self.inputs = inputs._replace(courant=share * inputs.courant, shortest_step=0 * inputs.shortest_step)
-            rippled = [u * (1 + self.ripple * _noise(u)) for u in stepper.scheme.trial_values(progress.c, inputs.data)]
-            self.first = progress._replace(c=stepper.scheme.project(rippled, inputs.data))
+        self.iterations = 2 if len(stepper.method.stages) == 1 else 1
+        cells = state.c.shape[1:-1]
+        inputs, state = map_tensors(lambda tensor: _end_cells(tensor.detach(), cells), (inputs, state))
+        state = state._replace(steps=torch.zeros_like(state.steps))
+        is_valid = stepper.start(inputs, state)[1]
+        inputs, state = select((inputs, state), is_valid.logical_not().argsort(stable=True)[:_SAMPLES])
+        for self.ripple, fraction in _TRIALS:
+            self.inputs = inputs._replace(courant=fraction * inputs.courant, shortest_step=0 * inputs.shortest_step)
+            rippled = [u * (1 + self.ripple * _noise(u)) for u in stepper.scheme.trial_values(state.c, inputs.data)]
+            self.first = state._replace(c=stepper.scheme.project(rippled, inputs.data))
             self.started = self.eager.repeat(stepper.start, self.inputs, self.first, 1)
             if 0 < (step := _size(self.started.allowed_step)) < _NO_WAVES:  # however short the real run is
-                self.inputs = self.inputs._replace(target=progress.time + 10 * step)
-            self.last = self.eager.repeat(stepper.step, self.inputs, self.started, self.turns)
-            if (self.last.steps == self.turns).any():
+                self.inputs = self.inputs._replace(target=state.time + 10 * step)
+            self.last = self.eager.repeat(stepper.step, self.inputs, self.started, self.iterations)
+            if (self.last.steps == self.iterations).any():
                 break
-        self.tolerance = torch.finfo(progress.c.dtype).eps ** 0.7
+        self.tolerance = torch.finfo(state.c.dtype).eps ** 0.7
 
 
 @torch.no_grad()
-def check_steps(stepper: Stepper, loops: GeneratedLoops[Inputs, Progress], inputs: Inputs, progress: Progress) -> None:
-    trial = Trial(stepper, inputs, progress)
+def check_steps(stepper: Stepper, loops: GeneratedLoops[Inputs, LoopState], inputs: Inputs, state: LoopState) -> None:
+    trial = Trial(stepper, inputs, state)
     started = loops.repeat(stepper.start, trial.inputs, trial.first, 1)
-    last = loops.repeat(stepper.step, trial.inputs, started, trial.turns)
+    last = loops.repeat(stepper.step, trial.inputs, started, trial.iterations)
     values = (stepper.scheme.values(p.c, trial.inputs.data) for p in (trial.started, trial.last, last))
     variables = stepper.scheme.operator.equation.variables
     floors = [trial.ripple * _size(size) for size in trial.inputs.data.sizes] or [0.0] * len(variables)
@@ -70,18 +71,20 @@ def check_steps(stepper: Stepper, loops: GeneratedLoops[Inputs, Progress], input
 @torch.no_grad()
 def check_gradients(
     stepper: Stepper,
-    loops: GeneratedLoops[Inputs, Progress],
+    loops: GeneratedLoops[Inputs, LoopState],
     inputs: Inputs,
-    progress: Progress,
+    state: LoopState,
     wanted: Collection[int],
 ) -> None:
-    trial = Trial(stepper, inputs, progress)
-    is_sound, seeds = trial.last.steps == trial.turns, map_tensors(_noise, trial.last)
+    trial = Trial(stepper, inputs, state)
+    is_valid, seeds = trial.last.steps == trial.iterations, map_tensors(_noise, trial.last)
     constants = tensors_of(trial.inputs)
-    for turn, before, count in ((stepper.start, trial.first, 1), (stepper.step, trial.started, trial.turns)):
-        both = (runner.pull_back(turn, trial.inputs, before, count, seeds, wanted) for runner in (trial.eager, loops))
+    for function, before, count in ((stepper.start, trial.first, 1), (stepper.step, trial.started, trial.iterations)):
+        both = (
+            runner.pull_back(function, trial.inputs, before, count, seeds, wanted) for runner in (trial.eager, loops)
+        )
         expected, found = (
-            [g[..., is_sound] for g in (*tensors_of(of_state), *(rest[p] for p in wanted))] for rest, of_state in both
+            [g[..., is_valid] for g in (*tensors_of(of_state), *(rest[p] for p in wanted))] for rest, of_state in both
         )
         sizes = [_size(value) for value in (*tensors_of(before), *(constants[position] for position in wanted))]
         # A gradient that cancels to nearly zero is judged by its effect, beside that of the others.

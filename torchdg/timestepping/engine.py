@@ -23,21 +23,21 @@ from torchdg.problems.base import Problem, steady_state_of
 from torchdg.stencil import PerSample
 from torchdg.timestepping.batching import sample_bytes, select
 from torchdg.timestepping.forcing import survey_forcings
-from torchdg.timestepping.generated import Findings, GeneratedRunner, Ledger
+from torchdg.timestepping.generated import CostModel, GeneratedRunner, KernelChecks
 from torchdg.timestepping.loop import EagerRunner, advance, checkpointed
 from torchdg.timestepping.peaks import Peaks
-from torchdg.timestepping.step import Inputs, Progress, Stepper
+from torchdg.timestepping.step import Inputs, LoopState, Stepper
 
 Report = Callable[[float], None]
-"""Hears what share of some work is done."""
+"""Hears what fraction of some work is done."""
 
-_STEPS_WORTH_SORTING = 20  # the spread in step counts that pays for copying a chunk's data
+_STEPS_WORTH_SORTING = 20  # the spread in step counts that pays for copying a chunk's data; empirical
 _BYTES_PER_BREAKPOINT = 64  # of a sample's steady state
 
 
 def part_of(report: Report | None, start: int, size: int, total: int) -> Report:
     """The report of `size` units of work, from `start`, out of `total`."""
-    return lambda share: report((start + share * size) / total) if report else None
+    return lambda fraction: report((start + fraction * size) / total) if report else None
 
 
 class Run(NamedTuple):
@@ -58,7 +58,7 @@ class Engine:
     dtype: torch.dtype
     device: torch.device
     compile: str
-    findings: Findings = field(default_factory=Findings)
+    findings: KernelChecks = field(default_factory=KernelChecks)
 
     def __post_init__(self) -> None:
         self.scheme = scheme = self.stepper.scheme
@@ -68,10 +68,10 @@ class Engine:
         variables = len(self.operator.spaces)
         self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, variables, element.modes, activations)
         self.sample_bytes += _BYTES_PER_BREAKPOINT * len(self.problem.breakpoints)
-        self._ledger = Ledger(self.stepper)
+        self._costs = CostModel(self.stepper)
 
     @property
-    def stand_in(self) -> Prior | None:
+    def surrogate(self) -> Prior | None:
         """A trained prior, if it takes the place of a steady state that would have to be computed."""
         function = self.assembler.prior
         return function if isinstance(function, Prior) and steady_state_of(self.problem).accepts_surrogate else None
@@ -80,12 +80,12 @@ class Engine:
         """For one solve or study, with so many samples in all, and at least so many steps."""
         if self.compile == "off" or not steps:
             return EagerRunner()
-        at_once = self.compile == "on" or self._ledger.kernels_pay(samples, steps)
-        return GeneratedRunner(self.stepper, self.findings, None if at_once else self._ledger)
+        at_once = self.compile == "on" or self._costs.kernels_pay(samples, steps)
+        return GeneratedRunner(self.stepper, self.findings, None if at_once else self._costs)
 
     def prepare(
         self, at: Point, initial: Initial, final_time: float, start_time: float = 0.0
-    ) -> tuple[Inputs, Progress]:
+    ) -> tuple[Inputs, LoopState]:
         """Assemble in float64, whatever the precision of the time loop."""
         assembler, stepper, data = self.assembler, self.stepper, self.assembler.assemble(at)
         nodal = assembler.sample(initial, "the initial state", at) if callable(initial) else initial
@@ -101,39 +101,39 @@ class Engine:
         if survey:
             inputs = inputs._replace(
                 longest_step=torch.minimum(inputs.longest_step, survey.longest_step),
-                landings=survey.landings.cpu().numpy() if len(survey.landings) else None,
+                stop_times=survey.stop_times.cpu().numpy() if len(survey.stop_times) else None,
             )
-        return inputs, Progress(c, time, allowed_step, steps)
+        return inputs, LoopState(c, time, allowed_step, steps)
 
     def run(
         self,
         runner: EagerRunner,
         at: Point,
-        prepared: tuple[Inputs, Progress],
+        prepared: tuple[Inputs, LoopState],
         times: Sequence[float],
         report: Report,
         keep: Callable[[Coefficients], Tensor] = lambda c: c,
     ) -> tuple[Run, Peaks | None]:
         inputs, first = prepared
         kept, totals = [], [self.assembler.totals(at, first.c)]
-        progress = checkpointed(runner, self.stepper.start, inputs, first, 1)
-        needed = torch.where(progress.allowed_step > 0, (times[-1] - first.time) / progress.allowed_step.detach(), 0.0)
+        state = checkpointed(runner, self.stepper.start, inputs, first, 1)
+        needed = torch.where(state.allowed_step > 0, (times[-1] - first.time) / state.allowed_step.detach(), 0.0)
         back: Int[Tensor, " sample"] | slice = slice(None)
         # Samples with like time steps go together, so that few wait for the slowest.
         if needed.is_cpu and needed.max() - needed.min() > _STEPS_WORTH_SORTING:
             order = needed.argsort(stable=True)
-            (inputs, progress), back = select((inputs, progress), order), order.argsort()
-            if inputs.landings is not None:
-                inputs = inputs._replace(landings=inputs.landings[:, order.numpy()])
+            (inputs, state), back = select((inputs, state), order), order.argsort()
+            if inputs.stop_times is not None:
+                inputs = inputs._replace(stop_times=inputs.stop_times[:, order.numpy()])
 
         def take(c: Coefficients) -> None:
             c = select(c, back)
             kept.append(keep(c))
             totals.append(self.assembler.totals(at, c))
 
-        last, status = advance(self.stepper, runner, inputs, progress, times, take, report)
+        last, status = advance(self.stepper, runner, inputs, state, times, take, report)
         with torch.no_grad():
-            if message := self.stepper.instability(inputs, progress, last):
+            if message := self.stepper.instability(inputs, state, last):
                 warnings.warn(message, TorchDGWarning, stacklevel=1)
         time, steps, status, peaks = select((last.time.detach(), last.steps.long(), status, last.peaks), back)
         return Run(torch.stack(kept), torch.stack(totals), time, steps, status), peaks
@@ -141,7 +141,7 @@ class Engine:
     @torch.no_grad()
     def estimate_steps(self, at: Point, initial: Initial, final_time: float, start_time: float = 0.0) -> float:
         """The fewest that a sample needs, from a coarse look at the wave speeds. Refuses what none could finish."""
-        slowest = float(self.scheme.first_frequency(at, initial, start_time).nan_to_num(math.inf).min())
+        slowest = float(self.scheme.first_cfl_rate(at, initial, start_time).nan_to_num(math.inf).min())
         duration, max_step = final_time - start_time, self.stepper.max_step
         steps = duration * max(slowest / self.stepper.courant if slowest < 1e300 else 0.0, 1 / max_step)
         if steps > MAX_STEPS:

@@ -17,7 +17,8 @@ from torchdg.timestepping.batching import ranges, select
 Times = Float[Tensor, "time #sample"]
 Series = Float[Tensor, "time entry #sample"]
 
-_INTERVALS = 2048
+# These values are empirical. Judge a change to one by tests/timestepping/test_steps.py.
+_INTERVALS = 2048  # at which a run's data are sampled
 _MOST_POINTS = 512  # among which the most active are sought
 _BLOCK = 512  # samples
 # Of the data's range, by the method's order, on a finite difference of that order within one step. Each keeps the
@@ -25,15 +26,15 @@ _BLOCK = 512  # samples
 _TOLERANCES = {2: 0.01, 3: 0.1, 4: 0.1}
 _LEAST_JUMP = 1e-3  # of the data's range
 _ISOLATED = 8.0  # a jump is so many times the change beside it
-_BISECTIONS = 30
+_BISECTIONS = 30  # they place a jump to 5e-13 of the run
 _SLOW = 8  # intervals in a run
 
 
 class Survey(NamedTuple):
-    """`landings` lie on both sides of each jump, and are padded with infinity. `peaks` are where data change most."""
+    """`stop_times` lie on both sides of each jump, and are padded with infinity. `peaks` are where data change most."""
 
     longest_step: PerSample
-    landings: Times
+    stop_times: Times
     peaks: Times
 
 
@@ -50,13 +51,13 @@ def survey_forcings(forcings: Iterable[Forcing], span: tuple[float, float], orde
             forcing = Forcing(function, Point(select(active, slice(part.start, part.stop))))
             found = _survey(forcing, span, max(order, 2), eps)
             parts.append([values.expand(*values.shape[:-1], len(part)) for values in found])
-        steps, landings, peaks = zip(*parts, strict=True)
-        padded = pad_sequence([row for part in landings for row in part.T], padding_value=torch.inf)
+        steps, stop_times, peaks = zip(*parts, strict=True)
+        padded = pad_sequence([row for part in stop_times for row in part.T], padding_value=torch.inf)
         surveys.append(Survey(torch.cat(steps), padded, torch.cat(peaks, dim=-1)))
     if not surveys:
         return None
-    steps, landings, peaks = zip(*surveys, strict=True)
-    return Survey(torch.stack(steps).amin(dim=0), torch.cat(landings), torch.cat(peaks))
+    steps, stop_times, peaks = zip(*surveys, strict=True)
+    return Survey(torch.stack(steps).amin(dim=0), torch.cat(stop_times), torch.cat(peaks))
 
 
 def _first_point(values: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""When `auto` turns to generated kernels. Counts decide: timings, or the cache, would differ between runs."""
+"""Taking steps on generated kernels, once they pay and have been checked; and eagerly where there are none.
+
+Under `auto`, counts decide whether they pay: timings, or the cache, would differ between runs.
+"""
 
 import warnings
 from collections.abc import Collection, Hashable
@@ -9,13 +12,13 @@ from torchdg.codegen.graph import GenerationError
 from torchdg.codegen.loops import GeneratedLoops, Gradients, digest
 from torchdg.errors import TorchDGWarning
 from torchdg.timestepping.checking import check_gradients, check_steps
-from torchdg.timestepping.loop import EagerRunner, Turn
-from torchdg.timestepping.step import Inputs, Progress, Stepper
+from torchdg.timestepping.loop import EagerRunner, StepFunction
+from torchdg.timestepping.step import Inputs, LoopState, Stepper
 
 MODES = ("auto", "on", "off")
 
 _ENSEMBLE = 256  # so many samples are worth some seconds of building, which later runs are then spared
-_ENSEMBLE_ALLOWANCE = 20.0
+_ENSEMBLE_ALLOWANCE = 20.0  # seconds: empirical
 
 # Seconds, measured on two slow cores. Only their ratios matter.
 _EAGER_PER_VALUE = 20e-9  # per variable, node, cell and stage
@@ -28,7 +31,7 @@ _STEPS_PER_GRADIENT = 4  # what taking one step backwards costs, eagerly
 _C_MOST_STEPS, _C_VALUES_ADVANCED, _C_VALUES_TAPED = 4096, 500_000_000, 32_000
 
 
-class Ledger:
+class CostModel:
     """What a solver's eager steps have cost, beside what its kernels would. Many short solves add up too."""
 
     def __init__(self, stepper: Stepper) -> None:
@@ -52,7 +55,7 @@ class Ledger:
 
 
 @dataclass
-class Findings:
+class KernelChecks:
     """What a solver or a study remembers from one run to the next."""
 
     checked: set[Hashable] = field(default_factory=set)
@@ -62,66 +65,72 @@ class Findings:
 class GeneratedRunner(EagerRunner):
     """Serves one solve or one study. The next traces the physics again, so no edit to it is missed."""
 
-    def __init__(self, stepper: Stepper, findings: Findings, waiting_on: Ledger | None = None) -> None:
+    def __init__(self, stepper: Stepper, findings: KernelChecks, waiting_on: CostModel | None = None) -> None:
         """With a ledger, it runs eagerly until kernels would have paid."""
-        self.stepper, self.findings, self._ledger = stepper, findings, waiting_on
-        self._loops: dict[Hashable, GeneratedLoops[Inputs, Progress]] = {}
+        self.stepper, self.findings, self._costs = stepper, findings, waiting_on
+        self._loops: dict[Hashable, GeneratedLoops[Inputs, LoopState]] = {}
         self._has_steps = self._has_gradients = True
 
     @property
     def is_waiting(self) -> bool:
-        return self._ledger is not None
+        return self._costs is not None
 
-    def segment(self, progress: Progress, for_gradient: bool) -> int:
-        shortest, c = super().segment(progress, for_gradient), progress.c
+    def segment(self, state: LoopState, for_gradient: bool) -> int:
+        shortest, c = super().segment(state, for_gradient), state.c
         steps = _C_VALUES_TAPED // c[..., 0].numel() if for_gradient else _C_VALUES_ADVANCED // c.numel()
         return max(shortest, min(_C_MOST_STEPS, steps)) if self.path == "C" else shortest
 
-    def prepare(self, inputs: Inputs, progress: Progress) -> GeneratedLoops[Inputs, Progress] | None:
+    def prepare(self, inputs: Inputs, state: LoopState) -> GeneratedLoops[Inputs, LoopState] | None:
         """Trace, and start building. Only the tensors' shapes matter."""
         if self.is_waiting:
             return None
         shapes = tuple(tensor.shape[:-1] for tensor in tensors_of(inputs))
         if self._has_steps and shapes not in self._loops:
             try:
-                self._loops[shapes] = GeneratedLoops([self.stepper.start, self.stepper.step], inputs, progress)
+                self._loops[shapes] = GeneratedLoops([self.stepper.start, self.stepper.step], inputs, state)
             except GenerationError as error:
                 self._give_up(error)
         return self._loops[shapes] if self._has_steps else None
 
-    def repeat(self, turn: Turn, inputs: Inputs, progress: Progress, count: int) -> Progress:
-        self._count(progress, count)
-        if loops := self.prepare(inputs, progress):
+    def repeat(self, function: StepFunction, inputs: Inputs, state: LoopState, count: int) -> LoopState:
+        self._count(state, count)
+        if loops := self.prepare(inputs, state):
             try:
                 if (key := (self.stepper, digest(loops.kernels))) not in self.findings.checked:
-                    check_steps(self.stepper, loops, inputs, progress)
+                    check_steps(self.stepper, loops, inputs, state)
                     self.findings.checked.add(key)
                 self.path = loops.kernels.name
-                return loops.repeat(turn, inputs, progress, count)
+                return loops.repeat(function, inputs, state, count)
             except GenerationError as error:
                 self._give_up(error)
-        return super().repeat(turn, inputs, progress, count)
+        return super().repeat(function, inputs, state, count)
 
     def pull_back(
-        self, turn: Turn, inputs: Inputs, progress: Progress, count: int, seeds: Progress, wanted: Collection[int]
-    ) -> Gradients[Progress]:
-        self._count(progress, _STEPS_PER_GRADIENT * count)
-        if self._has_gradients and (loops := self.prepare(inputs, progress)):
+        self,
+        function: StepFunction,
+        inputs: Inputs,
+        state: LoopState,
+        count: int,
+        seeds: LoopState,
+        wanted: Collection[int],
+    ) -> Gradients[LoopState]:
+        self._count(state, _STEPS_PER_GRADIENT * count)
+        if self._has_gradients and (loops := self.prepare(inputs, state)):
             try:
                 if (key := (self.stepper, digest(loops.backward(wanted)[1]))) not in self.findings.checked:
-                    check_gradients(self.stepper, loops, inputs, progress, wanted)
+                    check_gradients(self.stepper, loops, inputs, state, wanted)
                     self.findings.checked.add(key)
-                return loops.pull_back(turn, inputs, progress, count, seeds, wanted)
+                return loops.pull_back(function, inputs, state, count, seeds, wanted)
             except GenerationError as error:
                 self._has_gradients = False
                 self._warn(f"cannot compile the gradient, so it is taken eagerly, many times slower: {error}")
-        return super().pull_back(turn, inputs, progress, count, seeds, wanted)
+        return super().pull_back(function, inputs, state, count, seeds, wanted)
 
-    def _count(self, progress: Progress, steps: int) -> None:
-        if self._ledger is not None and self._ledger.kernels_pay(len(progress.time), steps):
-            self._ledger = None
-        if self._ledger is not None:
-            self._ledger.charge(len(progress.time), steps)
+    def _count(self, state: LoopState, steps: int) -> None:
+        if self._costs is not None and self._costs.kernels_pay(len(state.time), steps):
+            self._costs = None
+        if self._costs is not None:
+            self._costs.charge(len(state.time), steps)
 
     def _give_up(self, error: GenerationError) -> None:
         self._has_steps, self.path = False, EagerRunner.path

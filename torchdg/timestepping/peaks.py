@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchdg._utils.trees import map_tensors
 from torchdg.dg.assembled import Assembled, Coefficients, Fields
-from torchdg.dg.evaluation import Probes, Sight
+from torchdg.dg.evaluation import EvaluationData, Probes
 from torchdg.dg.scheme import Scheme
 from torchdg.equations.point import Point, State
 from torchdg.stencil import PerSample
 
 NOT_YET = -1.0
 
-Watched = Float[Tensor, "quantity_by_probe *cell sample"]
+Monitored = Float[Tensor, "quantity_by_probe *cell sample"]
 
 
 class Peaks(NamedTuple):
@@ -25,18 +25,18 @@ class Peaks(NamedTuple):
     Of the first quantity: how far it is now from where it began, and when that first counted as an arrival.
     """
 
-    first: Watched
-    highest: Watched
-    time: Watched
+    first: Monitored
+    highest: Monitored
+    time: Monitored
     change: Float[Tensor, "probe *cell sample"]
     arrival: Float[Tensor, "probe *cell sample"]
 
 
-class Watch(NamedTuple):
+class Monitor(NamedTuple):
     """It works in float64, so that a level keeps its digits at any altitude."""
 
     probes: Probes
-    sight: Sight
+    evaluation_data: EvaluationData
     fields: Fields
     quantities: Callable[[State, Point], State]
     least_change: PerSample
@@ -62,13 +62,13 @@ class Watch(NamedTuple):
             arrival=torch.where(arrives, now - overshoot * (now - before), peaks.arrival),
         )
 
-    def _values(self, scheme: Scheme, c: Coefficients, data: Assembled, time: PerSample) -> Watched:
+    def _values(self, scheme: Scheme, c: Coefficients, data: Assembled, time: PerSample) -> Monitored:
         c, data = map_tensors(Tensor.double, (c, data))
         at = self.probes.placed(Point(data.parameters | self.fields | {"t": time}))
-        return torch.cat(self.quantities(scheme.read(c, data, self.probes, self.sight), at))
+        return torch.cat(self.quantities(scheme.read(c, data, self.probes, self.evaluation_data), at))
 
 
-def blank_peaks(quantities: int, watch: Watch, c: Coefficients) -> Peaks:
-    probes = len(watch.probes.coordinates[0])
+def blank_peaks(quantities: int, monitor: Monitor, c: Coefficients) -> Peaks:
+    probes = len(monitor.probes.coordinates[0])
     first, highest, time = c.new_zeros(3, quantities * probes, *c.shape[1:], dtype=torch.float64)
     return Peaks(first, highest, time, torch.zeros_like(first[:probes]), torch.full_like(first[:probes], NOT_YET))

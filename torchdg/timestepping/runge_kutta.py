@@ -24,15 +24,15 @@ class Method:
     stages: tuple[tuple[float, Mapping[int, float]], ...]
 
     @property
-    def euler_share(self) -> float:
-        """Every stage mixes earlier states with an Euler step of at most this share of Δt."""
+    def euler_fraction(self) -> float:
+        """Every stage mixes earlier states with an Euler step of at most this fraction of Δt."""
         return max(abs(weight) for weight, _ in self.stages)
 
     def tableau(self) -> Float[np.ndarray, "state stage"]:
         """Butcher's matrix, with the weights as one more row."""
         table = np.zeros((len(self.stages) + 1, len(self.stages)))
         for index, (weight, earlier) in enumerate(self.stages):
-            table[index + 1] = sum(share * table[j] for j, share in earlier.items())
+            table[index + 1] = sum(fraction * table[j] for j, fraction in earlier.items())
             table[index + 1, index] += weight
         return table
 

@@ -26,7 +26,7 @@ from torchdg.problems.checks import check_definition, check_numerical_flux
 from torchdg.problems.definition import has_own
 from torchdg.timestepping.batching import resolve_device, sample_bytes
 from torchdg.timestepping.engine import Engine
-from torchdg.timestepping.generated import MODES, Findings
+from torchdg.timestepping.generated import MODES, KernelChecks
 from torchdg.timestepping.runge_kutta import METHODS, ButcherTableau, Method, default_method
 from torchdg.timestepping.step import Stepper
 
@@ -57,7 +57,7 @@ class Settings:
     memory: float | None = None
 
 
-def build_engine(problem: Problem, settings: Settings, findings: Findings | None = None) -> Engine:
+def build_engine(problem: Problem, settings: Settings, findings: KernelChecks | None = None) -> Engine:
     check_definition(problem)
     settings = with_basis(problem, settings)
     if settings.dtype not in (torch.float32, torch.float64):
@@ -69,15 +69,17 @@ def build_engine(problem: Problem, settings: Settings, findings: Findings | None
     if basis != "polynomial":
         prior = choice if isinstance(choice, ChosenPrior) else choose_prior(problem, choice, device)
     stepper = _stepper(_scheme(problem, settings, prior), settings)
-    return Engine(problem, prior, stepper, settings.dtype, device, mode, findings or Findings())
+    return Engine(problem, prior, stepper, settings.dtype, device, mode, findings or KernelChecks())
 
 
 def with_basis(problem: Problem, settings: Settings) -> Settings:
     """By default it is the shifted one, and the polynomial one for a problem that has no steady state."""
     if settings.basis is not None:
         return settings
-    sides = by_face(problem.equation, problem.dimension, problem.boundaries, settings.boundaries)
-    has_prior = settings.prior is not None or shipped_path(problem) or steady_state_of(problem).is_default_prior(sides)
+    boundaries = by_face(problem.equation, problem.dimension, problem.boundaries, settings.boundaries)
+    has_prior = (
+        settings.prior is not None or shipped_path(problem) or steady_state_of(problem).is_default_prior(boundaries)
+    )
     return replace(settings, basis="shifted" if has_prior else "polynomial")
 
 
@@ -101,8 +103,8 @@ def _scheme(problem: Problem, settings: Settings, prior: ChosenPrior | None) -> 
     element = _element(problem, settings, mesh, enrichment.function)
     names = prior.spaces(str(settings.basis)) if prior else ["polynomial"] * len(equation.variables)
     spaces, flux = [BASES[name](element) for name in names], _flux(problem, settings)
-    sides = by_face(equation, mesh.dimension, problem.boundaries, settings.boundaries)
-    operator = Operator(equation, element, spaces, flux, sides, problem.steady_state)
+    boundaries = by_face(equation, mesh.dimension, problem.boundaries, settings.boundaries)
+    operator = Operator(equation, element, spaces, flux, boundaries, problem.steady_state)
     given = problem.default_limiters if settings.limiters is None else settings.limiters
     limiters = [
         limiter if isinstance(limiter, Limiter) else check_choice("kind of limiters", limiter, LIMITERS)

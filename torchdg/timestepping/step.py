@@ -14,10 +14,11 @@ from torchdg.dg.general import GROWTH
 from torchdg.dg.scheme import Scheme
 from torchdg.errors import Status
 from torchdg.stencil import PerSample, largest, shared_call, stored
-from torchdg.timestepping.peaks import Peaks, Watch
+from torchdg.timestepping.peaks import Monitor, Peaks
 from torchdg.timestepping.runge_kutta import Method, amplification
 
-_LANDING_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output time
+# These values are empirical. Judge a change to one by tests/timestepping/test_steps.py.
+_STOP_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output time
 _OVERRUN = 1.5  # a step is kept if it is at most so many times what its result allows
 _SHORTEST_RETRY = 1 / 16  # of the step that was refused
 _BLOWN_UP = 1e3  # times a variable's size
@@ -25,7 +26,7 @@ _BLOWN_UP = 1e3  # times a variable's size
 Running = Bool[Tensor, " sample"]
 
 
-class Progress(NamedTuple):
+class LoopState(NamedTuple):
     """The clocks are float64 in any precision. A failed sample is frozen, and its allowed step is zero."""
 
     c: Coefficients
@@ -45,8 +46,8 @@ class Inputs(NamedTuple):
     longest_step: PerSample
     shock_threshold: PerSample
     stage_weights: tuple[Float[Tensor, "weight *#cell 1"], ...]
-    watch: Watch | None = None
-    landings: Float[np.ndarray, "landing sample"] | None = None
+    monitor: Monitor | None = None
+    stop_times: Float[np.ndarray, "landing sample"] | None = None
     """Times that no step may cross. They are for the host, which makes them targets."""
 
 
@@ -77,7 +78,7 @@ class Stepper:
             return c.new_tensor([value], dtype=torch.float64)
 
         weights = tuple(
-            c.new_tensor([rate, time, *(share for _, share in terms)]).reshape(-1, *[1] * (c.ndim - 1))
+            c.new_tensor([rate, time, *(fraction for _, fraction in terms)]).reshape(-1, *[1] * (c.ndim - 1))
             for (rate, _), time, terms in zip(self.method.stages, self.stage_times, self._terms, strict=True)
         )
         threshold = c.new_tensor([self.shock_threshold])
@@ -87,23 +88,23 @@ class Stepper:
         limits = clock((final_time - start_time) / MAX_STEPS), longest
         return Inputs(data, clock(final_time), clock(self.courant), *limits, threshold, weights)
 
-    def start(self, inputs: Inputs, progress: Progress) -> tuple[Progress, Running]:
+    def start(self, inputs: Inputs, state: LoopState) -> tuple[LoopState, Running]:
         """Limit the initial state, and find its first step."""
-        data = inputs.data.at_time(progress.time.to(progress.c.dtype))
-        c = stored(self.scheme.limit(progress.c, data, inputs.shock_threshold))
-        allowed = self._allowed_step(inputs, c, progress.time)
-        if inputs.watch and progress.peaks:
-            peaks = inputs.watch.start(self.scheme, c, inputs.data, progress.time, progress.peaks)
-            progress = progress._replace(peaks=peaks)
-        return progress._replace(c=c, allowed_step=allowed), allowed > 0
+        data = inputs.data.at_time(state.time.to(state.c.dtype))
+        c = stored(self.scheme.limit(state.c, data, inputs.shock_threshold))
+        allowed = self._allowed_step(inputs, c, state.time)
+        if inputs.monitor and state.peaks:
+            peaks = inputs.monitor.start(self.scheme, c, inputs.data, state.time, state.peaks)
+            state = state._replace(peaks=peaks)
+        return state._replace(c=c, allowed_step=allowed), allowed > 0
 
-    def step(self, inputs: Inputs, progress: Progress) -> tuple[Progress, Running]:
+    def step(self, inputs: Inputs, state: LoopState) -> tuple[LoopState, Running]:
         """Advance each sample by its own step, but not past the target.
 
-        A step whose result is unsound, or has much faster waves, is refused. The next call tries a shorter one.
+        A step whose result is inadmissible, or has much faster waves, is refused. The next call tries a shorter one.
         """
-        u, time, allowed_before, steps, peaks = progress
-        dt = stored(self._next_step(inputs, progress))
+        u, time, allowed_before, steps, peaks = state
+        dt = stored(self._next_step(inputs, state))
         c = self._stages(inputs, u, time, dt)[-1]
         allowed = self._allowed_step(inputs, c, time + self.stage_times[-1] * dt)
         accepted = (dt > 0) & (dt <= _OVERRUN * allowed)
@@ -112,45 +113,45 @@ class Stepper:
             shorter = torch.where(allowed > 0, shorter, 0.0)
         allowed = torch.where(accepted, allowed, torch.where(shorter >= inputs.shortest_step, shorter, 0.0))
         arrival = torch.where(dt >= inputs.target - time, inputs.target, time + dt)
-        after = Progress(
+        after = LoopState(
             c=torch.where(accepted, c, u),
             time=torch.where(accepted, arrival, time),
             allowed_step=torch.where(dt > 0, allowed, allowed_before),
             steps=steps + accepted,
         )
-        if inputs.watch and peaks:
+        if inputs.monitor and peaks:
             c, now = stored(after.c), stored(after.time)
             after = after._replace(
-                c=c, time=now, peaks=inputs.watch.update(self.scheme, c, inputs.data, time, now, peaks)
+                c=c, time=now, peaks=inputs.monitor.update(self.scheme, c, inputs.data, time, now, peaks)
             )
         return after, (dt > 0) & (allowed > 0) & (after.time < inputs.target)
 
-    def diagnose(self, inputs: Inputs, progress: Progress) -> Int[Tensor, " sample"]:
+    def diagnose(self, inputs: Inputs, state: LoopState) -> Int[Tensor, " sample"]:
         """Why each of these frozen samples failed, found by taking its last step again."""
-        scheme, time = self.scheme, progress.time.to(progress.c.dtype)
+        scheme, time = self.scheme, state.time.to(state.c.dtype)
         data = inputs.data.at_time(time)
-        before = scheme.frequency(progress.c, data, time)
+        before = scheme.cfl_rate(state.c, data, time)
         allowed = torch.minimum((inputs.courant / before).nan_to_num(0.0), inputs.longest_step)
-        dt = self._next_step(inputs, progress._replace(allowed_step=allowed))
-        states = self._stages(inputs, progress.c, progress.time, dt)
-        is_finite = scheme.frequency(states[-1], data, time + self.stage_times[-1] * dt.to(time.dtype)).isfinite()
+        dt = self._next_step(inputs, state._replace(allowed_step=allowed))
+        states = self._stages(inputs, state.c, state.time, dt)
+        is_finite = scheme.cfl_rate(states[-1], data, time + self.stage_times[-1] * dt.to(time.dtype)).isfinite()
         is_inadmissible = torch.stack([scheme.is_inadmissible(c, data) for c in states]).any(dim=0)
-        too_fast = (before * inputs.shortest_step > inputs.courant) & (progress.steps == 0)
-        for modes, size in zip(scheme.operator.split(progress.c), data.sizes, strict=False):
+        too_fast = (before * inputs.shortest_step > inputs.courant) & (state.steps == 0)
+        for modes, size in zip(scheme.operator.split(state.c), data.sizes, strict=False):
             is_finite &= largest(modes.abs()) < _BLOWN_UP * size
         status = torch.where(
             is_inadmissible, Status.INADMISSIBLE, torch.where(is_finite, Status.STALLED, Status.BLEW_UP)
         )
-        too_fast &= ~scheme.is_inadmissible(progress.c, data)
+        too_fast &= ~scheme.is_inadmissible(state.c, data)
         return torch.where(too_fast, Status.STALLED, status)
 
-    def instability(self, inputs: Inputs, first: Progress, last: Progress) -> str | None:
+    def instability(self, inputs: Inputs, first: LoopState, last: LoopState) -> str | None:
         """Whether a run that reached its end was stable: by von Neumann's analysis, and by what became of the state."""
         scheme, degree, is_finished = self.scheme, self.scheme.element.degree, last.allowed_step > 0
         start, end = ((state.c, state.time.to(state.c.dtype)) for state in (first, last))
         if is_finished.any() and not self.is_stable:
             # A limit on the step may have kept it shorter than the CFL number would.
-            rate = torch.maximum(*(scheme.frequency(c, inputs.data, time) for c, time in (start, end)))
+            rate = torch.maximum(*(scheme.cfl_rate(c, inputs.data, time) for c, time in (start, end)))
             courant = (rate * inputs.longest_step).clamp(max=self.courant)[is_finished].max()
             factor = amplification(degree, self.method, float(courant))
             if math.log(factor) * float(last.steps[is_finished].max()) > math.log(GROWTH):
@@ -164,28 +165,28 @@ class Stepper:
 
     def _stages(self, inputs: Inputs, u: Coefficients, time: PerSample, dt: PerSample) -> list[Coefficients]:
         """The step's first state, and the result of each stage."""
-        states, time, dt, inputs = [u], time.to(u.dtype), dt.to(u.dtype), inputs._replace(watch=None)
+        states, time, dt, inputs = [u], time.to(u.dtype), dt.to(u.dtype), inputs._replace(monitor=None)
         for terms, weights in zip(self._terms, inputs.stage_weights, strict=True):
             earlier = tuple(states[index] for index, _ in terms)
             states.append(shared_call(states[-1], self._stage, _Stage(inputs, u, earlier, time, dt, weights)))
         return states
 
     def _stage(self, y: Coefficients, stage: _Stage) -> Coefficients:
-        data, (rate_weight, time_weight, *shares) = stage.inputs.data, stage.weights
-        time, euler_step = stage.time + time_weight.flatten() * stage.dt, self.method.euler_share * stage.dt
+        data, (rate_weight, time_weight, *fractions) = stage.inputs.data, stage.weights
+        time, euler_step = stage.time + time_weight.flatten() * stage.dt, self.method.euler_fraction * stage.dt
         rates = self.scheme.rates(y, data, time, euler_step)
         increment = rates * (rate_weight * stage.dt)
-        for state, share in zip(stage.earlier, shares, strict=True):
-            increment = increment.addcmul(state - stage.u, share)
+        for state, fraction in zip(stage.earlier, fractions, strict=True):
+            increment = increment.addcmul(state - stage.u, fraction)
         return self.scheme.limit(stage.u + increment, data.at_time(time), stage.inputs.shock_threshold)
 
     def _allowed_step(self, inputs: Inputs, c: Coefficients, time: PerSample) -> PerSample:
-        """Zero for a state that is unsound, or whose steps would be too many."""
-        fastest = self.scheme.frequency(c, inputs.data, time.to(c.dtype)).to(torch.float64)
+        """Zero for a state that is inadmissible, or whose steps would be too many."""
+        fastest = self.scheme.cfl_rate(c, inputs.data, time.to(c.dtype)).to(torch.float64)
         allowed = inputs.courant / fastest.clamp(min=1e-100)
         return torch.where(allowed >= inputs.shortest_step, torch.minimum(allowed, inputs.longest_step), 0.0)
 
-    def _next_step(self, inputs: Inputs, progress: Progress) -> PerSample:
-        remaining = inputs.target - progress.time
-        dt = torch.where(remaining <= progress.allowed_step * _LANDING_SLACK, remaining, progress.allowed_step)
-        return self.scheme.shortened(dt, progress.time)
+    def _next_step(self, inputs: Inputs, state: LoopState) -> PerSample:
+        remaining = inputs.target - state.time
+        dt = torch.where(remaining <= state.allowed_step * _STOP_SLACK, remaining, state.allowed_step)
+        return self.scheme.shortened(dt, state.time)

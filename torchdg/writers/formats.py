@@ -1,4 +1,4 @@
-"""Users' names in files: none may hide another, and none may turn into a formula or a number in a spreadsheet."""
+"""The file formats: NPZ, NetCDF that follows the CF conventions, GeoTIFF, and the names that they can hold."""
 
 import importlib.util
 import re

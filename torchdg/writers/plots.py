@@ -1,4 +1,4 @@
-"""Figures of gains and priors, and the saving of any. They use no pyplot, so no global state and no screen."""
+"""Figures of gains, priors and fits, and the saving of any. They use no pyplot, so no global state and no screen."""
 
 import itertools
 from collections.abc import Iterable, Sequence

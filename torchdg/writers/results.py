@@ -1,4 +1,4 @@
-"""Solutions and gains as CSV, NPZ or NetCDF files; and a 2D solution as a GeoTIFF."""
+"""Solutions, gains and peaks as files."""
 
 import csv
 import importlib.util

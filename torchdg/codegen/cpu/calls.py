@@ -46,9 +46,9 @@ class Calls(ctypes.Structure):
 
 class Job(ctypes.Structure):
     _fields_ = (
-        *((name, Calls) for name in ("enter", "turn", "turn_back", "leave")),
+        *((name, Calls) for name in ("enter", "body", "body_back", "leave")),
         *_integers("lanes strip team running state state_bytes tape"),
         ("tensors", ctypes.POINTER(Tensor)),
         ("tables", ctypes.c_void_p),
-        *_integers("samples turns next_sample arrivals is_cancelled"),
+        *_integers("samples iterations next_sample arrivals is_cancelled"),
     )

@@ -27,12 +27,12 @@ typedef struct {
 typedef struct { const Call *calls; i64 count; } Calls;
 
 typedef struct {
-  Calls enter, turn, turn_back, leave;
+  Calls enter, body, body_back, leave;
   i64 lanes, strip, team;
   i64 running, state, state_bytes, tape; /* places in the arena; no tape, unless it is to go backwards */
   const Tensor *tensors;
   const double *tables;
-  i64 samples, turns;
+  i64 samples, iterations;
   i64 next_sample, arrivals, is_cancelled;
 } Job;
 
@@ -221,11 +221,11 @@ static void run_block(Worker *worker) {
   run_calls(worker, job->enter);
   do {
     if (job->tape) copy_state(worker, job->tape + taken * job->state_bytes, job->state);
-    run_calls(worker, job->turn);
-  } while (++taken < job->turns && is_running(worker));
+    run_calls(worker, job->body);
+  } while (++taken < job->iterations && is_running(worker));
   while (job->tape && taken--) {
     copy_state(worker, job->state, job->tape + taken * job->state_bytes);
-    run_calls(worker, job->turn_back);
+    run_calls(worker, job->body_back);
   }
   run_calls(worker, job->leave);
 }

@@ -18,7 +18,7 @@ from torchdg.codegen.cpu.printer import SIGNATURE, function_body
 from torchdg.codegen.program import Adjoint, Buffer, Extent, Program, Table, kernels_of, on_mesh, packed_tables, touched
 
 _PAGE = 4096
-_LARGE_ARENA = 50e6
+_LARGE_ARENA = 50e6  # bytes: empirical
 _Work = ctypes.CFUNCTYPE(None, ctypes.POINTER(calls.Job), ctypes.c_void_p, ctypes.c_int64)
 
 
@@ -47,7 +47,7 @@ class CKernels:
         self._plans: dict[tuple[int, int, Arrangement], Plan] = {}
 
     def run(
-        self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, turns: int
+        self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, iterations: int
     ) -> list[Tensor]:
         """From the constants and the state, the last state. With an adjoint and its seeds, the gradients."""
         samples, threads = inputs[-1].shape[-1], torch.get_num_threads()
@@ -56,8 +56,8 @@ class CKernels:
         described = [_describe(tensor) for tensor in (*inputs, *outputs)]
         job = calls.Job.from_buffer_copy(plan.job)
         job.tensors, job.tables = (calls.Tensor * len(described))(*described), self.tables.ctypes.data
-        job.samples, job.turns = samples, turns
-        size = plan.size + (turns * job.state_bytes if adjoint else 0)
+        job.samples, job.iterations = samples, iterations
+        size = plan.size + (iterations * job.state_bytes if adjoint else 0)
         if plan.team > 1:
             arena = _arena(size, plan)
             self._work(job, [(arena, rank) for rank in range(plan.team)])

@@ -24,6 +24,7 @@ from torchdg.codegen.program import (
     written,
 )
 
+# These values are empirical. Judge a change to one by the benchmarks of docs/speed.md.
 _VECTORS_WORTH_A_THREAD = 1000  # cells, in vectors, of a mesh that threads share
 _UNITS_WORTH_SHARING = 64  # for each thread, in one call
 _TEAM_COST = 1.1  # for waiting on each other
@@ -80,9 +81,9 @@ class Plan:
         writes = [self._transfer(Op.WRITE, b, index) for index, b in enumerate(self.outputs, len(self.inputs))]
         self.job.enter, self.job.leave = Calls.of([*reads, *zeros]), Calls.of(writes)
         self._lasting_size = self.size
-        self.job.turn = self._turn(program.launches, program.next_state, program.state)
+        self.job.body = self._body(program.launches, program.next_state, program.state)
         if adjoint is not None:
-            self.job.turn_back = self._turn(adjoint.launches, adjoint.state_gradients, adjoint.seeds)
+            self.job.body_back = self._body(adjoint.launches, adjoint.state_gradients, adjoint.seeds)
             self.job.tape = self.size
 
     def _reserve(self, buffers: Iterable[Buffer]) -> None:
@@ -90,7 +91,7 @@ class Plan:
             self.offsets[buffer] = self.size
             self.size += self._bytes(buffer)
 
-    def _turn(self, launches: Sequence[Launch], results: Sequence[Buffer], homes: Sequence[Buffer]) -> Calls:
+    def _body(self, launches: Sequence[Launch], results: Sequence[Buffer], homes: Sequence[Buffer]) -> Calls:
         """A temporary buffer takes the place of one that is no longer needed, which is likely still in the cache."""
         lasting, top = set(self.offsets), self._lasting_size
         last_use = {buffer: index for index, launch in enumerate(launches) for buffer in touched(launch)}

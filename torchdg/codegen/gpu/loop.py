@@ -31,7 +31,7 @@ from torchdg.codegen.program import (
     touched,
 )
 
-BLOCK = 128
+BLOCK = 128  # threads: the four warps below
 OPTIONS = {"num_warps": 4, "enable_fp_fusion": True}  # one place for each thread
 
 Memory = dict[Buffer, Tensor]
@@ -53,7 +53,7 @@ class TritonKernels:
         self._tables_by_device: dict[torch.device, Tensor] = {}
 
     def run(
-        self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, turns: int
+        self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, iterations: int
     ) -> list[Tensor]:
         """From the constants and the state, the last state. With an adjoint and its seeds, the gradients."""
         device, samples = inputs[-1].device, inputs[-1].shape[-1]
@@ -65,8 +65,8 @@ class TritonKernels:
         state, seeds = list(inputs[count : count + len(program.state)]), list(inputs[count + len(program.state) :])
         tape: list[Memory] = []
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-            # Asking whether any sample still runs would stall the GPU. A turn leaves those that do not as they are.
-            for _ in range(turns):
+            # Asking whether any sample still runs would stall the GPU. Those that do not are left as they are.
+            for _ in range(iterations):
                 memory = constants | dict(zip(program.state, state, strict=True))
                 tape += [memory] if adjoint else []
                 state = launcher.run(program.launches, memory, program.next_state)

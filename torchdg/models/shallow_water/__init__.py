@@ -1,1 +1,1 @@
-"""Shallow water: its equation, its boundary conditions and its problems."""
+"""Shallow water: its equations and problems, rivers, terrains, their YAML cases, and wetting and drying."""

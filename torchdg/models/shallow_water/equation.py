@@ -62,10 +62,18 @@ class WaterPresentation(Presentation):
 
 
 class ShallowWater(Equation):
-    """∂ₜh + ∇·Q = 0 and ∂ₜQ + ∇·(Q⊗Q/h + gh²/2) = −gh∇Z − gn²Q|Q|/h^(7/3).
+    """The shallow water equations: ∂ₜh + ∇·Q = 0 and ∂ₜQ + ∇·(Q⊗Q/h + gh²/2) = −gh∇Z − gn²Q|Q|/h^(7/3).
 
-    `slope(at)` returns ∇Z, one field per axis; the bed is flat without it. With `friction`, Manning's n is
-    the parameter `manning`. The depth must stay above zero: for dry land, see `Terrain`.
+    The variables are `h`, and `Q` or in 2D `Q1` and `Q2`. The depth must stay above zero: for dry land, see `Terrain`.
+
+    Args:
+        slope: A function of `at` that returns ∇Z, with one field per axis. Without it, the bed is flat.
+        dimension: 1 or 2.
+        gravity: g.
+        friction: Whether to add Manning's friction, whose n is the parameter `manning`.
+
+    Raises:
+        InputError: If the dimension is neither, or g is not above zero.
     """
 
     long_names, presentation = _NAMES, WaterPresentation()
@@ -142,10 +150,15 @@ class _ShallowWaterBoundary(Boundary):
 
 
 class InflowDischarge(_ShallowWaterBoundary):
-    """Subcritical inflow: the discharge along the axis is `value`, a number or a function of `at`.
+    """A subcritical inflow of shallow water.
 
-    In 2D an inflow needs a second condition: `tangential` is the discharge along the side. Without it, that is the
-    one inside; but zero where the boundaries must fix a steady state.
+    Args:
+        value: The discharge per unit width along the axis: a number or a function of `at`.
+        tangential: In 2D, the discharge along the boundary. By default it is the one inside; but it is zero where
+            the boundaries must fix a steady state.
+
+    Raises:
+        InputError: When a solver is built, if the equation is not shallow water.
     """
 
     def __init__(self, value: Value, tangential: Value | None = None) -> None:
@@ -163,7 +176,14 @@ class InflowDischarge(_ShallowWaterBoundary):
 
 
 class OutflowDepth(_ShallowWaterBoundary):
-    """The depth is `value`, a number or a function of `at`, unless the flow there is supercritical."""
+    """An outflow of shallow water, whose depth is given unless the flow there is supercritical.
+
+    Args:
+        value: That depth: a number or a function of `at`.
+
+    Raises:
+        InputError: When a solver is built, if the equation is not shallow water.
+    """
 
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
         slowest, fastest = equation.wave_speeds(inside, at, face[0])

@@ -10,7 +10,7 @@ from matplotlib.colors import LightSource
 from torchdg.writers.curves import band, time_label
 from torchdg.writers.data import Backdrop, Line, Picture
 
-_THINNEST = 1e-3  # thinner water is not drawn: in metres, or as a share of the deepest, whichever is less
+_THINNEST = 1e-3  # thinner water is not drawn: in metres, or as a fraction of the deepest, whichever is less
 _EARTH, _OUTLINE, _WATER = "#cbb994", "#6b5b3e", "#d4e8f5"
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torchdg.equations.point import Field, State
 from torchdg.stencil import Dense, PerSample
 
-_STIFF = (0.25, 0.5)  # the step times the rate of decay, between which it turns implicit
+_STIFF = (0.25, 0.5)  # the step times the rate of decay, between which it turns implicit; far below Euler's limit of 2
 
 
 def manning_factor(inverse_depth: Field, banks: Field | None = None) -> Field:

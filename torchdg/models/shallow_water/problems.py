@@ -1,4 +1,4 @@
-"""The paper's 1D shallow water problems: steady flow over a bump, in three regimes."""
+"""The built-in shallow water problems: the paper's flows over a bump and its vortex, and flow past a mound."""
 
 import math
 from collections.abc import Callable

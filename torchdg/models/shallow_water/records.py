@@ -28,7 +28,7 @@ class Record:
         values = np.interp(times, self.times, self.values)
         return {float(times[values.argmin()]), float(times[values.argmax()])}
 
-    def share_lost(self, blur: float) -> float:
+    def fraction_lost(self, blur: float) -> float:
         """How much of its range is lost if it is averaged over so many seconds."""
         times = np.concatenate([[self.times[0] - blur], self.times, [self.times[-1] + blur]])
         total = straight_lines(times, np.pad(self.values, 1, mode="edge")).antiderivative()

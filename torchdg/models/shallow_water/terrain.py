@@ -35,10 +35,10 @@ from torchdg.problems.parameters import ParameterBox, Samples
 Map = Value | Float[np.ndarray, "*pixel"]
 """A number, a function of `at`, or one value for each pixel."""
 
-_MOST_DEFAULT_CELLS = 1_000_000
+_MOST_DEFAULT_CELLS = 1_000_000  # so many take about 3 GB: see docs/speed.md
 NAMES = ("first_level", "is_filled", "is_empty", "is_bank")
 _TAKEN_NAMES = {"bed", "level", "roughness", *NAMES}
-_LOST_AREA = 0.05
+_LOST_AREA = 0.05  # empirical: the fraction of the area that walls may take with no warning
 
 
 class WaterOverTerrain(WettingAndDrying):
@@ -64,9 +64,17 @@ class Terrain(Problem):
         rain: In m/s: a number or a function of `at`.
         manning: A number, a function of `at` or pixels. By default the parameter `manning`, if there is one.
         drag: The rate, in 1/s, of a friction that is linear in the discharge.
+        parameters: The box of μ. `level_shift` is added to the initial level, and `manning_factor` multiplies n.
         kinks: The times at which a forcing starts or bends. Steps land on them.
+        gravity: g.
 
-    A parameter `level_shift` is added to the initial level, and `manning_factor` multiplies Manning's n.
+    Raises:
+        InputError: If pixels have the wrong shape or values, or a parameter has a name that the terrain uses.
+
+    Examples:
+        >>> beach = torchdg.Terrain(lambda at: 0.2 * at.x - 1, (0, 10), initial_level=0.0)
+        >>> torchdg.Solver(beach).solve([0.0]).evaluate([2.5, 7.5])[0, 0].round(decimals=9).tolist()
+        [0.5, 0.0]
     """
 
     name = "terrain"
@@ -224,10 +232,10 @@ def level_maps(level: Raster, bed: Raster) -> dict[str, Raster]:
 
 
 def first_depth(at: Point, shift: Field | float) -> Field:
-    """A cell that has both water and empty land gets its share."""
+    """A cell that has both water and empty land gets its fraction."""
     beside_empty_land = at.is_filled / (at.is_filled + at.is_empty).clamp(min=1e-300)
-    share = torch.where(at.is_empty > 0, beside_empty_land, (at.is_bank > 0).to(at.bed))
-    return share * (at.first_level + shift - at.bed).relu()
+    fraction = torch.where(at.is_empty > 0, beside_empty_land, (at.is_bank > 0).to(at.bed))
+    return fraction * (at.first_level + shift - at.bed).relu()
 
 
 def warn_if_walls_grow(bed: Raster, mesh: Mesh) -> None:

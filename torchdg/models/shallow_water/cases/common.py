@@ -1,4 +1,4 @@
-"""The keys that every kind of case has: its clock, its mesh, its rain."""
+"""What every kind of case has: its clock, its mesh and its rain; and warnings of what it probably does not mean."""
 
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -23,8 +23,9 @@ COMMON_KEYS = ("equation", "parameters", "rain", "gauges", "start", "final_time"
 
 _RAIN_NAMES = ("rainfall|precipitation|precip|intensity", "(rain(fall)?|precip(itation)?)_(rate|intensity)")
 _CLOUDBURST = 0.01  # m/s: a plain number past this was meant in another unit
+# These values are empirical. Judge a change to one by tests/readers/test_doubts.py.
 _FAR = 0.25  # of the steady discharge
-_TOO_STEEP = 0.5
+_TOO_STEEP = 0.5  # a mean slope that no river has
 _LATE = 10  # times a record's own length
 
 

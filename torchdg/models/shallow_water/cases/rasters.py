@@ -17,8 +17,9 @@ from torchdg.readers.tables import marks_among, to_si
 Values = Float[np.ndarray, "x y"]
 
 _REPROJECT = "Reproject it to a system in metres, such as its UTM zone: gdalwarp -t_srs EPSG:CODE -r average"
+# These values are empirical. Judge a change to one by tests/readers/test_rasters.py.
 _CLIFF = 10  # a slope: most of a terrain is gentler, unless its x and y are degrees
-_STRETCH = 0.02
+_STRETCH = 0.02  # the error in lengths that a projection may make
 _HIGHEST = 1e6  # m
 
 

@@ -42,7 +42,7 @@ class ForcedSide:
 def read_sides(
     document: Document, node: yaml.Node | None, dimension: int
 ) -> tuple[dict[str, Boundary], list[ForcedSide]]:
-    """The sides that are open or walls, and what drives the others."""
+    """The boundaries that are open or walls, and what drives the others."""
     names, plain, forcings = list(SIDES)[: 2 * dimension], dict[str, Boundary](), list[ForcedSide]()
     valid = [*names, *list(_COMPASS)[: 2 * dimension]]
     if isinstance(node, yaml.ScalarNode):

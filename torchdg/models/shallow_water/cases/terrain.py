@@ -30,7 +30,7 @@ from torchdg.readers.document import Document, Spread, is_distribution, read_par
 from torchdg.readers.series import Series
 
 _KEYS = ("terrain", "bottom", "initial_level", "roughness", "sides", "cell_size")
-_PROFILE_PIXELS, _PROFILE_CELLS = 2**16, 200
+_PROFILE_PIXELS, _PROFILE_CELLS = 2**16, 200  # empirical: far more pixels than any mesh has cells
 _ROUGHEST = 2.0  # no land has a higher Manning's n
 _LEAST_DEPTH = 0.1  # m: for the speed of a wave, if the land is dry
 

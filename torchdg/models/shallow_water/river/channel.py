@@ -36,8 +36,8 @@ from torchdg.problems.definition import at_anchor
 from torchdg.problems.parameters import ParameterBox, Samples, ensemble, samples_of, survey
 
 STILL = 1e-12  # m²/s: a smaller discharge is none
-_SPEED_ON_DRY_LAND = 1.0  # m/s
-_SMALL_WAVE = 0.05  # of the depth
+_SPEED_ON_DRY_LAND = 1.0  # m/s; about that of a wave on 10 cm
+_SMALL_WAVE = 0.05  # of the depth; empirical: a smaller flood does not move the controls
 
 
 class Channel(Problem):
@@ -124,7 +124,7 @@ class Channel(Problem):
             if is_made.any():
                 return reason.format(critical=float(self._section(self.reach.inlet, at.discharge, at).critical_depth))
         profile, sample = self._profile(at)
-        place = float(profile.grid[profile.slow[:, sample[0]] <= DRY][-1])
+        place = float(profile.grid[profile.subcritical[:, sample[0]] <= DRY][-1])
         return (
             f"with no discharge the bed is dry near x = {place:.6g}. Give a discharge; or, to solve, `dry_land: true`"
         )
@@ -183,7 +183,9 @@ class Channel(Problem):
         conditions = self._conditions(forced, as_field(self.inlet.discharge(forced), at))
         first, settled = self._solved(mu), solve_profile(self.equation, self._grid, conditions)
         # The grid is fine at the controls of the steady discharge, not at those of a flood.
-        if settled.is_ever_fast and not torch.allclose(settled.slow, first.slow, rtol=_SMALL_WAVE):
+        if settled.is_ever_supercritical and not torch.allclose(
+            settled.subcritical, first.subcritical, rtol=_SMALL_WAVE
+        ):
             settled = solve_profile(self.equation, choose_grid(self.equation, conditions), conditions)
         return Scenarios(at, time, first, settled, first.is_wet & settled.is_wet)
 
@@ -203,7 +205,7 @@ class Channel(Problem):
 
     def _conditions(self, at: Point, discharge: Field) -> Conditions:
         discharge = discharge.clamp(min=STILL)
-        inlet = self.inlet.fast_depth(self._section(self.reach.inlet, discharge, at), at)
+        inlet = self.inlet.supercritical_depth(self._section(self.reach.inlet, discharge, at), at)
         outlet = self.outlet.steady_depth(self._section(self.reach.outlet, discharge, at), discharge, at)
         return Conditions(*torch.broadcast_tensors(discharge, at.manning, inlet.clamp(min=1e-12), outlet))
 

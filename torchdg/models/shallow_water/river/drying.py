@@ -21,7 +21,7 @@ from torchdg.models.shallow_water.river.hydraulics import ChannelFlow
 from torchdg.models.shallow_water.river.resolution import warn_if_too_brief, warn_if_too_coarse
 from torchdg.models.shallow_water.wet_dry.bed import Physics, WettingAndDrying
 from torchdg.models.shallow_water.wet_dry.boundaries import Inflow, WaterLevel
-from torchdg.models.shallow_water.wet_dry.reconstruction import Edge
+from torchdg.models.shallow_water.wet_dry.reconstruction import Trace
 from torchdg.models.shallow_water.wet_dry.scheme import WetDryScheme
 from torchdg.problems.base import Problem
 from torchdg.problems.definition import has_own
@@ -60,7 +60,7 @@ class RiverInflow(Inflow):
         super().__init__(inlet.discharge)
         self.inlet, self.flow = inlet, flow
 
-    def depth(self, inside: Edge, inflow: Dense, at: Point, gravity: float) -> Dense:
+    def depth(self, inside: Trace, inflow: Dense, at: Point, gravity: float) -> Dense:
         discharge = inflow * self.flow.width(at)
         return self.inlet.ghost_state(self.flow, (inside.depth, discharge), (discharge,), at, (0, 0))[0]
 

@@ -23,7 +23,7 @@ class Inlet(Boundary):
     def __init__(self, discharge: Function, slope: float) -> None:
         self.discharge, self.slope = discharge, slope
 
-    def fast_depth(self, section: Section, at: Point) -> Field:
+    def supercritical_depth(self, section: Section, at: Point) -> Field:
         critical = section.critical_depth
         if "upstream_depth" in at:
             return torch.minimum(at.upstream_depth, critical)
@@ -37,8 +37,10 @@ class Inlet(Boundary):
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
         assert isinstance(equation, ChannelFlow)
         section, depth = equation.section(data[0], at), inside[0]
-        fast = self.fast_depth(section, at)
-        return torch.where((data[0] > 0) & (depth < section.conjugate_depth(fast)), fast, depth), data[0]
+        supercritical = self.supercritical_depth(section, at)
+        return torch.where(
+            (data[0] > 0) & (depth < section.conjugate_depth(supercritical)), supercritical, depth
+        ), data[0]
 
 
 class Outlet(Boundary):
@@ -56,11 +58,11 @@ class Outlet(Boundary):
         assert isinstance(equation, ChannelFlow)
         (depth, discharge), section = inside, equation.section(inside[1], at)
         critical = section.critical_depth
-        is_fast = (discharge > 0) & (depth < critical)
-        subcritical = torch.where(is_fast, section.conjugate_depth(depth), depth)
+        is_supercritical = (discharge > 0) & (depth < critical)
+        subcritical = torch.where(is_supercritical, section.conjugate_depth(depth), depth)
         tail_depth, tail_discharge = self.tailwater(equation, (subcritical, discharge), data, at)
-        is_felt = tail_depth > torch.where(is_fast, subcritical, critical)
-        free_depth = torch.where(is_fast, depth, critical)
+        is_felt = tail_depth > torch.where(is_supercritical, subcritical, critical)
+        free_depth = torch.where(is_supercritical, depth, critical)
         return torch.where(is_felt, tail_depth, free_depth), torch.where(is_felt, tail_discharge, discharge)
 
 

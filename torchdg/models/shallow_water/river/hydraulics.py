@@ -20,7 +20,8 @@ INTERPOLATIONS: dict[str, Callable[[Column, Column], PPoly]] = {
     "spline": CubicSpline,
 }
 
-_WINDOWS = (0.05, 0.1, 0.2, 0.5)  # shares of the reach, over which an end's slope may be judged
+# These values are empirical. Judge a change to one by tests/shallow_water/test_steady_rivers.py.
+_WINDOWS = (0.05, 0.1, 0.2, 0.5)  # fractions of the reach, over which an end's slope may be judged
 _CLEAR_FALL = 20  # times the bed's scatter about a straight line
 _NORMAL_DEPTH_ITERATIONS = 4  # Newton's method on a nearly straight line: they reach round-off
 
@@ -46,19 +47,19 @@ class Reach:
     def widening(self, x: Field) -> Field:
         return torch.zeros_like(x) if self._width is None else self._width_curves[1](x)
 
-    def fall(self, share: float = 1.0, *, at_inlet: bool = False) -> tuple[float, float]:
+    def fall(self, weight: float = 1.0, *, at_inlet: bool = False) -> tuple[float, float]:
         """How far a line fitted to the last or first part of the reach falls, and the bed's scatter about it."""
-        along = np.linspace(0, share, 1001) + (0 if at_inlet else 1 - share)
+        along = np.linspace(0, weight, 1001) + (0 if at_inlet else 1 - weight)
         bed = np.interp(self.inlet + self.direction * self.length * along, self.x, self.z - self.datum)
         line = np.polynomial.Polynomial.fit(along, bed, 1)
         return float(line(along[0]) - line(along[-1])), float((bed - line(along)).std())
 
     def end_slope(self, *, at_inlet: bool) -> float:
         """Downhill, over the shortest stretch in which it stands out from the bed's roughness."""
-        for share in _WINDOWS:
-            fall, scatter = self.fall(share, at_inlet=at_inlet)
-            if fall > _CLEAR_FALL * scatter + 1e-9 * share * self.length:
-                return fall / (share * self.length)
+        for weight in _WINDOWS:
+            fall, scatter = self.fall(weight, at_inlet=at_inlet)
+            if fall > _CLEAR_FALL * scatter + 1e-9 * weight * self.length:
+                return fall / (weight * self.length)
         return self.fall()[0] / self.length
 
     @cached_property
@@ -108,13 +109,13 @@ class Section(NamedTuple):
         """That on the other side of a standing jump."""
         return depth / 2 * ((1 + 8 * self.cube / depth**3).sqrt() - 1)
 
-    def depth_with(self, energy: Field, *, is_fast: bool) -> Field:
+    def depth_with(self, energy: Field, *, is_supercritical: bool) -> Field:
         """The supercritical or the subcritical root. With too little energy for either, the critical depth."""
         energy = energy.maximum(1.5 * self.critical_depth)
         sine = (3.375 * self.cube / energy**3).sqrt().clamp(max=1 - 2e-16)
         angle = sine.asin() / 3
         # The fast root is written so that it does not cancel at a high Froude number.
-        shape = angle.sin() * (angle + math.pi / 3).sin() if is_fast else angle.cos().square() - 0.25
+        shape = angle.sin() * (angle + math.pi / 3).sin() if is_supercritical else angle.cos().square() - 0.25
         return 4 / 3 * energy * shape
 
     def normal_depth(self, slope: float) -> Field:

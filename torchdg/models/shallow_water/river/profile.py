@@ -24,9 +24,10 @@ from torchdg.stencil import PerSample
 DRY = 1e-6
 """A smaller depth, in metres, is none."""
 
+# These values are empirical. Judge a change to one by tests/shallow_water/test_steady_rivers.py.
 _LEAST_STEPS, _MOST_CUT, _ROUNDS = 512, 256, 4
 _LONG_SURVEY = 10_000  # points: so many need no more between them
-# A step is cut in four if the depth bends or changes by more than this share. Near critical depth less will do.
+# A step is cut in four if the depth bends or changes by more than this fraction. Near critical depth less will do.
 _BEND, _CHANGE, _NEAR_CRITICAL = 0.01, 0.1, 0.2
 _VALUES_AT_ONCE = 500_000
 _BUDGET = 256e6  # bytes, beyond the last
@@ -45,29 +46,30 @@ class Conditions(NamedTuple):
 class Profile:
     """The depths of both regimes at the places `grid`, which follow the flow.
 
-    From each place, the flow is supercritical for `fast_share` of the way to the next. `steps` sums the jumps above it.
+    From each place, the flow is supercritical for `supercritical_part` of the way to the next. `steps` sums the
+    jumps above it.
     """
 
     flow: ChannelFlow
     conditions: Conditions
     grid: Float[Tensor, " station"]
-    slow: Along
-    fast: Along
-    fast_share: Along
+    subcritical: Along
+    supercritical: Along
+    supercritical_part: Along
     steps: Along
 
     @cached_property
     def is_wet(self) -> Bool[Tensor, " sample"]:
-        return self.slow.amin(dim=0) > DRY
+        return self.subcritical.amin(dim=0) > DRY
 
     @cached_property
-    def is_ever_fast(self) -> bool:
-        return bool(self.fast_share.any())
+    def is_ever_supercritical(self) -> bool:
+        return bool(self.supercritical_part.any())
 
     @property
     def size(self) -> int:
         """In bytes."""
-        return self.slow.nbytes * (4 if self.is_ever_fast else 1)
+        return self.subcritical.nbytes * (4 if self.is_ever_supercritical else 1)
 
     def depth(self, x: Field, sample: Int[Tensor, "*#point"]) -> Field:
         before, fraction = self._locate(x)
@@ -76,26 +78,32 @@ class Profile:
             for place in (self.grid[before], self.grid[before + 1], x)
         )
 
-        def in_regime(depths: Along, is_fast: bool) -> Field:
+        def in_regime(depths: Along, is_supercritical: bool) -> Field:
             near, far = first.section.at(depths[before, sample]), second.section.at(depths[before + 1, sample])
             energy = energy_between(near, far, first.distance - second.distance, first.bed - second.bed, fraction)
-            return here.section.depth_with(energy + (first.bed - here.bed), is_fast=is_fast)
+            return here.section.depth_with(energy + (first.bed - here.bed), is_supercritical=is_supercritical)
 
-        is_fast = self._is_fast(before, fraction, sample)
-        slow = in_regime(self.slow, False)
-        return torch.where(is_fast, in_regime(self.fast, True), slow) if self.is_ever_fast else slow
+        is_supercritical = self._is_supercritical(before, fraction, sample)
+        subcritical = in_regime(self.subcritical, False)
+        return (
+            torch.where(is_supercritical, in_regime(self.supercritical, True), subcritical)
+            if self.is_ever_supercritical
+            else subcritical
+        )
 
     def jumps_above(self, x: Field, sample: Int[Tensor, "*#point"]) -> Field:
         """The sum of the jumps in depth upstream of x."""
         before, fraction = self._locate(x)
-        return self.steps[before + ~self._is_fast(before, fraction, sample), sample]
+        return self.steps[before + ~self._is_supercritical(before, fraction, sample), sample]
 
-    def is_fast(self, x: Field, sample: Int[Tensor, "*#point"]) -> Bool[Tensor, "*#point"]:
-        return self._is_fast(*self._locate(x), sample)
+    def is_supercritical(self, x: Field, sample: Int[Tensor, "*#point"]) -> Bool[Tensor, "*#point"]:
+        return self._is_supercritical(*self._locate(x), sample)
 
-    def _is_fast(self, before: Int[Tensor, "*#point"], fraction: Field, sample: Int[Tensor, "*#point"]) -> Tensor:
-        share = self.fast_share[before, sample]
-        return (fraction < share) | (share == 1)
+    def _is_supercritical(
+        self, before: Int[Tensor, "*#point"], fraction: Field, sample: Int[Tensor, "*#point"]
+    ) -> Tensor:
+        weight = self.supercritical_part[before, sample]
+        return (fraction < weight) | (weight == 1)
 
     def _locate(self, x: Field) -> tuple[Int[Tensor, "*#point"], Field]:
         direction = self.flow.reach.direction
@@ -107,8 +115,10 @@ def solve_profile(flow: ChannelFlow, places: Column, conditions: Conditions) -> 
     grid, samples = torch.tensor(places), torch.arange(len(conditions.discharge))
     parts = [_depths(flow, grid, conditions, part) for part in samples.split(max(1, _VALUES_AT_ONCE // len(grid)))]
     if not any(part[2].any() for part in parts):
-        slow = torch.cat([part[0] for part in parts], dim=1)
-        return Profile(flow, conditions, grid, slow, slow, *[slow.new_zeros(()).expand_as(slow)] * 2)
+        subcritical = torch.cat([part[0] for part in parts], dim=1)
+        return Profile(
+            flow, conditions, grid, subcritical, subcritical, *[subcritical.new_zeros(()).expand_as(subcritical)] * 2
+        )
     return Profile(flow, conditions, grid, *(torch.cat(arrays, dim=1) for arrays in zip(*parts, strict=True)))
 
 
@@ -152,20 +162,22 @@ def _depths(
     middles, downstream = (grid[:-1] + grid[1:]) / 2, stations(grid)
     critical = downstream.section.critical_depth
     start = torch.maximum(conditions.outlet_depth[sample], critical[-1])
-    slow = march(stations(grid.flip(0), -1), stations(middles.flip(0), -1), start).flip(0)
-    slow = torch.where(slow <= (1 + 1e-7) * critical, critical, slow)
+    subcritical = march(stations(grid.flip(0), -1), stations(middles.flip(0), -1), start).flip(0)
+    subcritical = torch.where(subcritical <= (1 + 1e-7) * critical, critical, subcritical)
     start, momentum = torch.minimum(conditions.inlet_depth[sample], critical[0]), downstream.section.momentum
-    if not ((slow[:-1] == critical[:-1]).any() or (momentum(start)[0] > momentum(slow)[0]).any()):
-        return slow, slow, *[slow.new_zeros(()).expand_as(slow)] * 2
+    if not ((subcritical[:-1] == critical[:-1]).any() or (momentum(start)[0] > momentum(subcritical)[0]).any()):
+        return subcritical, subcritical, *[subcritical.new_zeros(()).expand_as(subcritical)] * 2
 
-    fast = march(downstream, stations(middles), start, slow.detach())
-    lead = momentum(fast) - momentum(slow)
+    supercritical = march(downstream, stations(middles), start, subcritical.detach())
+    lead = momentum(supercritical) - momentum(subcritical)
     is_alive, is_jump = lead[:-1] >= 0, (lead[:-1] > 0) & (lead[1:] < 0)
     crossing = lead[:-1] / torch.where(is_jump, lead[:-1] - lead[1:], 1.0)
-    share = torch.where(is_jump, crossing, (is_alive & (lead[1:] >= 0)).to(lead))
-    jumps = torch.where(is_jump, (slow - fast)[:-1].lerp((slow - fast)[1:], share), 0.0)
-    zero = torch.zeros_like(slow[:1])
-    return slow, fast, torch.cat([share.detach(), zero]), torch.cat([zero, jumps.cumsum(dim=0)])
+    weight = torch.where(is_jump, crossing, (is_alive & (lead[1:] >= 0)).to(lead))
+    jumps = torch.where(
+        is_jump, (subcritical - supercritical)[:-1].lerp((subcritical - supercritical)[1:], weight), 0.0
+    )
+    zero = torch.zeros_like(subcritical[:1])
+    return subcritical, supercritical, torch.cat([weight.detach(), zero]), torch.cat([zero, jumps.cumsum(dim=0)])
 
 
 def _stations(flow: ChannelFlow, conditions: Conditions, x: Field, sample: Int[Tensor, "*#point"]) -> Stations:

@@ -29,16 +29,17 @@ from torchdg.problems.parameters import Samples
 from torchdg.stencil import PerSample
 
 COURANT = 0.265
-"""Of a default solve."""
+"""Of a default solve: the CFL number 0.1, times the factor 2.65 of SSPRK(5,3)."""
 
 Flags = Bool[Tensor, "cell scenario"]
 
+# These values are empirical. Judge a change to one by tests/shallow_water/test_floods.py.
 _OF_THE_RISE, _OF_THE_DEPTH = 0.04, 0.01  # the error that is borne; the second, where nothing changes
-_OF_A_PEAK = 0.05
+_OF_A_PEAK = 0.05  # the fraction of a brief wave's height that the mesh may lose
 _LIMITING = 20  # a limiter acts at every stage, so its changes add up
 _SHORT_CELLS = 500  # with so many, the few around a jump are too short to matter
 _MOST_CELLS, _MOST_POINTS, _PLACES_NAMED = 12_800, 20_000, 3
-_STEP = 1e-7
+_STEP = 1e-7  # for differences: a little above the square root of round-off
 
 
 class Scenarios(NamedTuple):
@@ -61,13 +62,13 @@ def warn_if_too_brief(scheme: Scheme, record: Record, speed: float, axis: int = 
     """A cell's polynomial blurs a wave over the time in which it passes from one mode's node to the next."""
     cells, crossing = scheme.mesh.shape, float(scheme.mesh.widths(axis).max()) / speed
     blur, finer = crossing / (scheme.element.degree + 1), 1
-    while record.share_lost(blur / finer) > _OF_A_PEAK and scheme.mesh.size * finer ** len(cells) < MAX_CELLS:
+    while record.fraction_lost(blur / finer) > _OF_A_PEAK and scheme.mesh.size * finer ** len(cells) < MAX_CELLS:
         finer *= 2
     # What is over within a step was named when the case was read.
     if finer > 1 and np.ptp(record.times) > COURANT * crossing:
         warnings.warn(
             f"{'x'.join(map(str, cells))} cells are too few for so brief a wave: they would lower its peak by "
-            f"{record.share_lost(blur):.0%} or more, wherever it goes. "
+            f"{record.fraction_lost(blur):.0%} or more, wherever it goes. "
             f"Use {'x'.join(str(count * finer) for count in cells)} cells",
             TorchDGWarning,
             stacklevel=4,
@@ -75,7 +76,7 @@ def warn_if_too_brief(scheme: Scheme, record: Record, speed: float, axis: int = 
 
 
 def warn_if_dry(scenarios: Scenarios) -> None:
-    is_dry = (scenarios.settled.slow <= DRY) & scenarios.first.is_wet
+    is_dry = (scenarios.settled.subcritical <= DRY) & scenarios.first.is_wet
     for station, scenario in is_dry.nonzero()[:1].tolist():
         warnings.warn(
             f"the inflow stops at t = {scenarios.time[scenario]:g}, and the bed may then run dry, as near "
@@ -157,14 +158,19 @@ def _near_jumps(profile: Profile, mesh: Mesh, sample: Int[Tensor, " scenario"]) 
     """Any mesh smears a jump over a few cells: these. And of them, those below supercritical flow that it resolves."""
     direction = profile.flow.reach.direction
     faces = torch.from_numpy(mesh.edges[0][::direction].copy())[:, None]
-    has_jump, is_fast = profile.jumps_above(faces, sample).diff(dim=0) != 0, profile.is_fast(faces, sample)
-    is_fast_above = torch.cat([is_fast[:1], is_fast[:-2]]) & is_fast[:-1] & ~has_jump.roll(1, 0)
+    has_jump, is_supercritical = (
+        profile.jumps_above(faces, sample).diff(dim=0) != 0,
+        profile.is_supercritical(faces, sample),
+    )
+    is_supercritical_above = (
+        torch.cat([is_supercritical[:1], is_supercritical[:-2]]) & is_supercritical[:-1] & ~has_jump.roll(1, 0)
+    )
 
     def widened(flags: Flags, cells: int) -> Flags:
         near = torch.nn.functional.pad(flags, (0, 0, cells, cells)).unfold(0, 2 * cells + 1, 1).any(dim=-1)
         return near if direction > 0 else near.flip(0)
 
-    return widened(has_jump, 2), widened(has_jump & is_fast_above, 1)
+    return widened(has_jump, 2), widened(has_jump & is_supercritical_above, 1)
 
 
 def _newton_step(rates: Callable[[Coefficients], Coefficients], c: Coefficients, is_fixed: Flags) -> Coefficients:

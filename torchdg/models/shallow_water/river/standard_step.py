@@ -1,4 +1,4 @@
-"""Depths along a channel in one regime, by the energy balance from each station to the next.
+"""The standard step method: depths along a channel in one regime, by the energy balance from station to station.
 
 Subcritical flow is marched upstream, and supercritical flow downstream. Where the energy does not suffice, the depth
 is critical, and that station controls what follows. Long marches are cut into blocks that advance side by side.
@@ -17,12 +17,13 @@ from torchdg.models.shallow_water.river.hydraulics import Hydraulics, Section
 
 Along = Float[Tensor, "station #sample"]
 
+# These values are empirical. Judge a change to one by tests/shallow_water/test_steady_rivers.py.
 _VALUES_PER_CALL = 8192  # blocks × samples: with fewer, the time goes to calling torch
 _FEW_SAMPLES = 400  # with more, the blocks' rounds cost more than they save
 _SHORTEST_BLOCK = 8
 _JOINED = 1e-6  # the mismatch between blocks that the last correction may mend
 _CONVERGED, _MAX_ITERATIONS = 3e-4, 40  # Newton's last step at one station
-_CRITICAL, _TINY = 1e-7, 1e-14
+_CRITICAL, _TINY = 1e-7, 1e-14  # relative: the square root of round-off, and round-off
 
 
 class Stations(NamedTuple):
@@ -43,15 +44,15 @@ class _Step(NamedTuple):
     rival: Field | None
 
 
-def march(stations: Stations, middles: Stations, start: Field, slow: Along | None = None) -> Along:
+def march(stations: Stations, middles: Stations, start: Field, subcritical: Along | None = None) -> Along:
     """The depth at each station. It is differentiable in the start and in the sections.
 
-    Given the subcritical depths `slow`, the flow is supercritical. Where it has less momentum than they have, it has
+    Given the `subcritical` depths, the flow is supercritical. Where it has less momentum than they have, it has
     jumped, and starts again from the critical depth.
     """
-    sign, section = 1 if slow is None else -1, stations.section
+    sign, section = 1 if subcritical is None else -1, stations.section
     with torch.no_grad():
-        rival = None if slow is None else section.momentum(slow)
+        rival = None if subcritical is None else section.momentum(subcritical)
         depth = _in_blocks(stations, start, sign, rival)
         known = _surviving(section, depth, rival)[:-1]
     return _corrected(stations, middles, start, known, depth, sign)
@@ -74,7 +75,7 @@ def _stiffness(flow: Hydraulics) -> Field:
     return (1 - flow.froude_squared).abs() + _TINY
 
 
-def _known_share(stiffness: Field, easing: Field) -> Field:
+def _known_weight(stiffness: Field, easing: Field) -> Field:
     """The known station's share of the loss: a half, unless that would make the march oscillate."""
     return (stiffness / easing).clamp(max=0.5)
 
@@ -90,8 +91,8 @@ def _rows(tree: Tree, index: slice | int | Tensor) -> Tree:
 def _take(step: _Step, known: Hydraulics, sign: int) -> tuple[Field, Field]:
     """The next depth, and how its head follows the known one."""
     stiffness, easing, section = _stiffness(known), step.length * known.easing, step.section
-    share = _known_share(stiffness, easing)
-    weight, critical = step.length - share * step.length, section.critical_depth
+    fraction = _known_weight(stiffness, easing)
+    weight, critical = step.length - fraction * step.length, section.critical_depth
     guess = (known.energy + step.drop).addcmul(step.length, known.friction, value=sign)
     target = guess.addcmul(weight, known.friction, value=-sign)
     spare = target.addcmul(weight, step.critical_friction, value=sign) - 1.5 * critical
@@ -101,7 +102,7 @@ def _take(step: _Step, known: Hydraulics, sign: int) -> tuple[Field, Field]:
         low, high = critical, critical + (spare + critical) * is_free
     else:
         low, high = torch.where(is_free, critical * (critical / (2 * target)).sqrt(), critical), critical
-    depth = section.depth_with(guess, is_fast=sign < 0).clamp(low, high)
+    depth = section.depth_with(guess, is_supercritical=sign < 0).clamp(low, high)
     for _ in range(_MAX_ITERATIONS):
         flow = section.at(depth)
         own = _stiffness(flow)
@@ -113,7 +114,7 @@ def _take(step: _Step, known: Hydraulics, sign: int) -> tuple[Field, Field]:
         low, high = torch.where(change < 0, depth, low), torch.where(change > 0, depth, high)
         is_inside = (moved > low) & (moved < high) | (change.abs() < _CRITICAL * depth)
         depth = torch.where(is_inside, moved, (low + high) / 2)
-    return moved, (1 - share * easing / stiffness) * own / response * is_free
+    return moved, (1 - fraction * easing / stiffness) * own / response * is_free
 
 
 def _in_blocks(stations: Stations, start: Field, sign: int, rival: Along | None) -> Along:
@@ -128,14 +129,14 @@ def _in_blocks(stations: Stations, start: Field, sign: int, rival: Along | None)
     every = _Step(distance.diff(dim=0), -bed.diff(dim=0), after, critical_friction, rivals)
     steps = [_rows(every, index) for index in range(size)]
 
-    guess = firsts.depth_with(_guessed_energy(stations, start, sign)[rows[0]], is_fast=sign < 0)
+    guess = firsts.depth_with(_guessed_energy(stations, start, sign)[rows[0]], is_supercritical=sign < 0)
     starts = torch.cat([start[None], guess[1:]])
     for _ in range(len(starts)):
         depths, carried, here = [starts], torch.ones_like(starts), firsts
         for step in steps:
             known = _surviving(here, depths[-1], step.rival)
-            depth, share = _take(step, here.at(known), sign)
-            carried = carried * (share if rival is None else share * (known == depths[-1]))
+            depth, weight = _take(step, here.at(known), sign)
+            carried = carried * (weight if rival is None else weight * (known == depths[-1]))
             depths.append(depth)
             here = step.section
         arrivals = torch.cat([start[None], depths[-1][:-1]])
@@ -145,7 +146,7 @@ def _in_blocks(stations: Stations, start: Field, sign: int, rival: Along | None)
         gaps = energy - firsts.at(starts).energy
         moves = _recurrence(carried.roll(1, 0), gaps) - gaps
         starts = torch.where(
-            moves.abs() > 1e-13 * energy, firsts.depth_with(energy + moves, is_fast=sign < 0), arrivals
+            moves.abs() > 1e-13 * energy, firsts.depth_with(energy + moves, is_supercritical=sign < 0), arrivals
         )
     return torch.cat([start[None], torch.stack(depths[1:], dim=1).flatten(0, 1)[:count]])
 
@@ -162,14 +163,14 @@ def _corrected(stations: Stations, middles: Stations, start: Field, known: Along
     length, drop, critical = stations.distance.diff(dim=0), -stations.bed.diff(dim=0), stations.section.critical_depth
     near, far = _rows(stations.section, slice(-1)).at(known), _rows(stations.section, slice(1, None)).at(depth[1:])
     with torch.no_grad():
-        share = _known_share(_stiffness(near), length * near.easing)
-        response = _stiffness(far) + (1 - share) * length * far.easing
+        weight = _known_weight(_stiffness(near), length * near.easing)
+        response = _stiffness(far) + (1 - weight) * length * far.easing
         is_control = sign * (far.depth - critical[1:]) <= _CRITICAL * far.depth
-        factors = (_stiffness(near) - share * length * near.easing) / response * (~is_control & (known == depth[:-1]))
+        factors = (_stiffness(near) - weight * length * near.easing) / response * (~is_control & (known == depth[:-1]))
     energy = energy_between(near, far, sign * length, drop, 0.5) + (stations.bed[:-1] - middles.bed)
-    middle = middles.section.at(middles.section.depth_with(energy, is_fast=sign < 0))
+    middle = middles.section.at(middles.section.depth_with(energy, is_supercritical=sign < 0))
     simpson = (near.friction + 4 * middle.friction + far.friction) / 6
-    friction = torch.where(is_gentle(near, far, length), simpson, far.friction.lerp(near.friction, share))
+    friction = torch.where(is_gentle(near, far, length), simpson, far.friction.lerp(near.friction, weight))
     lack = length * friction - sign * (far.energy - drop - near.energy)
     changes = torch.where(is_control, critical[1:] - far.depth, lack / response)
     result = depth + _recurrence(torch.cat([factors[:1], factors]), torch.cat([start - depth[:1], changes]))

@@ -1,1 +1,1 @@
-"""The scheme for shallow water that may run dry. docs/shores.md explains it."""
+"""The scheme for shallow water that may run dry. docs/terrain.md explains it."""

@@ -1,4 +1,4 @@
-"""From a problem's physics to the `Ground` of a batch; and from coefficients back to depths and volumes."""
+"""From a problem's physics to the `Topography` of a batch; and from coefficients back to depths and volumes."""
 
 from collections.abc import Iterable, Sequence
 
@@ -11,21 +11,21 @@ from torchdg.dg.assembled import Assembled, Coefficients, Fields
 from torchdg.dg.assembly import Assembler, Enrichment, Limit
 from torchdg.dg.boundaries import SIDES, steady_values
 from torchdg.dg.element import Rule
-from torchdg.dg.evaluation import OnRule, Places, Sight
+from torchdg.dg.evaluation import EvaluationData, OnRule, Places
 from torchdg.equations.point import AXES, Point, State, StateFunction, like, memoized, values_of
 from torchdg.errors import InputError
 from torchdg.models.shallow_water.equation import steady_value, value_of
-from torchdg.models.shallow_water.wet_dry.bed import Ground, Layout, Widths, ground_of
-from torchdg.models.shallow_water.wet_dry.boundaries import Closed, Open, Side, Site
-from torchdg.models.shallow_water.wet_dry.interface import side_of
+from torchdg.models.shallow_water.wet_dry.bed import Layout, Topography, Widths, topography_of
+from torchdg.models.shallow_water.wet_dry.boundaries import NonReflecting, Site, SolidWall, WetDryBoundary
+from torchdg.models.shallow_water.wet_dry.interface import boundary_trace
 from torchdg.models.shallow_water.wet_dry.partially_wet import bed_of, is_far_from_water, with_outfalls
-from torchdg.models.shallow_water.wet_dry.reconstruction import Edge
-from torchdg.models.shallow_water.wet_dry.remainder import remainder_of, sight_of
+from torchdg.models.shallow_water.wet_dry.reconstruction import Trace
+from torchdg.models.shallow_water.wet_dry.remainder import evaluation_data_of, remainder_of
 from torchdg.models.shallow_water.wet_dry.state import Cells, celerity
 from torchdg.models.shallow_water.wet_dry.weak_form import WetDryWeakForm
 from torchdg.stencil import Dense, Face, PerSample, both_sides, end_of
 
-_RUNNING_OFF = 0.01  # a Froude number
+_RUNNING_OFF = 0.01  # a Froude number; empirical
 
 
 class WetDryAssembler(Assembler):
@@ -35,13 +35,15 @@ class WetDryAssembler(Assembler):
         super().__init__(scheme.operator, scheme.mesh, Enrichment(prior))
         self.scheme, self.physics = scheme, scheme.physics
         self.layout = Layout(scheme.physics, self.mesh, self.element, self.equation.variables)
-        self._open_faces = [face for face, side in scheme.crossing.sides.items() if isinstance(side, Open)]
+        self._open_faces = [
+            face for face, boundary in scheme.interfaces.boundaries.items() if isinstance(boundary, NonReflecting)
+        ]
 
     def assemble(self, at: Point) -> Assembled:
         axes, layout, rain = range(self.mesh.dimension), self.layout, self.physics.rain
         faces = tuple(self._coordinates(at, axis) for axis in axes)
         inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
-        ground, nodes = self._ground(at), layout.placed(at, layout.nodes)
+        topo, nodes = self._topography(at), layout.placed(at, layout.nodes)
         steady_rain = None if rain is None else steady_value(rain, nodes)
         names = [*AXES[: len(axes)], *(["bed"] if steady_rain is None and rain is not None else [])]
         data = Assembled(
@@ -54,31 +56,33 @@ class WetDryAssembler(Assembler):
             capacities=(),
             boundary_values={},
             boundary_fields={face: {} for face in self.operator.boundaries},
-            extra=ground._replace(rain=None if steady_rain is None else self.mesh.dense(steady_rain)),
+            extra=topo._replace(rain=None if steady_rain is None else self.mesh.dense(steady_rain)),
         )
-        for face, side in self.scheme.crossing.sides.items():
-            if not isinstance(side, Side):
-                values = steady_values(side, self.equation, self._at_side(at, data, face), self.operator.steady_state)
+        for face, boundary in self.scheme.interfaces.boundaries.items():
+            if not isinstance(boundary, WetDryBoundary):
+                values = steady_values(
+                    boundary, self.equation, self._at_boundary(at, data, face), self.operator.steady_state
+                )
                 data.boundary_values.update({} if values is None else {face: values})
         return data
 
     def for_run(
         self, start: Coefficients, data: Assembled, times: Sequence[PerSample], limit: Limit | None
     ) -> Assembled:
-        """Each side looks at its site, and at the water that the run starts with."""
-        ground, crossing = ground_of(data), self.scheme.crossing
-        if all(isinstance(side, Closed) for side in crossing.sides.values()):
+        """Each boundary looks at its site, and at the water that the run starts with."""
+        topo, interfaces = topography_of(data), self.scheme.interfaces
+        if all(isinstance(boundary, SolidWall) for boundary in interfaces.boundaries.values()):
             return data
-        water = self.scheme.water(self.scheme.limit(start, data, start.new_zeros(1)), ground)
-        sunk, sides = crossing.ponds(water, ground).sunk, {}
-        for face, side in crossing.sides.items():
-            if isinstance(side, Side) and not isinstance(side, Closed):
+        water = self.scheme.water(self.scheme.limit(start, data, start.new_zeros(1)), topo)
+        correction, boundaries = interfaces.partially_wet(water, topo).correction, {}
+        for face, boundary in interfaces.boundaries.items():
+            if isinstance(boundary, WetDryBoundary) and not isinstance(boundary, SolidWall):
                 faces = face, (face[0], 1 - face[1])
-                edge, inner = (side_of(crossing.edge(water, sunk, ground, each), face) for each in faces)
-                site = self._site(edge, inner, data, face)
-                sides[face] = map_tensors(lambda values: self.mesh.dense(values).clone(), side.prepare(site))
-        ground = with_outfalls(ground, dict.fromkeys(self._open_faces, is_far_from_water(water)))
-        return data._replace(extra=ground._replace(sides=sides))
+                trace, inner = (boundary_trace(interfaces.trace(water, correction, topo, each), face) for each in faces)
+                site = self._site(trace, inner, data, face)
+                boundaries[face] = map_tensors(lambda values: self.mesh.dense(values).clone(), boundary.prepare(site))
+        topo = with_outfalls(topo, dict.fromkeys(self._open_faces, is_far_from_water(water)))
+        return data._replace(extra=topo._replace(boundaries=boundaries))
 
     def sample(
         self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
@@ -86,15 +90,17 @@ class WetDryAssembler(Assembler):
         return self.layout.state(function, what, at, OnRule(self.mesh, self.element, rule or self.element.rule))
 
     def evaluate(self, at: Point, c: Coefficients, places: Places) -> Iterable[Dense]:
-        ground = self._ground(at)
-        water = self.scheme.water(c.double(), ground._replace(remainder=None))
+        topo = self._topography(at)
+        water = self.scheme.water(c.double(), topo._replace(remainder=None))
         # The start is not known here. So an outfall is told by the water that runs off over it.
         least = _RUNNING_OFF * celerity(self.physics.gravity, water.mean_depth)
         cliffs = {(axis, end): (2 * end - 1) * water.mean_velocities[axis] > least for axis, end in self._open_faces}
-        return self.scheme.read_over(with_outfalls(ground, cliffs), c.double(), places, self.sight(at, places))
+        return self.scheme.read_over(with_outfalls(topo, cliffs), c.double(), places, self.evaluation_data(at, places))
 
-    def sight(self, at: Point, places: Places) -> Sight:
-        return memoized(at, (self, places), lambda: sight_of(self.layout, self._ground(at), self.prior, at, places))
+    def evaluation_data(self, at: Point, places: Places) -> EvaluationData:
+        return memoized(
+            at, (self, places), lambda: evaluation_data_of(self.layout, self._topography(at), self.prior, at, places)
+        )
 
     def fields_at(self, at: Point, places: Places) -> Fields:
         placed, is_open = self.layout.placed(at, places), self.layout.is_open(at)
@@ -119,7 +125,7 @@ class WetDryAssembler(Assembler):
         width = {} if self.physics.width is None else {"width": self.physics.width(placed)}
         return {name: placed[name] for name in AXES[: self.mesh.dimension]} | width
 
-    def _at_side(self, at: Point, data: Assembled, face: Face) -> Point:
+    def _at_boundary(self, at: Point, data: Assembled, face: Face) -> Point:
         return at.replace(**{name: end_of(value, face) for name, value in data.faces[face[0]].items()})
 
     def _mean_width(self, at: Point) -> Dense | float:
@@ -135,10 +141,10 @@ class WetDryAssembler(Assembler):
         inverse = torch.linalg.inv(mass.movedim((0, 1), (-2, -1))).flatten(-2).movedim(-1, 0)
         return Widths(nodal, self._coordinates(at, 0)["width"], mass[0] / mass[0, :1], inverse)
 
-    def _ground(self, at: Point) -> Ground:
-        return memoized(at, (self, "ground", torch.is_grad_enabled()), lambda: self._new_ground(at))
+    def _topography(self, at: Point) -> Topography:
+        return memoized(at, (self, "ground", torch.is_grad_enabled()), lambda: self._new_topography(at))
 
-    def _new_ground(self, at: Point) -> Ground:
+    def _new_topography(self, at: Point) -> Topography:
         layout, axes = self.layout, range(self.mesh.dimension)
         cells, nodes = Cells(self.element, self._widths(at)), layout.placed(at, layout.nodes)
         floor, manning = nodes.bed.amin(dim=0, keepdim=True), self.mesh.dense(value_of(self.physics.manning, nodes))
@@ -149,7 +155,7 @@ class WetDryAssembler(Assembler):
         is_first = [
             torch.arange(count).view(self.mesh.widths(axis).shape) == 0 for axis, count in enumerate(self.mesh.shape)
         ]
-        ground = Ground(
+        topo = Topography(
             bed=bed_of(cells, nodes.bed - floor),
             floor=floor,
             rises=tuple(self._rises(floor, axis) for axis in axes),
@@ -160,17 +166,17 @@ class WetDryAssembler(Assembler):
             roughness=self.physics.gravity * manning.square() if manning.requires_grad or manning.any() else None,
             rain=None,
             remainder=None,
-            sides={},
+            boundaries={},
         )
-        return ground if self.prior is None else ground._replace(remainder=remainder_of(self.prior, layout, ground, at))
+        return topo if self.prior is None else topo._replace(remainder=remainder_of(self.prior, layout, topo, at))
 
     def _rises(self, floor: Dense, axis: int) -> Dense:
-        below, above = both_sides(floor, floor, axis, wraps=self.scheme.crossing.is_periodic[axis])
+        below, above = both_sides(floor, floor, axis, wraps=self.scheme.interfaces.is_periodic[axis])
         return above - below
 
-    def _site(self, edge: Edge, inner: Edge, data: Assembled, face: Face) -> Site:
-        ground, axis = ground_of(data), face[0]
-        layer = map_tensors(lambda values: end_of(values, face), ground)
+    def _site(self, trace: Trace, inner: Trace, data: Assembled, face: Face) -> Site:
+        topo, axis = topography_of(data), face[0]
+        layer = map_tensors(lambda values: end_of(values, face), topo)
         lengths = torch.ones_like(layer.floor) if layer.widths is None else layer.widths.faces
         edges = None
         if self.mesh.dimension == 2:
@@ -178,4 +184,4 @@ class WetDryAssembler(Assembler):
             lengths = weights.view(-1, 1, 1, 1) / data.inverse_widths[1 - axis]
         lengths = lengths if layer.is_open is None else lengths * layer.is_open
         name = next(name for name, place in SIDES.items() if place == face)
-        return Site(name, face, data.at_side(face), edge, inner, layer.floor, lengths, edges, self.physics.gravity)
+        return Site(name, face, data.at_boundary(face), trace, inner, layer.floor, lengths, edges, self.physics.gravity)

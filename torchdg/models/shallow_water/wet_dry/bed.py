@@ -1,6 +1,6 @@
-"""What the scheme for shores computes once for a batch of μ. The shapes are those of `Assembled`.
+"""The bed and the rest of a problem's physics, as it gives them and as they are assembled for a batch of μ.
 
-A cell's heights count from its *floor*, the bed at its lowest node. So they keep their digits at any altitude.
+A cell's heights count from its floor, which is the bed at its lowest node. So they keep their digits at any altitude.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -62,7 +62,7 @@ class Remainder(NamedTuple):
     """That of the projection, or zero if the cell has no remainder."""
 
 
-class Ground(NamedTuple):
+class Topography(NamedTuple):
     """`rises`, `outfalls` and `ends` are by axis."""
 
     bed: Bed
@@ -81,11 +81,11 @@ class Ground(NamedTuple):
     rain: Dense | None
     """If it does not change in time."""
     remainder: Remainder | None
-    sides: dict[Face, Fields]
+    boundaries: dict[Face, Fields]
 
 
-def ground_of(data: Assembled) -> Ground:
-    assert isinstance(data.extra, Ground)
+def topography_of(data: Assembled) -> Topography:
+    assert isinstance(data.extra, Topography)
     return data.extra
 
 
@@ -185,11 +185,9 @@ class Layout:
         return memoized(at, (self, raster), compute)
 
 
-def resistance(depth: Dense, ground: Ground) -> Dense | None:
+def resistance(depth: Dense, topo: Topography) -> Dense | None:
     """Manning's friction on the discharge q is this times |q|·q."""
-    if ground.roughness is None:
+    if topo.roughness is None:
         return None
     inverse = 1 / depth.clamp(min=FILM)
-    return (
-        ground.roughness * inverse * manning_factor(inverse, None if ground.widths is None else 2 / ground.widths.nodes)
-    )
+    return topo.roughness * inverse * manning_factor(inverse, None if topo.widths is None else 2 / topo.widths.nodes)

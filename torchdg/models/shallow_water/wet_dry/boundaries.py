@@ -1,4 +1,4 @@
-"""The sides of water that may run dry: what lies beyond each."""
+"""The boundary conditions of water that may run dry."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,26 +14,27 @@ from torchdg.equations.point import Field, Point, State, StateFunction, like
 from torchdg.errors import InputError
 from torchdg.models.shallow_water.equation import Value, checked_value, steady_value, value_of
 from torchdg.models.shallow_water.wet_dry.bed import WettingAndDrying
-from torchdg.models.shallow_water.wet_dry.reconstruction import Edge
+from torchdg.models.shallow_water.wet_dry.reconstruction import Trace
 from torchdg.models.shallow_water.wet_dry.state import celerity
 from torchdg.problems.parameters import checked_range
 from torchdg.stencil import Dense, Face, largest
 
-_WAVE = 1e-3  # of the greatest depth on a side
-_PLANAR = 1e-3  # the change across a side's cells, over that along it
+# These values are empirical. Judge a change to one by tests/shallow_water/test_terrains.py.
+_WAVE = 1e-3  # of the greatest depth on a boundary
+_PLANAR = 1e-3  # the change across a boundary's cells, over that along it
 _NEWTON_STEPS = 40  # from far above, each takes two thirds off
-_TRICKLE = 1e-12
+_TRICKLE = 1e-12  # m³/s: it keeps a root finite
 
 
 class Site(NamedTuple):
-    """One side, at time zero. Its tensors are at the points of its faces."""
+    """One boundary, at time zero. Its tensors are at the points of its faces."""
 
     name: str
     face: Face
     at: Point
-    start: Edge
-    inner: Edge
-    """On the opposite face of the side's cells."""
+    start: Trace
+    inner: Trace
+    """On the opposite face of the boundary's cells."""
     floor: Dense
     lengths: Dense
     """What each point stands for: zero on a wall, and in 1D the width."""
@@ -42,72 +43,81 @@ class Site(NamedTuple):
     gravity: float
 
 
-class Beyond(NamedTuple):
+class GhostState(NamedTuple):
     """The water outside; and the discharge per unit width along the axis, if that is given."""
 
-    edge: Edge
+    trace: Trace
     discharge: Dense | None = None
 
 
-class Side(Boundary):
-    """A condition of the scheme for shores."""
+class WetDryBoundary(Boundary):
+    """A condition of the scheme for wetting and drying."""
 
     def check(self, equation: Equation) -> None:
         if not isinstance(equation, WettingAndDrying):
             raise InputError(f"{type(self).__name__} is for a Terrain, not for {type(equation).__name__}")
 
     def prepare(self, site: Site) -> Fields:
-        """Computed once. `beyond` finds them in `at`."""
+        """Computed once. `ghost_trace` finds them in `at`."""
         return {}
 
-    def far_water(self, fields: Fields, inside: Edge, inner: Edge, gravity: float) -> Fields:
+    def far_water(self, fields: Fields, inside: Trace, inner: Trace, gravity: float) -> Fields:
         """What `prepare` gave, as it is now."""
         return fields
 
-    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+    def ghost_trace(self, inside: Trace, at: Point, face: Face, gravity: float) -> GhostState:
         raise NotImplementedError
 
 
-class Closed(Side):
-    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
-        return Beyond(inside._replace(across=-inside.across), torch.zeros_like(inside.depth))
+class SolidWall(WetDryBoundary):
+    def ghost_trace(self, inside: Trace, at: Point, face: Face, gravity: float) -> GhostState:
+        return GhostState(inside._replace(across=-inside.across), torch.zeros_like(inside.depth))
 
 
-class Open(Side):
+class NonReflecting(WetDryBoundary):
     """Waves leave, into the water that was there at the start. If that was none, water falls off freely.
 
-    But a planar wave that starts along the side runs beyond it too. The far water is then that of the side's cells.
+    But a planar wave that starts along the boundary runs beyond it too. The far field is then its own cells.
     """
 
     def prepare(self, site: Site) -> Fields:
         start = site.start
         far = {"far_celerity": celerity(site.gravity, start.depth), "far_across": start.across}
-        return far | ({"far_along": start.along[0], "is_swept": _has_planar_wave(site)} if start.along else {})
+        return far | (
+            {"far_along": start.along[0], "has_tangential_wave": _has_planar_wave(site)} if start.along else {}
+        )
 
-    def far_water(self, fields: Fields, inside: Edge, inner: Edge, gravity: float) -> Fields:
-        if "is_swept" not in fields:
+    def far_water(self, fields: Fields, inside: Trace, inner: Trace, gravity: float) -> Fields:
+        if "has_tangential_wave" not in fields:
             return fields
         means = {
             "far_celerity": celerity(gravity, (inside.depth + inner.depth) / 2),
             "far_across": (inside.across + inner.across) / 2,
             "far_along": (inside.along[0] + inner.along[0]) / 2,
         }
-        return {name: torch.where(fields["is_swept"] > 0, mean, fields[name]) for name, mean in means.items()}
+        return {
+            name: torch.where(fields["has_tangential_wave"] > 0, mean, fields[name]) for name, mean in means.items()
+        }
 
-    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
+    def ghost_trace(self, inside: Trace, at: Point, face: Face, gravity: float) -> GhostState:
         outwards, near = 2 * face[1] - 1, celerity(gravity, inside.depth)
         # The Riemann invariant that leaves is kept, and the one that enters changes by this much.
         change = outwards * (at.far_across - inside.across) - 2 * (at.far_celerity - near)
         change = torch.where(outwards * inside.across > near, 0.0, change)
         depth = (near - change / 4).relu().square() / gravity
         along = tuple(at.far_along.expand_as(depth) for _ in inside.along)
-        return Beyond(inside._replace(depth=depth, across=inside.across + outwards * change / 2, along=along))
+        return GhostState(inside._replace(depth=depth, across=inside.across + outwards * change / 2, along=along))
 
 
-class WaterLevel(Side):
-    """The level on a side is `level` + `wave`. Each is a number or a function of `at`.
+class WaterLevel(WetDryBoundary):
+    """The level of the water on a boundary of a `Terrain` is `level` + `wave`.
 
-    Whatever changes in time is best given as the `wave`: then float32 keeps its digits at any altitude.
+    Args:
+        level: In metres: a number or a function of `at`.
+        wave: Likewise. Give here whatever changes in time: then float32 keeps its digits at any altitude.
+
+    Raises:
+        InputError: If a value is neither of those.
     """
 
     def __init__(self, level: Value, wave: Value = 0.0) -> None:
@@ -118,19 +128,19 @@ class WaterLevel(Side):
 
     def prepare(self, site: Site) -> Fields:
         steady = steady_value(self.level, site.at)
-        return {"side_floor": site.floor} if steady is None else {"still": steady - site.floor}
+        return {"boundary_floor": site.floor} if steady is None else {"still": steady - site.floor}
 
-    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
-        level = at.still if "still" in at else value_of(self.level, at) - at.side_floor
+    def ghost_trace(self, inside: Trace, at: Point, face: Face, gravity: float) -> GhostState:
+        level = at.still if "still" in at else value_of(self.level, at) - at.boundary_floor
         depth = (level + value_of(self.wave, at) - inside.bed).relu()
         outwards, speed = 2 * face[1] - 1, celerity(gravity, depth)
         # The wave that leaves sets the velocity. But still water cannot come in faster than critical.
         outflow = torch.maximum(outwards * inside.across + 2 * (celerity(gravity, inside.depth) - speed), -speed)
-        return Beyond(inside.outside(depth, outwards * outflow))
+        return GhostState(inside.normal_flow(depth, outwards * outflow))
 
 
 def _has_planar_wave(site: Site) -> Dense:
-    """1 if the water is the same on both faces of the side's cells, and its level varies along the side."""
+    """1 if the water is the same on both faces of the boundary's cells, and its level varies along the boundary."""
     start, inner = site.start, site.inner
     deepest, level = largest(start.depth), start.depth + start.bed
     across = largest((start.depth - inner.depth).abs() + (start.true_bed - inner.true_bed).abs())
@@ -139,11 +149,17 @@ def _has_planar_wave(site: Site) -> Dense:
     return is_planar.to(level) + torch.zeros_like(level)
 
 
-class Inflow(Side):
-    """`discharge` comes in: a number or a function of `at`, in m³/s, or in 1D in m²/s. Below zero, it is drawn off.
+class Inflow(WetDryBoundary):
+    """A discharge that enters a `Terrain`. Several on one boundary are joined with `+`.
 
-    In 2D it may come `between` two coordinates along the side, whose rest is then a wall. It goes where the water is
-    deep at time zero, or where the `typical` discharge would flow: by default that at time zero. Inflows add with `+`.
+    Args:
+        discharge: A number or a function of `at`, in m³/s, or in 1D in m²/s. Below zero, it is drawn off.
+        between: In 2D, two coordinates along the boundary. The rest of it is then a wall.
+        typical: The inflow goes where the water is deep at time zero, or where this discharge would flow. By default
+            it is the discharge at time zero.
+
+    Raises:
+        InputError: If the discharge is neither a number nor a function, or `between` is not on the boundary.
     """
 
     def __init__(self, discharge: Value, between: Sequence[float] | None = None, typical: Value | None = None) -> None:
@@ -161,25 +177,25 @@ class Inflow(Side):
     def prepare(self, site: Site) -> Fields:
         at = site.at.replace(t=like(site.at).new_zeros(()))
         return {
-            f"inflow_share_{index}": _shares(site, _covered(site, stretch), value_of(typical, at))
+            f"inflow_weight_{index}": _weights(site, _covered(site, stretch), value_of(typical, at))
             for index, (_, stretch, typical) in enumerate(self.parts)
         }
 
-    def depth(self, inside: Edge, inflow: Dense, at: Point, gravity: float) -> Dense:
+    def depth(self, inside: Trace, inflow: Dense, at: Point, gravity: float) -> Dense:
         """That of the water which enters: as inside, but no faster than critical."""
         critical = (2 / 3 * (inflow.relu() / gravity**0.5 + 1e-30).log()).exp()
         return torch.maximum(inside.depth, critical)
 
-    def beyond(self, inside: Edge, at: Point, face: Face, gravity: float) -> Beyond:
-        wanted = sum(at[f"inflow_share_{index}"] * value_of(part[0], at) for index, part in enumerate(self.parts))
+    def ghost_trace(self, inside: Trace, at: Point, face: Face, gravity: float) -> GhostState:
+        wanted = sum(at[f"inflow_weight_{index}"] * value_of(part[0], at) for index, part in enumerate(self.parts))
         # No more can be drawn off than flows at the critical speed.
         inflow = (-inside.depth * celerity(gravity, inside.depth)).clamp(min=wanted)
         depth, discharge = self.depth(inside, inflow, at, gravity), (1 - 2 * face[1]) * inflow
-        return Beyond(inside.outside(depth, discharge / (depth + 1e-20)), discharge)
+        return GhostState(inside.normal_flow(depth, discharge / (depth + 1e-20)), discharge)
 
 
-def check_stretch(stretch: tuple[float, float], side: tuple[float, float], name: str) -> None:
-    (start, stop), (low, high) = stretch, side
+def check_stretch(stretch: tuple[float, float], boundary: tuple[float, float], name: str) -> None:
+    (start, stop), (low, high) = stretch, boundary
     if not low - 1e-6 * (high - low) <= start < stop <= high + 1e-6 * (high - low):
         raise InputError(
             f"between must be a stretch of the {name} side, which runs from {low:.10g} to {high:.10g}, "
@@ -188,20 +204,20 @@ def check_stretch(stretch: tuple[float, float], side: tuple[float, float], name:
 
 
 def _covered(site: Site, stretch: tuple[float, float] | None) -> Dense:
-    """The share of each point's face that lies in the stretch, and is no wall."""
+    """The fraction of each point's face that lies in the stretch, and is no wall."""
     covered = (site.lengths > 0).to(site.lengths)
     if stretch is not None:
         if site.edges is None:
             raise InputError("an Inflow takes `between` in 2D only")
         check_stretch(stretch, (site.edges[0], site.edges[-1]), site.name)
-        shares = np.diff(site.edges.clip(*stretch)) / np.diff(site.edges)
-        covered = covered * covered.new_tensor(shares).view(1, *((1, -1) if site.face[0] == 0 else (-1, 1)), 1)
+        fractions = np.diff(site.edges.clip(*stretch)) / np.diff(site.edges)
+        covered = covered * covered.new_tensor(fractions).view(1, *((1, -1) if site.face[0] == 0 else (-1, 1)), 1)
     if not covered.any():
         raise InputError(f"the inflow on the {site.name} side meets only cells with no data, which are walls")
     return covered
 
 
-def _shares(site: Site, covered: Dense, typical: Field) -> Dense:
+def _weights(site: Site, covered: Dense, typical: Field) -> Dense:
     """Of the discharge, per unit length. They go as the depth to the power 3/2, as in critical flow."""
     lengths, bed = site.lengths * covered, site.floor + site.start.true_bed
     if site.edges is None:

@@ -1,10 +1,10 @@
-"""Keeps a lake at rest in the cells that its shore cuts.
+"""Keeps the scheme well-balanced in partially wet cells, which the shoreline cuts.
 
 No polynomial has the depth of such a cell. The one that stands for it is scaled to be nowhere negative, so over the
-true bed its surface would tilt, and drive a flow. The scheme therefore sees a bed that is *sunk* by just that tilt.
+true bed its surface would tilt, and drive a flow. The scheme therefore corrects the bed by just that tilt.
 
-But a film on a hillside, or a front that runs up a beach, must feel the true bed. So the bed sinks only in a *pond*:
-a cell whose water is slow, and has no lower neighbour to run into. To judge by the depth's own shape is unstable.
+But a film on a hillside, or a front that runs up a beach, must feel the true bed. So the bed is corrected only where
+the water is nearly at rest, and has no lower neighbour to run into. To judge by the depth's own shape is unstable.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,41 +14,45 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from torchdg.models.shallow_water.wet_dry.bed import Bed, Ground
+from torchdg.models.shallow_water.wet_dry.bed import Bed, Topography
 from torchdg.models.shallow_water.wet_dry.state import Cells, Water
 from torchdg.stencil import Dense, Face, PerSample, both_sides, end_of, of_each_cell, padded, stored
 
-# Between these, a cell goes from a pond to none: the drop to a neighbour's level, over the bed's relief;
+# These values are empirical. Judge a change to one by tests/shallow_water/test_lakes.py.
+# Between these, a cell goes from being at rest to not: the drop to a neighbour's level, over the bed's relief;
 _DROP = (0.1, 1.0)
 # and its squared speed, over g times that relief. Below 1, the currents that a tilt drives would keep themselves going.
 _SPEED = (1.0, 2.0)
-_SHORE = (0.1, 0.3)  # the depth at rest over a cell's highest point, as a share of the mean: from a shore to none
-_CALMING = 0.3  # of a ripple, in each Euler step
+_SHORELINE = (
+    0.1,
+    0.3,
+)  # the depth at rest over a cell's highest point, as a fraction of the mean: from partially to fully wet
+_DAMPING = 0.3  # of a ripple, in each Euler step
 _LEAST_RELIEF, _OUTFALL = 1e-9, 1e4  # m
 
 
-class Ponds(NamedTuple):
-    share: Dense
-    sunk: Dense
-    """The modes of how far each cell's bed is sunk."""
+class PartiallyWet(NamedTuple):
+    fraction: Dense
+    correction: Dense
+    """The modes of how far each cell's bed is lowered."""
 
 
-def find_ponds(water: Water, ground: Ground, is_periodic: Sequence[bool], gravity: float) -> Ponds:
+def find_partially_wet(water: Water, topo: Topography, is_periodic: Sequence[bool], gravity: float) -> PartiallyWet:
     if not water.cells.element.degree:
-        return Ponds(*[torch.zeros_like(water.depth)] * 2)
-    share = pond_share(water, ground, is_periodic, gravity)
-    both = stored(torch.cat([share, share * tilt(water, ground.bed)]))
-    return Ponds(both[:1], both[1:])
+        return PartiallyWet(*[torch.zeros_like(water.depth)] * 2)
+    fraction = rest_indicator(water, topo, is_periodic, gravity)
+    both = stored(torch.cat([fraction, fraction * tilt(water, topo.bed)]))
+    return PartiallyWet(both[:1], both[1:])
 
 
-def calming(water: Water, bed: Bed, ponds: Ponds, euler_step: PerSample) -> list[Dense]:
-    """For each variable, the rate at which ripples within a pond's shore cell die. Past degree 1, they would grow."""
+def damping(water: Water, bed: Bed, partially_wet: PartiallyWet, euler_step: PerSample) -> list[Dense]:
+    """For each variable, the rate at which ripples in a partially wet cell die. Past degree 1, they would grow."""
     cells = water.cells
     thinnest = resting_level(water, bed) - (cells.element.everywhere @ bed.modes).amax(dim=0, keepdim=True)
-    rate = _falling(thinnest / (water.mean_depth + 1e-15), *_SHORE) * (_CALMING / (euler_step + 1e-15))
+    rate = _falling(thinnest / (water.mean_depth + 1e-15), *_SHORELINE) * (_DAMPING / (euler_step + 1e-15))
     pairs = zip(water.discharges, water.mean_velocities, strict=True)
-    ripples = [ponds.share * (water.depth + bed.modes) - ponds.sunk]
-    ripples += [ponds.share * (discharge - velocity * water.depth) for discharge, velocity in pairs]
+    ripples = [partially_wet.fraction * (water.depth + bed.modes) - partially_wet.correction]
+    ripples += [partially_wet.fraction * (discharge - velocity * water.depth) for discharge, velocity in pairs]
     return [rate * cells.with_mean(ripple, torch.zeros_like(rate)) for ripple in ripples]
 
 
@@ -61,16 +65,16 @@ def tilt(water: Water, bed: Bed) -> Dense:
     """The modes of the surface that the depth at rest would have over the true bed, less its level."""
     cells, level = water.cells, resting_level(water, bed)
     lake = cells.project((level - bed.nodes).relu())
-    surface = cells.scaled(lake, cells.wet_share(lake)) + bed.modes
+    surface = cells.scaled(lake, cells.scaling_factor(lake)) + bed.modes
     return torch.cat([surface[:1] - level, surface[1:]])
 
 
-def pond_share(water: Water, ground: Ground, is_periodic: Sequence[bool], gravity: float) -> Dense:
-    """From 0 to 1."""
-    bed, level, drops = ground.bed, resting_level(water, ground.bed), []
+def rest_indicator(water: Water, topo: Topography, is_periodic: Sequence[bool], gravity: float) -> Dense:
+    """From 0 to 1: how nearly each cell is a lake at rest, so that its bed is corrected."""
+    bed, level, drops = topo.bed, resting_level(water, topo.bed), []
     for axis, wraps in enumerate(is_periodic):
         left, right = both_sides(level, level, axis, wraps=wraps)
-        leftwards = stored(right - left + ground.rises[axis] + ground.outfalls[axis])
+        leftwards = stored(right - left + topo.rises[axis] + topo.outfalls[axis])
         drops += [of_each_cell(leftwards, (axis, 0)), -of_each_cell(leftwards, (axis, 1))]
     # A dry cell's floor may be above a lake that reaches its lowest face.
     drop = torch.cat(drops).amax(dim=0, keepdim=True) - bed.dip
@@ -92,16 +96,16 @@ def bed_of(cells: Cells, heights: Dense) -> Bed:
     return Bed(heights, modes, relief, dip, spreads, (weights * ordered).cumsum(dim=0) * spreads)
 
 
-def with_outfalls(ground: Ground, cliffs: Mapping[Face, Bool[Tensor, "1 *cell sample"]]) -> Ground:
-    """Beside these cells of each side, the water beyond is far lower. Else runoff would pond there."""
-    outfalls = list(ground.outfalls)
+def with_outfalls(topo: Topography, cliffs: Mapping[Face, Bool[Tensor, "1 *cell sample"]]) -> Topography:
+    """Beside these cells of each boundary, the water beyond is far lower. Else runoff would be held there."""
+    outfalls = list(topo.outfalls)
     for (axis, end), is_cliff in cliffs.items():
-        drops = _OUTFALL * is_cliff.to(ground.floor)
+        drops = _OUTFALL * is_cliff.to(topo.floor)
         none, layer = torch.zeros_like(drops), end_of(drops, (axis, end))
         outfalls[axis] = outfalls[axis] + (
             padded(none, axis, after=-layer) if end else padded(none, axis, before=layer)
         )
-    return ground._replace(outfalls=tuple(outfalls))
+    return topo._replace(outfalls=tuple(outfalls))
 
 
 def is_far_from_water(water: Water) -> Bool[Tensor, "1 *cell sample"]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchdg.dg.element import Element, quadrature_rule
-from torchdg.dg.limiters import share_within
+from torchdg.dg.limiters import fraction_within
 from torchdg.dg.mesh import Intervals, Mesh
 from torchdg.equations.point import AXES, Field, Point
 from torchdg.stencil import Dense
@@ -84,12 +84,12 @@ class Raster:
             for powers in element.exponents
         ])[..., None]  # fmt: skip
         reach, ours = sum(change.abs() for change in changes) / 2, element.everywhere @ modes - modes[:1]
-        share = torch.ones_like(modes[:1])
+        fraction = torch.ones_like(modes[:1])
         for sign in (1, -1):
             highest = reduce(lambda pixels, line: line.largest(pixels), lines, sign * values + reach)
             room = highest[None, ..., None] - sign * modes[:1] + _SLIGHT
-            share = share.minimum(share_within((sign * ours).amax(dim=0, keepdim=True), room))
-        rows = [modes[0] + datum, *(modes[1:] * share)]
+            fraction = fraction.minimum(fraction_within((sign * ours).amax(dim=0, keepdim=True), room))
+        rows = [modes[0] + datum, *(modes[1:] * fraction)]
         for axis, linear in enumerate(element.linear_modes if element.degree else ()):
             rise = rows[linear] * float(element.traces[axis, 1].array[0, linear])
             rows[linear] = rows[linear] * _without_overlap(modes[0], rise, axis)
@@ -105,7 +105,7 @@ class Overlaps:
         self._cuts = np.union1d(self._edges, np.arange(np.ceil(self._edges[0]), self._edges[-1]))
         self._cells = np.searchsorted(self._edges, self._cuts[:-1], side="right") - 1
         self.axis, self._pixels = axis, self._cuts[:-1].astype(int)
-        self.shares = torch.from_numpy(np.diff(self._cuts) / np.diff(self._edges)[self._cells])
+        self.fractions = torch.from_numpy(np.diff(self._cuts) / np.diff(self._edges)[self._cells])
 
     def moments(self, element: Element) -> Float[Tensor, "2 piece power"]:
         """What a pixel's mean adds to each polynomial's coefficient, and what its change from end to end adds."""
@@ -116,7 +116,7 @@ class Overlaps:
             element.line_table(in_cell) * rule.weights[:, None] / (rule.weights @ element.line_table(rule.nodes) ** 2)
         )
         tilts = (x - self._pixels[:, None] - 0.5)[..., None]
-        return torch.from_numpy(np.stack([tests.sum(axis=1), (tests * tilts).sum(axis=1)])) * self.shares[:, None]
+        return torch.from_numpy(np.stack([tests.sum(axis=1), (tests * tilts).sum(axis=1)])) * self.fractions[:, None]
 
     def total(self, pixels: Pixels, weights: Float[Tensor, " piece"]) -> Pixels:
         pieces = self._pieces(pixels) * weights.view(-1, *[1] * (pixels.ndim - 1))
@@ -137,12 +137,15 @@ def averaged(pixels: Pixels, lines: Sequence[Overlaps]) -> Float[Tensor, "*cell"
     """Each cell's mean over its pixels that have data, or NaN if none has."""
     sums, known = pixels.nan_to_num(), (~pixels.isnan()).double()
     for line in lines:
-        sums, known = line.total(sums, line.shares), line.total(known, line.shares)
+        sums, known = line.total(sums, line.fractions), line.total(known, line.fractions)
     return torch.where(known > 0, sums / known.clamp(min=1e-300), torch.nan)
 
 
 def _changes(values: Pixels, axis: int) -> Pixels:
-    """Across each pixel, by van Leer's limiter. Beside an edge or a gap, the two differences further in serve."""
+    """Across each pixel, by the limiter of van Leer (1974), doi:10.1016/0021-9991(74)90019-9.
+
+    Beside an edge or a gap, the two differences further in serve.
+    """
     line = values.movedim(axis, 0)
     gap = line.new_full((2, *line.shape[1:]), torch.nan)
     steps = torch.cat([gap, line.diff(dim=0), gap])
@@ -158,7 +161,7 @@ def _changes(values: Pixels, axis: int) -> Pixels:
 
 
 def _without_overlap(means: Pixels, rises: Pixels, axis: int) -> Pixels:
-    """The share of each one's rise, from its mean to its upper end, that leaves no step against the slope.
+    """The fraction of each one's rise, from its mean to its upper end, that leaves no step against the slope.
 
     On a hillside, such a step would be a dam that the data do not have.
     """
@@ -166,5 +169,5 @@ def _without_overlap(means: Pixels, rises: Pixels, axis: int) -> Pixels:
     step = means.diff(dim=0).nan_to_num()
     a, b = ((rise * step.sign()).relu() for rise in (rises[:-1], rises[1:]))
     excess = (a + b - step.abs() - _SLIGHT).relu().minimum(4 * a.minimum(b))
-    shares, one = (1 - excess / (a + b + _SLIGHT)).relu(), torch.ones_like(means[:1])
-    return torch.cat([one, shares]).minimum(torch.cat([shares, one])).movedim(0, axis)
+    fractions, one = (1 - excess / (a + b + _SLIGHT)).relu(), torch.ones_like(means[:1])
+    return torch.cat([one, fractions]).minimum(torch.cat([fractions, one])).movedim(0, axis)

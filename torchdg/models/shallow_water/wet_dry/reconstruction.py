@@ -1,6 +1,7 @@
-"""The flux through a face at which the bed may step, and either side may be dry.
+"""Hydrostatic reconstruction: the flux through a face at which the bed may step, and either side may be dry.
 
-It is HLL's or Rusanov's, between the depths above the step, with Chen and Noelle's force on water that falls down it.
+It is the HLL or the Rusanov flux between the depths above the step, as in Audusse and others (2004),
+doi:10.1137/S1064827503431090, with the force on falling water of Chen and Noelle (2017), doi:10.1137/15M1053074.
 """
 
 from typing import NamedTuple
@@ -12,11 +13,11 @@ from torchdg.models.shallow_water.wet_dry.state import celerity
 from torchdg.stencil import Dense
 
 _TRACE = 1e-12  # m: less does not flow, or ever thinner traces would run ahead of a front
-_ROUNDING = 1e-3  # of the depth: smaller steps are rounded off, so that a smooth bed's gradient has no kink
+_ROUNDING = 1e-3  # of the depth: smaller steps are rounded off, so that a smooth bed's gradient has no kink; empirical
 
 
-class Edge(NamedTuple):
-    """The water on one side of a face. `along` holds its velocity along the face, in 2D. `bed` may be sunk."""
+class Trace(NamedTuple):
+    """The water on one side of a face. `along` holds its velocity along the face, in 2D. `bed` may be corrected."""
 
     depth: Dense
     bed: Dense
@@ -24,7 +25,7 @@ class Edge(NamedTuple):
     along: State
     true_bed: Dense
 
-    def outside(self, depth: Dense, across: Dense) -> "Edge":
+    def normal_flow(self, depth: Dense, across: Dense) -> "Trace":
         """Water on the same bed, that flows straight across."""
         return self._replace(depth=depth, across=across, along=tuple(map(torch.zeros_like, self.along)))
 
@@ -38,7 +39,7 @@ class FaceFlux(NamedTuple):
     along: State
 
 
-def face_flux(left: Edge, right: Edge, rise: Dense, gravity: float, *, is_central: bool) -> FaceFlux:
+def face_flux(left: Trace, right: Trace, rise: Dense, gravity: float, *, is_central: bool) -> FaceFlux:
     step = rise + (right.bed - left.bed)
     rounding = _ROUNDING * torch.minimum(left.depth, right.depth) + _TRACE
     up = 0.5 * (step + step.abs() * (step.abs() / rounding).clamp(max=1))
@@ -50,10 +51,10 @@ def face_flux(left: Edge, right: Edge, rise: Dense, gravity: float, *, is_centra
     forward = torch.maximum(c_left + left.across, c_right + right.across).relu()
     if is_central:
         backward = forward = torch.maximum(backward, forward)
-    share = backward / (backward + forward)
+    fraction = backward / (backward + forward)
     # Each side's outflow is its own depth times a speed that is not below zero. So a dry side gives nothing.
-    from_left = over_left * (1 - share) * (backward + left.across)
-    from_right = over_right * share * (forward - right.across)
+    from_left = over_left * (1 - fraction) * (backward + left.across)
+    from_right = over_right * fraction * (forward - right.across)
     mass, carried = from_left - from_right, from_left * left.across - from_right * right.across
     pressure_jump = 0.5 * gravity * (over_right - over_left) * (over_right + over_left)
 
@@ -66,7 +67,7 @@ def face_flux(left: Edge, right: Edge, rise: Dense, gravity: float, *, is_centra
     fall_left, fall_right = left.depth * (-step - right.depth).relu(), right.depth * (step - left.depth).relu()
     return FaceFlux(
         mass,
-        carried + share * pressure_jump + held_left - gravity * fall_left,
-        carried - (1 - share) * pressure_jump - held_right - gravity * fall_right,
+        carried + fraction * pressure_jump + held_left - gravity * fall_left,
+        carried - (1 - fraction) * pressure_jump - held_right - gravity * fall_right,
         tuple(from_left * a - from_right * b for a, b in zip(left.along, right.along, strict=True)),
     )

@@ -36,7 +36,7 @@ _VOLUMES = {
 
 
 class VolumeBalance(NamedTuple):
-    """What there was at the start, what there is, and what has come in by the sides, left by them, and fallen."""
+    """What there was at the start, what there is, and what has come in by the boundaries, left by them, and fallen."""
 
     initial: Float[Tensor, "sample time"]
     stored: Float[Tensor, "sample time"]
@@ -46,7 +46,7 @@ class VolumeBalance(NamedTuple):
 
     @property
     def error(self) -> Float[Tensor, "sample time"]:
-        """What is stored and not accounted for, as a share of all the water that there has been."""
+        """What is stored and not accounted for, as a fraction of all the water that there has been."""
         surplus = self.stored + self.outflow - (self.initial + self.inflow + self.rain)
         return surplus / (self.initial + self.inflow + self.rain.abs()).clamp(min=1e-300)
 
@@ -96,13 +96,13 @@ class WetDryScheme(WetDryWeakForm):
             )
         return given or usual
 
-    def first_frequency(self, at: Point, initial: Initial, time: float) -> PerSample:
+    def first_cfl_rate(self, at: Point, initial: Initial, time: float) -> PerSample:
         at = Point(values_of(at))  # a new point, so that nothing is remembered without its gradient
         data = self.assembler.assemble(at)
         c = self.project(
             self.assembler.sample(initial, "the initial state", at) if callable(initial) else initial, data
         )
-        return self.frequency(c, data, c.new_tensor([time])).masked_fill(self.is_inadmissible(c, data), torch.nan)
+        return self.cfl_rate(c, data, c.new_tensor([time])).masked_fill(self.is_inadmissible(c, data), torch.nan)
 
     def balance(self, totals: Float[Tensor, "time_and_start part sample"]) -> VolumeBalance:
         stored, inflow, outflow, rain = totals[1:].permute(1, 2, 0)

@@ -124,5 +124,5 @@ def run(context: Context) -> None:
     grid[-1, -1].set_xticks(counts := [25, 50, 100, 200, 400], counts)
     grid[-1, -1].set_xticks([], minor=True)
     grid[-1, -1].legend(fontsize="x-small")
-    context.save_table("analytic_shores", rows)
-    context.save_figure("analytic_shores", figure)
+    context.save_table("analytic_wet_dry", rows)
+    context.save_figure("analytic_wet_dry", figure)

@@ -11,7 +11,7 @@ import torchdg
 from experiments.benchmarks import anuga_runs
 from experiments.context import Context, Row, panels
 from experiments.studies import monai
-from experiments.studies.analytic_shores import CASES, depths
+from experiments.studies.analytic_wet_dry import CASES, depths
 from experiments.swashes import relative_error
 from experiments.timing import best_times
 
@@ -73,7 +73,7 @@ def measure(context: Context) -> None:
             {"solver": name, "error": TARGET, "seconds": seconds_at_target(of(name))}
             for name in ("torchdg", f"ANUGA {best}")
         ]
-    context.save_table("shore_rivals", rows)
+    context.save_table("wet_dry_rivals", rows)
     draw(context, [row for row in rows if "cells" in row])
     if context.monai is not None:
         context.save_table("monai_rivals", on_the_tank(monai.read_tank(context.monai), best))
@@ -90,7 +90,7 @@ def draw(context: Context, rows: list[Row]) -> None:
     panel.axhline(TARGET, color="grey", linestyle=":")
     panel.set(xlabel="seconds, on one core", ylabel="relative L¹ error of the depth", title="Thacker's planar case")
     panel.legend(fontsize="small")
-    context.save_figure("shore_rivals", figure)
+    context.save_figure("wet_dry_rivals", figure)
 
 
 def run(context: Context) -> None:
