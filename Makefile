@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: gains test test-slow lint
+.PHONY: gains test test-slow lint docs
 
 gains: .venv/installed
 	$(BIN)/torchdg gains advection
@@ -16,6 +16,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

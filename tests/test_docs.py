@@ -1,14 +1,21 @@
-"""Runs each page's `python` and `sh` blocks in order, as written. A `console` block is too long to run here."""
+"""Runs each page's `python` and `sh` blocks in order, as written. A `console` block is too long to run here.
 
+`make docs` checks the links.
+"""
+
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import pytest
+import torch
 
+import lightning_modules
 import lightning_modules.__main__ as training
+import torchdg
 from tests.helpers import ROOT
-from torchdg.cli.arguments import build_parser
 from torchdg.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,25 +45,52 @@ def test_the_code_runs(page):
         ("own-problem.md", "python", "nozzle.py"),
         ("no-formula.md", "python", "outfall.py"),
         ("channels.md", "yaml", "river/case.yaml"),
-        ("shores.md", "yaml", "bay/case.yaml"),
+        ("terrain.md", "yaml", "bay/case.yaml"),
     ],
 )
 def test_a_listing_is_the_example_file(page, language, example):
     assert (language, (ROOT / "examples" / example).read_text()) in blocks(ROOT / "docs" / page)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_link_leads_to_a_file_and_to_its_heading(page):
-    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        target = page.parent / (name or page.name)
-        assert target.exists(), name
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], name
+EXPORTS = {name: getattr(package, name) for package in (torchdg, lightning_modules) for name in package.__all__}
+MADE_BY_THE_SOLVER = ("Solution", "Stencil", "Status", "NumericalFlux", "RiemannProblem")
+METHODS = {
+    "Solver": "solve needs_steady_state",
+    "Solution": "evaluate history fields volume_balance error save save_gauges plot",
+    "ParameterBox": "sample centre contains",
+    "Point": "replace",
+    "Equation": "flux",
+    "Boundary": "data ghost_state",
+    "NumericalFlux": "__call__",
+    "Limiter": "__call__",
+    "Stencil": "neighbours values",
+}
+DOCUMENTED = EXPORTS | {
+    f"{c}.{name}": getattr(EXPORTS[c], name) for c, names in METHODS.items() for name in names.split()
+}
 
 
-def test_every_flag_is_in_the_reference():
-    commands = build_parser()._subparsers._group_actions[0].choices.values()
-    flags = {flag for command in commands for flag in re.findall(r"--[a-z-]+", command.format_help())}
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert not [flag for flag in flags if f"`{flag}" not in reference]
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_a_docstring_gives_every_argument_and_the_result(name):
+    thing, reference = DOCUMENTED[name], (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert thing.__doc__ and re.search(rf"(?m)^::: \w+\.{name.split('.')[0]}$", reference)
+    if name in MADE_BY_THE_SOLVER or (isinstance(thing, type) and issubclass(thing, Exception)):
+        return
+    signature, text = inspect.signature(thing), inspect.getdoc(thing)
+    arguments = re.findall(r"(?m)^    \**(\w+): ", text.partition("Args:\n")[2].partition("\n\n")[0])
+    assert arguments == [argument for argument in signature.parameters if argument != "self"]
+    assert isinstance(thing, type) or signature.return_annotation is None or "Returns:" in text
+
+
+@pytest.mark.parametrize("name", [name for name, thing in EXPORTS.items() if ">>>" in thing.__doc__])
+def test_the_example_in_a_docstring_runs(name):
+    names = {"torch": torch, "torchdg": torchdg, "__name__": __name__}
+    test = doctest.DocTestParser().get_doctest(EXPORTS[name].__doc__, names, name, None, 0)
+    assert test.examples and not doctest.DocTestRunner().run(test).failed
+
+
+def test_every_doi_in_the_code_is_in_the_bibliography():
+    sources = (path for package in ("torchdg", "lightning_modules") for path in (ROOT / package).rglob("*.py"))
+    cited = {doi for path in sources for doi in re.findall(r"doi:(\S*\w)", path.read_text(encoding="utf-8"))}
+    listed = re.findall(r"\[doi:(\S+?)\]", (ROOT / "docs" / "bibliography.md").read_text(encoding="utf-8"))
+    assert cited and cited <= set(listed)
