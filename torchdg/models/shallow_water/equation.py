@@ -132,9 +132,9 @@ class ShallowWater(Equation):
     def relaxation_rate(self, u: State, at: Point) -> Field | float:
         return 2 * self._drag(u, at) if self.friction else 0.0
 
-    def _drag(self, u: State, at: Point, banks: Field | None = None) -> Field:
-        inverse = 1 / u[0]
-        return self.gravity * at.manning**2 * magnitude(u[1:]) * inverse * manning_factor(inverse, banks)
+    def _drag(self, u: State, at: Point) -> Field:
+        speed = magnitude([discharge / u[0] for discharge in u[1:]])
+        return self.gravity * at.manning**2 * speed * manning_factor(u[0])
 
 
 class _ShallowWaterBoundary(Boundary):

@@ -8,9 +8,9 @@ from torchdg.stencil import Dense, PerSample
 _STIFF = (0.25, 0.5)  # the step times the rate of decay, between which it turns implicit; far below Euler's limit of 2
 
 
-def manning_factor(inverse_depth: Field, banks: Field | None = None) -> Field:
+def manning_factor(depth: Field, banks: Field | None = None) -> Field:
     """R^(−4/3), by which the friction slope is n²·u|u|·R^(−4/3). In a rectangle, 1/R = 1/h + `banks` = 1/h + 2/W."""
-    return (4 / 3 * (inverse_depth if banks is None else inverse_depth + banks).log()).exp()
+    return (4 / 3 * (-depth.log() if banks is None else (1 / depth + banks).log())).exp()
 
 
 def explicit_friction(discharges: Sequence[Dense], quadratic: Dense | float, linear: Dense | float) -> State:

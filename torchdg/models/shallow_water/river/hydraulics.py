@@ -97,7 +97,7 @@ class Section(NamedTuple):
         inverse = depth.reciprocal()
         square, inverse_radius = inverse * inverse, inverse if self.banks is None else inverse + self.banks
         froude_squared = self.cube * square * inverse
-        friction = self.drag * square * manning_factor(inverse, self.banks)
+        friction = self.drag * square * manning_factor(depth, self.banks)
         easing = friction * (10 / 3 * inverse if self.banks is None else 2 * inverse + 4 / 3 * square / inverse_radius)
         return Hydraulics(depth, froude_squared, depth.addcmul(depth, froude_squared, value=0.5), friction, easing)
 
@@ -177,5 +177,6 @@ class ChannelFlow(ShallowWater):
     def _velocity(self, u: State, at: Point) -> Field:
         return u[1] / (self.width(at) * u[0])
 
-    def _drag(self, u: State, at: Point, banks: Field | None = None) -> Field:
-        return super()._drag((u[0], u[1] / self.width(at)), at, None if self.is_wide else 2 / at.width)
+    def _drag(self, u: State, at: Point) -> Field:
+        factor = manning_factor(u[0], None if self.is_wide else 2 / at.width)
+        return self.gravity * at.manning**2 * self._velocity(u, at).abs() * factor

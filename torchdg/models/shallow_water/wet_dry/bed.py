@@ -189,5 +189,5 @@ def resistance(depth: Dense, topo: Topography) -> Dense | None:
     """Manning's friction on the discharge q is this times |q|·q."""
     if topo.roughness is None:
         return None
-    inverse = 1 / depth.clamp(min=FILM)
-    return topo.roughness * inverse * manning_factor(inverse, None if topo.widths is None else 2 / topo.widths.nodes)
+    depth, banks = depth.clamp(min=FILM), None if topo.widths is None else 2 / topo.widths.nodes
+    return topo.roughness * (1 / depth) * manning_factor(depth, banks)
