@@ -1,23 +1,101 @@
-"""`torchdg-train`: a LightningCLI around the PINN."""
+"""`torchdg-train`: a LightningCLI, and the stored configs and checkpoints that supply its options."""
 
+import argparse
+import json
 import logging
 import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities import rank_zero_info
 
-from lightning_modules.checkpoints import SafeCheckpointIO
+from lightning_modules.callbacks import CHECKPOINT_FILE, PRIOR_FILE
+from lightning_modules.checkpoints import SafeCheckpointIO, read_checkpoint, stored_arguments
 from lightning_modules.collocation import Collocation
 from lightning_modules.monitoring import Monitor, StepProgress
 from lightning_modules.pinn import PINN
-from lightning_modules.saving import PRIOR_FILE
-from lightning_modules.stored import with_stored_defaults
 from torchdg._utils.files import check_writable
 from torchdg.errors import InputError
+
+Options = dict[str, Any]
+"""By their full name, such as `model.hidden`."""
+
+# Stored configs rely on these. `null` in a config asks for the command line's default.
+_CONFIG_DEFAULTS: Options = {
+    "model.hidden": [16, 16, 16],
+    "model.data_weight": 0.0,
+    "data.points": 2000,
+    "data.boundary_points": 200,
+    "data.data_points": 500,
+    "trainer.max_steps": 1000,
+}
+
+
+def with_stored_defaults(arguments: list[str]) -> list[str]:
+    """They come first, so that a config and the command line override them."""
+    if not arguments or arguments[0].startswith("-"):
+        return arguments
+    scanner = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    scanner.add_argument("--config", "-c", action="append", nargs="?", default=[])
+    for name in ("ckpt_path", "model", "model.problem", "model.data_weight", "trainer.default_root_dir"):
+        scanner.add_argument(f"--{name}", nargs="?", default=argparse.SUPPRESS)
+    flags = vars(scanner.parse_known_args(arguments)[0])
+    configured = {name: value for path in flags.pop("config") for name, value in _options_in(path).items()}
+    given, defaults, last = configured | flags, {}, []
+    if given.get("ckpt_path") not in (None, "null"):
+        path = given["ckpt_path"]
+        if path == "last" and not Path(path).exists():
+            path = _last_checkpoint(Path(given.get("trainer.default_root_dir") or "."))
+            last = [f"--ckpt_path={path}"]
+        defaults = _options_of_checkpoint(path, is_fit=arguments[0] == "fit")
+        if not {"model", "model.problem"} & (defaults | given).keys():
+            raise InputError(
+                "the checkpoint's problem is in a Python file, and a checkpoint never chooses code to run: "
+                "add --model.problem file.py:Name"
+            )
+    elif any(name.startswith("model.") for name in configured):
+        defaults = _CONFIG_DEFAULTS
+        if "model.data_weight" not in given:
+            rank_zero_info(
+                "The config sets no model.data_weight, so the reference is not used. To use it, set that to 30."
+            )
+    options = [f"--{name}={value if isinstance(value, str) else json.dumps(value)}" for name, value in defaults.items()]
+    return [arguments[0], *options, *arguments[1:], *last]
+
+
+def _options_in(config: str | None) -> Options:
+    """Nothing for a file that cannot be read: the real parser will say why."""
+    try:
+        sections = dict(yaml.safe_load(Path(config or "").read_bytes()))
+    except (OSError, ValueError, TypeError, yaml.YAMLError):
+        return {}
+    nested = {
+        f"{key}.{name}": v for key, part in sections.items() if isinstance(part, dict) for name, v in part.items()
+    }
+    return nested | {key: part for key, part in sections.items() if not isinstance(part, dict)}
+
+
+def _options_of_checkpoint(path: str, *, is_fit: bool) -> Options:
+    checkpoint = read_checkpoint(path)
+    limits = checkpoint.get("limits", {"max_steps": _CONFIG_DEFAULTS["trainer.max_steps"]}) if is_fit else {}
+    sections = {
+        "model": stored_arguments(checkpoint, PINN.CHECKPOINT_HYPER_PARAMS_KEY, PINN),
+        "data": stored_arguments(checkpoint, Collocation.CHECKPOINT_HYPER_PARAMS_KEY, Collocation),
+        "trainer": {name: limits[name] for name in ("max_steps", "max_time") if name in limits},
+    }
+    return {f"{section}.{name}": value for section, values in sections.items() for name, value in values.items()}
+
+
+def _last_checkpoint(root: Path) -> str:
+    found = [path for folders in ("", "*/", "*/*/") for path in root.glob(folders + CHECKPOINT_FILE)]
+    if not found:
+        raise InputError(f"--ckpt_path last: no run under {root.resolve()} has a {CHECKPOINT_FILE}. Give the file")
+    return str(max(found, key=lambda path: path.stat().st_mtime_ns))
 
 
 class TrainingCLI(LightningCLI):

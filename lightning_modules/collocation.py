@@ -12,8 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from lightning_modules.checkpoints import plain
-from lightning_modules.losses import Batch, Loss
-from lightning_modules.misfits import TARGET, Points
+from lightning_modules.losses import TARGET, Batch, Loss, Points
 from torchdg._utils.limits import MAX_SEED, check_choice, check_integer
 from torchdg.dg.boundaries import SIDES
 from torchdg.equations.point import AXES, Point

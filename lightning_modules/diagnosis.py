@@ -10,8 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from lightning_modules.losses import Batch, Loss, term_of
-from lightning_modules.misfits import Points, point_of
+from lightning_modules.losses import Batch, Loss, Points, point_of, term_of
 from torchdg.equations.base import with_fields
 from torchdg.errors import InputError, TorchDGWarning
 from torchdg.priors.network import Prior

@@ -11,6 +11,7 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities import move_data_to_device, rank_zero_info
 from torch import Tensor
 
+from lightning_modules.callbacks import SaveProgress, Verdict
 from lightning_modules.checkpoints import (
     FORMAT_KEY,
     FORMAT_VERSION,
@@ -23,8 +24,6 @@ from lightning_modules.diagnosis import check_gradient, explaining_numpy
 from lightning_modules.levenberg_marquardt import LeastSquares, LevenbergMarquardt
 from lightning_modules.losses import Batch, Loss, Terms
 from lightning_modules.options import limits_of, prepare_to_resume, refuse_unsuited_options
-from lightning_modules.saving import SaveProgress
-from lightning_modules.verdict import Verdict
 from torchdg._utils.limits import check_choice, check_number
 from torchdg.catalog import get_problem
 from torchdg.equations.point import Point, State

@@ -152,3 +152,17 @@ def test_a_part_of_the_wrong_form_is_refused(options, message):
 def test_wetting_and_drying_refuses_a_part_that_it_would_ignore(options):
     with pytest.raises(torchdg.InputError, match="must be built-in"):
         torchdg.Solver(torchdg.Terrain(0.0, (0, 1), initial_level=1.0), **options)
+
+
+def test_a_condition_that_overrides_outside_is_not_ignored():
+    class Mirror(torchdg.Boundary):
+        def outside(self, equation, inside, data, at, axis):
+            return [-u if index == 1 + axis else u for index, u in enumerate(inside)]
+
+    mirror, wall = (
+        torchdg.Solver(own.Tube(), cells=5, basis="polynomial", boundaries={"right": boundary})
+        .solve([[0.0]], 0.1, initial=lambda at: (1.0, 0.3, 2.5))
+        .evaluate([0.95])
+        for boundary in (Mirror(), torchdg.Wall())
+    )
+    assert torch.equal(mirror, wall) and abs(wall[0, 1]) < 0.1

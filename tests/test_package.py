@@ -74,7 +74,7 @@ def test_the_core_has_no_word_about_water():
 
 
 WITHOUT_WATER = """
-import pathlib, torch, torchdg
+import pathlib, sys, torchdg
 from torchdg.cli.main import main
 
 assert pathlib.Path(torchdg.__file__).parent.parent == pathlib.Path.cwd()
@@ -89,11 +89,12 @@ for name in ("air.png", "air.gif"):
 for name in ("maps.npz", "maps.png"):
     solution.peaks.save_maps(name)
 assert main("gains atmosphere --samples 2 --degrees 0 --cells 4 --final-time 0.1".split()) == 0
+assert not [name for name in sys.modules if "shallow_water" in name]
 """
 
 
 def test_an_euler_problem_solves_tracks_saves_and_plots_with_shallow_water_removed():
     shutil.copytree(ROOT / "torchdg", "torchdg", ignore=shutil.ignore_patterns("shallow_water", "__pycache__"))
-    result = python("-c", WITHOUT_WATER + "import torchdg.models.shallow_water")
-    assert result.stderr.endswith("No module named 'torchdg.models.shallow_water'\n"), result.stderr
+    result = python("-c", WITHOUT_WATER)
+    assert result.returncode == 0, result.stderr
     assert len([*Path().glob("air.*"), *Path().glob("maps.*")]) == 6

@@ -38,7 +38,7 @@ from torchdg.timestepping.settings import Settings, build_engine, with_basis
 _NEARBY = 0.2  # of a parameter; empirical: samples so near those of an earlier check need no new one
 _BUILT_FROM = (
     "equation", "parameters", "anchor", "breakpoints", "steady_state", "steady_jumps", "boundary_value", "cells",
-    "enriched_nodes", "default_flux", "default_limiters", "scheme_type",
+    "enriched_nodes", "default_degree", "default_flux", "default_limiters", "scheme_type",
 )  # fmt: skip
 
 

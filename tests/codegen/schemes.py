@@ -39,7 +39,7 @@ SCHEMES = {
     "every hook": (Cloud(), {"degree": 1, "nodes": 3, "limiters": "positivity"}),
     "a user's equation": (Duct(), {"degree": 1, "nodes": 3, "basis": "polynomial", "flux": "hll"}),
     "a hydrograph": (ROOT / "tests/release/files/river/case.yaml", {"degree": 1, "nodes": 3}),
-    "shores": (Beach(), {"degree": 1}),
+    "wetting and drying": (Beach(), {"degree": 1}),
     "2D": ("shallow-water-2d", {"degree": 1, "nodes": 2, "basis": "additive", "boundaries": PERIODIC_IN_X}),
     "2D, forced": (Pond(), {"degree": 1, "nodes": 2, "limiters": BOTH, "boundaries": FORCED, "flux": "hll"}),
 }

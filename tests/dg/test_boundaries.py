@@ -45,7 +45,7 @@ def test_an_outflow_holds_its_depth():
     close(solution.evaluate([1.0])[0, 0], 0.99, 1e-5)
 
 
-def test_a_pulse_leaves_through_a_zero_gradient_side():
+def test_a_pulse_leaves_through_a_zero_gradient_boundary():
     sides = {"left": torchdg.Dirichlet(), "right": torchdg.ZeroGradient()}
     solver = torchdg.Solver(Transport(), basis="polynomial", boundaries=sides)
     solution = solver.solve([1.0], 0.6, initial=lambda at: 2 + (-100 * (at.x - 0.8) ** 2).exp())
@@ -56,7 +56,7 @@ def test_a_pulse_leaves_through_a_zero_gradient_side():
     ("problem", "sides", "message"),
     [
         (Basin(), {"left": torchdg.Periodic()}, "both be Periodic"),
-        (Basin(), {"top": torchdg.Wall()}, "unknown side 'top'"),
+        (Basin(), {"top": torchdg.Wall()}, "unknown boundary 'top'"),
         (Basin(), "wall", "a condition such as"),
         (Transport(), torchdg.Wall(), "needs Advection.momentum"),
         (Transport(), torchdg.OutflowDepth(1.0), "for shallow water"),

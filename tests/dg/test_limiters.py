@@ -67,7 +67,7 @@ def test_no_limiter_stirs_a_lake_over_a_shoal(level):
     close(solver.solve([1.0], 0.02, initial=lake(level)).error(lake(level)), 0.0, 1e-13)
 
 
-def test_the_front_limiter_tames_a_bore_and_spares_a_smooth_wave():
+def test_the_front_limiter_limits_a_bore_and_spares_a_smooth_wave():
     def depths(initial, limiters):
         solver = torchdg.Solver(Basin(), cells=40, degree=1, basis="polynomial", flux="hll", limiters=limiters)
         return solver.solve([1.0], 0.06, initial=initial).evaluate(X)[0, 0]

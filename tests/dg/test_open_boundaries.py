@@ -80,6 +80,6 @@ def test_a_dam_break_leaves_its_middle_state(low):
     close(after[0], middle, 0.02 * (1 - low))
 
 
-def test_friction_slows_a_uniform_flow_as_if_there_were_no_sides():
+def test_friction_slows_a_uniform_flow_as_if_there_were_no_boundaries():
     after = solved(open_box(torchdg.ShallowWater(friction=True)), lambda at: (1.0, 1.0), 20)
     close(after, torch.tensor([[1], [1 / (1 + 9.81 * 0.05**2 * 20)]], dtype=torch.float64), 1e-8)

@@ -136,7 +136,7 @@ def test_a_peak_has_a_gradient(mode):
 
 
 @pytest.mark.slow
-def test_at_a_shore_the_kernels_give_a_peaks_gradient():
+def test_in_a_partially_wet_cell_the_kernels_give_a_peaks_gradient():
     solver, mu = Solver(Beach(), cells=10, compile="on"), f64([[0.03], [0.0299], [0.0301]]).requires_grad_()
     with warnings.catch_warnings(action="error", category=torchdg.TorchDGWarning):
         peaks = solver.solve(mu, 0.05, track=Track("h", gauges=0.95)).peaks.peak["h"][:, 0]

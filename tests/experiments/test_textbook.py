@@ -103,7 +103,7 @@ def test_a_flux_that_is_not_convex_gets_the_entropy_solution(law, slope, left, r
 @pytest.mark.parametrize("degree", [0, 1, 2, 3])
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("drive", ["jump", "inflow"])
-def test_a_planar_shock_stays_planar_along_open_sides(drive, axis, degree):
+def test_a_planar_shock_stays_planar_along_open_boundaries(drive, axis, degree):
     def state(is_behind):
         one = torch.ones_like(is_behind, dtype=torch.float64)
         return one + is_behind, *[1.5 * one * is_behind, 0 * one][:: 1 - 2 * axis], 2.5 * one + 5 * is_behind
@@ -120,7 +120,7 @@ def test_a_planar_shock_stays_planar_along_open_sides(drive, axis, degree):
 
 @pytest.mark.parametrize("degree", [0, 1, 2])
 @pytest.mark.parametrize(("axis", "below"), [(0, 0.3), (1, 0.3), (0, 0.0)])
-def test_a_dam_break_stays_planar_along_a_terrains_open_sides(axis, below, degree):
+def test_a_dam_break_stays_planar_along_a_terrains_open_boundaries(axis, below, degree):
     def level(at):
         return torch.where(at["xy"[axis]] < 0.5, 1.0, below)
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchdg
-from lightning_modules import PINN, verdict
+from lightning_modules import PINN, callbacks
 from lightning_modules.losses import Loss
 from tests.helpers import STRANGERS, close
 from tests.lightning_modules.runs import checkpoint, folder
@@ -107,7 +107,7 @@ def test_a_loss_that_is_not_finite_stops_the_run_with_the_cause(fit, optimizer):
 
 
 def test_a_stall_stops_the_run_and_is_a_failure_only_if_the_prior_is_useless(fit, monkeypatch):
-    monkeypatch.setitem(verdict._PATIENCE, "levenberg-marquardt", 10)
+    monkeypatch.setitem(callbacks._PATIENCE, "levenberg-marquardt", 10)
     status, text = fit("Hopeless", SMALL, 1000)
     assert status == 1 and "stalled: the loss has stayed at" in text
     status, text = fit("Scalar", f"{SMALL} --model.hidden [3]", 1000)

@@ -31,7 +31,7 @@ class Choked(Nozzle):
         mach, ratio = 0.3, section_over_throat(0.0, at.narrowing)
         for _ in range(100):
             mach = ((1 + 0.2 * mach**2) / 1.2) ** 3 / ratio
-        return gas(1.0, at.mach * mach, 1.0)  # here `mach` is the share of the flow that chokes
+        return gas(1.0, at.mach * mach, 1.0)  # here `mach` is the fraction of the flow that chokes
 
 
 @pytest.mark.slow

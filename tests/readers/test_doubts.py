@@ -13,7 +13,7 @@ WIDTHS = {"bed.csv": "x,z,width\n0,101,20\n1000,100,25\n"}
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_sound_case_gets_none():
+def test_a_valid_case_gets_none():
     torchdg.get_problem(RIVER)
     flood = {"q.csv": "time,discharge\n0,40\n1,50\n"}  # a gate that opens at once
     load(

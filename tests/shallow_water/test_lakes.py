@@ -38,7 +38,7 @@ def test_a_lake_over_rough_ground_stays_at_rest(options):
     assert (level - 1000 - mu[..., None])[is_wet].abs().max() < 1e-11
 
 
-def test_it_would_not_without_the_ponds(monkeypatch):
+def test_it_would_not_without_the_correction_of_partially_wet_cells(monkeypatch):
     monkeypatch.setattr(partially_wet, "tilt", lambda water, bed: 0 * bed.modes)
     assert fastest(run(mountain_lake(), 5.0, compile="off")) > 1e-3
 
@@ -48,7 +48,7 @@ def test_nor_at_degree_two_if_its_ripples_were_left(monkeypatch):
     assert fastest(run(mountain_lake(), 150.0, degree=2)) > 1e-6
 
 
-def test_float32_keeps_a_lake_at_1000_m_beside_every_kind_of_side():
+def test_float32_keeps_a_lake_at_1000_m_beside_every_kind_of_boundary():
     sea = torchdg.WaterLevel(lambda at: 1000 + at.level_shift, lambda at: 0 * at.t)
     problem = mountain_lake(sides={"left": sea, "right": torchdg.ZeroGradient(), "top": torchdg.Inflow(0.0)})
     solution = run(problem, 150.0, [[0.3], [1.7]], dtype=torch.float32)
@@ -56,7 +56,7 @@ def test_float32_keeps_a_lake_at_1000_m_beside_every_kind_of_side():
     assert fastest(solution) < 1e-4 and solution.volume_balance().error.abs().max() < 2e-6
 
 
-def test_a_small_wave_stays_small_at_the_shore():
+def test_a_small_wave_stays_small_at_the_shoreline():
     def hump(at):
         return 0.3 + at.height * (-((at.x - 100) ** 2 + (at.y - 80) ** 2) / 900).exp()
 

@@ -49,7 +49,7 @@ def test_gradients_meet_finite_differences(bed):
         assert slope.item() == pytest.approx((ahead - behind).item() / 2e-7, rel=2e-3)
 
 
-def test_kernels_and_eager_code_agree_at_a_moving_shore():
+def test_kernels_and_eager_code_agree_at_a_moving_shoreline():
     bed, mu = -1 + 0.1 * X + 0.05 * noise(16, 12), [[0.03, 0.0, 1.0], [0.0, 0.1, 2.0]]
     ours, eager = (run(beach(bed), 2.0, mu, compile=mode) for mode in ("on", "off"))
     assert ours.path == "C" and torch.equal(ours.steps, eager.steps)

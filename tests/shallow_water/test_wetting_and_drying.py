@@ -23,7 +23,9 @@ def test_rain_runs_off_a_plane_as_the_kinematic_wave_does(dtype):
     solution = run(hillside(0.05 * x[:, None].expand(40, 8), 0.1), 3600.0, dtype=dtype)
     exact = (STORM * (400 - x) * 0.1 / 0.05**0.5) ** 0.6
     assert (solution.cell_averages()[0, 0, 0, :, 3] / exact - 1)[1:35].abs().max() < 0.01
-    assert solution.evaluate([[0.5, 35.0]])[0, 0].item() == pytest.approx(exact[0].item(), rel=0.3)  # it is no pond
+    assert solution.evaluate([[0.5, 35.0]])[0, 0].item() == pytest.approx(
+        exact[0].item(), rel=0.3
+    )  # it is not held as a lake
     # The waves alone ask for about 1300. Explicit friction on the first film would ask for millions.
     assert solution.steps < 1500
 
@@ -64,7 +66,7 @@ def test_a_step_that_is_far_too_long_is_taken_again():
     assert solution.evaluate([40.0])[0, 0] < 0.1 < solution.evaluate([10.0])[0, 0] < 0.6
 
 
-def test_a_wall_of_no_data_reflects_as_a_side_does():
+def test_a_wall_of_no_data_reflects_as_a_boundary_does():
     bed, hump = torch.zeros(60), lambda at: 1 + 0.3 * (-((at.x - 30) ** 2) / 20).exp()
     inner = run(torchdg.Terrain(torch.cat([bed, bed[:5] * math.nan]), (0, 65), initial_level=hump), 14.0)
     outer = run(torchdg.Terrain(bed, (0, 60), initial_level=hump), 14.0)
@@ -127,14 +129,14 @@ def test_a_bore_has_no_overshoot():
     assert peaks[0] < 1.02 * 2.539365 < peaks[1]
 
 
-def test_a_wave_leaves_through_an_open_side():
+def test_a_wave_leaves_through_an_open_boundary():
     problem = torchdg.Terrain(
         -2.0, (0, 100), initial_level=lambda at: 0.05 * (-((at.x - 50) ** 2) / 30).exp(), sides=torchdg.ZeroGradient()
     )
     assert (run(problem, 20.0, cells=100).evaluate(centres(100))[0, 0] - 2).abs().max() < 1e-5
 
 
-def test_a_level_holds_on_an_uneven_side():
+def test_a_level_holds_on_an_uneven_boundary():
     bed = (-3 + 0.8 * (centres(10) - 5).abs())[None].expand(6, 10)
     tide = torchdg.WaterLevel(0.0, lambda at: 0.5 * (at.t / 100).clamp(max=1))
     problem = torchdg.Terrain(bed, ((0, 6), (0, 10)), initial_level=0.0, sides={"left": tide}, manning=0.05)

@@ -81,7 +81,7 @@ def test_in_2d_the_estimate_bounds_the_error_along_characteristics(cells):
 
 
 @pytest.mark.parametrize("bank", [torchdg.ZeroGradient(), torchdg.Dirichlet(lambda at: 7.0)])
-def test_nothing_enters_through_a_side_along_which_the_flow_runs(bank):
+def test_nothing_enters_through_a_boundary_along_which_the_flow_runs(bank):
     outfall = type(torchdg.get_problem(f"{ROOT / 'examples' / 'outfall.py'}:Outfall"))
     problem = variant(outfall, boundaries=outfall.boundaries | {"bottom": bank, "top": bank}, reference_cells=(6, 6))
     at = ensemble(problem.parameters, f64([[0.3, 0.01]])).replace(x=f64(45.0), y=f64(20.0))
@@ -133,9 +133,9 @@ def test_a_solution_is_differentiable_through_the_reference():
     ("boundaries", "message"),
     [
         (torchdg.Wall(), "many steady states, as in a closed basin"),
-        (Reach.boundaries | {"right": torchdg.ZeroGradient()}, "enters through the right side"),
+        (Reach.boundaries | {"right": torchdg.ZeroGradient()}, "enters through the right boundary"),
         (Reach.boundaries | {"right": torchdg.Wall()}, "no smooth steady state was found"),
-        ({"left": Reach.boundaries["left"]}, "for each of these sides: right"),
+        ({"left": Reach.boundaries["left"]}, "for each of these boundaries: right"),
     ],
 )
 @pytest.mark.slow
@@ -144,7 +144,7 @@ def test_boundaries_that_fix_no_one_steady_state_are_refused_with_the_cause(boun
         torchdg.Solver(variant(Reach, boundaries=boundaries))
 
 
-def test_a_sample_whose_wave_enters_through_an_open_side_fails_alone():
+def test_a_sample_whose_wave_enters_through_an_open_boundary_fails_alone():
     class Wind(torchdg.Advection):
         def flux(self, u, at, axis):
             return (at.speed * u[0],)

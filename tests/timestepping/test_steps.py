@@ -140,7 +140,7 @@ def test_a_storm_delivers_what_its_table_holds_at_degree_zero(snapshots):
 @pytest.mark.parametrize(
     "time", [lambda at: at.t, lambda at: at.t if "t" in at else 0.0, lambda at: getattr(at, "t", 0.0)]
 )
-def test_a_side_follows_the_time_however_it_asks_for_it(time):
+def test_a_boundary_follows_the_time_however_it_asks_for_it(time):
     problem = scalar(lambda u, at: u, lambda u, at: 1.0, sides=inflow(lambda at: 1 + time(at) ** 2))
     close(torchdg.Solver(problem, basis="polynomial").solve([1.0], 1.0).evaluate([0.25]), 1 + 0.75**2, 1e-4)
 
@@ -167,7 +167,7 @@ def test_a_run_goes_on_from_where_another_stopped():
         solver.solve([1.0], 0.1, start_time=0.2)
 
 
-def test_an_open_side_follows_a_brief_source():
+def test_an_open_boundary_follows_a_brief_source():
     def source(u, at):
         return torch.where((at.t - 0.15).abs() < 0.05, 10.0, 0.0) + 0 * u
 

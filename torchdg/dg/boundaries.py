@@ -35,6 +35,11 @@ class Boundary:
     Its methods are pointwise, as an equation's are. Each field is [node, *face, sample].
     """
 
+    def __init_subclass__(cls) -> None:
+        """A method `outside(equation, inside, data, at, axis)` serves as `ghost_state`."""
+        if "outside" in vars(cls) and "ghost_state" not in vars(cls):
+            cls.ghost_state = lambda self, *given: self.outside(*given[:-1], given[-1][0])  # type: ignore[method-assign]
+
     def check(self, equation: Equation) -> None:
         """Raise an `InputError` for an equation that the condition does not fit."""
 
@@ -198,7 +203,7 @@ def by_face(
             chosen |= choice if isinstance(choice, Mapping) else dict.fromkeys(names, choice)
     for name, boundary in chosen.items():
         if name not in names:
-            raise InputError(unknown_name("side", name, names))
+            raise InputError(unknown_name("boundary", name, names))
         if not isinstance(boundary, Boundary):
             raise InputError(f"the {name} boundary must be a condition such as torchdg.Wall(), not {boundary!r:.60}")
         boundary.check(equation)

@@ -86,7 +86,7 @@ class Computed(SteadyState):
             methods = "boundary_value(self, at) or " * (problem.dimension == 1) + "steady_state(self, at)"
             raise InputError(
                 f"{problem.name} needs a method {methods}; or, in its `boundaries`, a condition such as "
-                f"torchdg.Dirichlet(value) for each of these sides: {', '.join(lacking)}"
+                f"torchdg.Dirichlet(value) for each of these boundaries: {', '.join(lacking)}"
             )
         return self.well_posed(boundaries)
 

@@ -46,9 +46,11 @@ class Definition:
     """The part of a `Problem` from which the rest is derived."""
 
     equation: Equation
+    """An instance of the balance law."""
     domain: Interval | tuple[Interval, Interval]
     """`(low, high)`, or in 2D two such pairs."""
     parameters: ParameterBox
+    """The box of μ."""
 
     name: str = ""
     """In titles and results, and what a prior file must match. By default the class name; a subclass inherits it."""

@@ -110,7 +110,7 @@ def hooks_of(problem: Definition, boundaries: Mapping[Face, Boundary]) -> Iterat
             yield of_point(problem, name, partial(getattr, problem, name))
     for name, boundary in by_name(boundaries).items():
         if isinstance(boundary, Dirichlet) and boundary.value:
-            yield of_point(None, f"the {name} side's Dirichlet value", partial(getattr, boundary, "value"))
+            yield of_point(None, f"the {name} boundary's Dirichlet value", partial(getattr, boundary, "value"))
 
 
 def form_findings(problem: Definition, hook: Hook) -> Iterator[Finding]:

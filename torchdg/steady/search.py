@@ -177,8 +177,8 @@ def free_wave(system: System, c: Coefficients) -> str | None:
     """What to say if one sample has such a boundary."""
     if names := [name for name, is_loose in unset_boundaries(system, c).items() if is_loose.any()]:
         return (
-            f"a wave enters through the {names[0]} side, whose condition does not set it, so there are many steady "
-            "states. Give that side a value, as with OutflowDepth, or Dirichlet for a supercritical inflow"
+            f"a wave enters through the {names[0]} boundary, whose condition does not set it, so there are many "
+            "steady states. Give it a value, as with OutflowDepth, or Dirichlet for a supercritical inflow"
         )
     return None
 
@@ -192,7 +192,7 @@ def free_quantity(system: System, c: Coefficients) -> str | None:
         return None
     return (
         "there are many steady states, as in a closed basin, which may hold any mass. "
-        "Say which one in a method steady_state(self, at), or give a side a value"
+        "Say which one in a method steady_state(self, at), or give a boundary a value"
     )
 
 
