@@ -17,7 +17,7 @@ from torch.func import functional_call, jacrev, vmap
 from lightning_modules.levenberg_marquardt import LeastSquares, Residuals, Weights
 from lightning_modules.tape import Inputs, NamedWeights, Tape
 from torchdg._utils.limits import check_number
-from torchdg.dg.boundaries import SIDES, Periodic, prescribed_values
+from torchdg.dg.boundaries import SIDES, Periodic, checked_ghost, prescribed_values
 from torchdg.equations.base import with_fields
 from torchdg.equations.point import AXES, Point, State, as_field, expand
 from torchdg.errors import InputError
@@ -82,7 +82,7 @@ class BoundaryMisfit:
     def __call__(self, tape: Tape) -> State:
         inside = expand(tape.state(self.inputs)(self.inputs.at), self.at)
         if self.opposite is None:
-            outside = self.boundary.ghost_state(self.equation, inside, self.data, self.at, self.face)
+            outside = checked_ghost(self.boundary, self.equation, inside, self.data, self.at, self.face)
         else:
             outside = tape.state(self.opposite)(self.opposite.at)
         return tuple((beyond - u) / size for beyond, u, size in zip(outside, inside, self.sizes, strict=True))

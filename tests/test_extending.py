@@ -166,3 +166,20 @@ def test_a_condition_that_overrides_outside_is_not_ignored():
         for boundary in (Mirror(), torchdg.Wall())
     )
     assert torch.equal(mirror, wall) and abs(wall[0, 1]) < 0.1
+
+
+class Fixed(torchdg.Boundary):
+    def ghost_state(self, equation, inside, data, at, face):
+        return 2.0
+
+
+class Growth(torchdg.Problem):
+    equation, domain = torchdg.Advection(), (0.0, 1.0)
+    parameters = torchdg.ParameterBox(alpha=(0.5, 1.0), beta=0.0)
+    boundaries = {"left": Fixed(), "right": torchdg.ZeroGradient()}
+
+
+def test_a_condition_that_returns_a_plain_number_fixes_a_steady_state_and_its_prior():
+    close(torchdg.Solver(Growth()).solve([[1.0, 0.0]]).evaluate([1.0]), 2 * torch.e, 1e-9)
+    torchdg.save_prior(torchdg.Prior(Growth()), "prior.safetensors")
+    torchdg.load_prior(Growth(), "prior.safetensors")

@@ -106,7 +106,7 @@ def test_a_sample_does_not_depend_on_its_batch_however_wide_the_box(empty_cache,
 def test_the_cache_spares_the_solve_and_is_never_stale(empty_cache, monkeypatch):
     first = Duct().steady_state(on_points(Duct(), [[1.5]]))[0]
     with monkeypatch.context() as patch:
-        patch.setattr(search, "settle", None), patch.setattr(search, "accelerate", None)
+        patch.setattr(search, "pseudo_transient", None), patch.setattr(search, "anderson", None)
         assert torch.equal(Duct().steady_state(on_points(Duct(), [[1.5]]))[0], first)
     edited = variant(Duct, boundaries=Duct.boundaries | {"left": torchdg.Dirichlet(lambda at: (3.0 + 1e-7, 1.0))})
     assert edited.name == Duct.name

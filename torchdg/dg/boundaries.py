@@ -182,6 +182,12 @@ def prescribed_values(boundary: Boundary, equation: Equation, at: Point, steady_
     return expand([as_field(value, at) for value in values], at)
 
 
+def checked_ghost(boundary: Boundary, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
+    """A condition reads the time in its data alone, since those are surveyed to set the time step."""
+    ghost = boundary.ghost_state(equation, inside, shaped_like(inside, data), without_time(at), face)
+    return shaped_like(inside, as_state(ghost, at, equation.variables, "a ghost state"))
+
+
 def steady_values(boundary: Boundary, equation: Equation, at: Point, steady_state: StateFunction) -> State | None:
     """`prescribed_values`, or None if the condition asks for the time."""
     values, varies = trace_time(lambda at: prescribed_values(boundary, equation, at, steady_state), at)

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torchdg.dg.assembled import Assembled, Coefficients, Jumps
 from torchdg.dg.bases import Evaluation, Load, Multiplicative, Polynomial, in_each_cell
-from torchdg.dg.boundaries import Boundary, Periodic, prescribed_values
+from torchdg.dg.boundaries import Boundary, Periodic, checked_ghost, prescribed_values
 from torchdg.dg.element import Element
 from torchdg.dg.fluxes import NumericalFlux, RiemannProblem, product_across, states_between
 from torchdg.dg.open_boundaries import open_ghost_state
 from torchdg.equations.base import Equation, has_product
-from torchdg.equations.point import Field, State, StateFunction, as_state, is_zero, shaped_like, without_time
+from torchdg.equations.point import Field, State, StateFunction, is_zero, shaped_like
 from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell, padded, stored, sum_before
 
 _LEAST_SHIFT = 0.02  # of a cell: what a jump on a face may move, and still be held; empirical
@@ -110,13 +110,7 @@ class Operator:
     def ghost_state(self, traces: State, prescribed: State, data: Assembled, face: Face) -> State:
         """The state beyond one boundary of the domain, given the values on that face of every cell."""
         inside = tuple(end_of(trace, face) for trace in traces)
-        return self.ghost_of(inside, prescribed, data, face)
-
-    def ghost_of(self, inside: State, prescribed: State, data: Assembled, face: Face) -> State:
-        """A condition reads the time in its data alone, since those are surveyed to set the time step."""
-        boundary, at = self.boundaries[face], without_time(data.at_boundary(face))
-        ghost = boundary.ghost_state(self.equation, inside, shaped_like(inside, prescribed), at, face)
-        return shaped_like(inside, as_state(ghost, at, self.equation.variables, "a ghost state"))
+        return checked_ghost(self.boundaries[face], self.equation, inside, prescribed, data.at_boundary(face), face)
 
     def face_states(
         self, c: Coefficients, nodal: State, data: Assembled, time: PerSample, axis: int

@@ -17,6 +17,7 @@ from torchdg.dg.boundaries import (
     ZeroGradient,
     by_face,
     by_name,
+    checked_ghost,
     holds_steady_state,
     prescribed_values,
 )
@@ -67,7 +68,7 @@ class Computed(SteadyState):
             side = with_fields(self.equation, on_boundary(problem, at, face, len(at.x)))
             data = prescribed_values(boundary, self.equation, side, problem.steady_state)
             side = side.replace(**boundary.fields(self.equation, data, side, face))
-            ghosts += boundary.ghost_state(self.equation, u, data, side, face)
+            ghosts += checked_ghost(boundary, self.equation, u, data, side, face)
         return {"boundaries": ghosts}, u, at
 
     def typical(self, at: Point) -> State:
@@ -183,7 +184,7 @@ def _uniform_state(problem: Definition, at: Point) -> State:
     for face, boundary in by_face(equation, problem.dimension, problem.boundaries).items():
         side = with_fields(equation, on_boundary(problem, with_surrogate(mu, problem, _refuse), face, 5))
         data = prescribed_values(boundary, equation, side, _refuse)
-        state = boundary.ghost_state(equation, expand(tuple(rest), side), data, side, face)
+        state = checked_ghost(boundary, equation, expand(tuple(rest), side), data, side, face)
         outside.append(torch.stack(expand(state, side)))
     values = torch.cat(outside, dim=1)
     is_set = values != rest

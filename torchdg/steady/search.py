@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdg._utils.files import cache_folder
 from torchdg.dg.assembled import Coefficients
-from torchdg.dg.boundaries import SIDES, Periodic, by_name, incoming_projector
+from torchdg.dg.boundaries import SIDES, Periodic, by_name, checked_ghost, incoming_projector
 from torchdg.dg.mesh import Mesh
 from torchdg.equations.calculus import pointwise_jacobian
 from torchdg.equations.point import State
@@ -202,7 +202,7 @@ def _is_unset(system: System, c: Coefficients, face: Face) -> Bool[Tensor, " sam
     data = operator.prescribed(system.data, c.new_zeros(1), face)
 
     def outside(u: State) -> State:
-        return operator.boundaries[face].ghost_state(operator.equation, u, data, at, face)
+        return checked_ghost(operator.boundaries[face], operator.equation, u, data, at, face)
 
     # On the boundary itself, nothing crosses a wall.
     between = tuple((u + beyond) / 2 for u, beyond in zip(inside, outside(inside), strict=True))

@@ -6,7 +6,7 @@ import torch
 
 from torchdg._utils.trees import map_tensors, tensors_of, with_tensors
 from torchdg.dg.assembled import Assembled
-from torchdg.dg.boundaries import Boundary, Periodic, Wall, ZeroGradient
+from torchdg.dg.boundaries import Boundary, Periodic, Wall, ZeroGradient, checked_ghost
 from torchdg.dg.fluxes import rusanov
 from torchdg.dg.operator import Operator
 from torchdg.models.shallow_water.wet_dry.bed import FILM, Physics, Topography, topography_of
@@ -80,7 +80,8 @@ class InterfaceFlux:
         section = self.physics.direction * (1.0 if widths is None else end_of(widths.faces, face))
         depth, velocities = inside.depth.clamp(min=FILM), [*inside.along[:axis], inside.across, *inside.along[axis:]]
         u = (depth, *(section * depth * velocity for velocity in velocities))
-        depth, *discharges = operator.ghost_of(u, operator.prescribed(data, time, face), data, face)
+        prescribed, at = operator.prescribed(data, time, face), data.at_boundary(face)
+        depth, *discharges = checked_ghost(self.boundaries[face], operator.equation, u, prescribed, at, face)
         velocities = [discharge / (section * depth.clamp(min=FILM)) for discharge in discharges]
         lent = (FILM - inside.depth).relu()
         return inside._replace(depth=(depth - lent).relu(), across=velocities.pop(axis), along=tuple(velocities))
