@@ -85,7 +85,7 @@ class BoundaryMisfit:
             outside = checked_ghost(self.boundary, self.equation, inside, self.data, self.at, self.face)
         else:
             outside = tape.state(self.opposite)(self.opposite.at)
-        return tuple((beyond - u) / size for beyond, u, size in zip(outside, inside, self.sizes, strict=True))
+        return tuple((ghost - u) / size for ghost, u, size in zip(outside, inside, self.sizes, strict=True))
 
 
 class _Rows(NamedTuple):

@@ -183,3 +183,21 @@ def test_a_condition_that_returns_a_plain_number_fixes_a_steady_state_and_its_pr
     close(torchdg.Solver(Growth()).solve([[1.0, 0.0]]).evaluate([1.0]), 2 * torch.e, 1e-9)
     torchdg.save_prior(torchdg.Prior(Growth()), "prior.safetensors")
     torchdg.load_prior(Growth(), "prior.safetensors")
+
+
+def upwind(riemann):
+    return riemann.fluxes()[0]
+
+
+@pytest.mark.parametrize("flux", [upwind, staticmethod(upwind), lambda self, riemann: upwind(riemann)])
+def test_a_function_can_be_a_problems_default_flux(flux):
+    class Tube(own.Tube):
+        default_flux = flux
+
+    given, default, built_in = (
+        torchdg.Solver(problem, cells=10, degree=0, basis="polynomial", **options)
+        .solve([[0.0]], 0.02, initial=lambda at: (1.0 + at.x, 0.5, 2.5))
+        .cell_averages()
+        for problem, options in [(own.Tube(), {"flux": upwind}), (Tube(), {}), (own.Tube(), {})]
+    )
+    assert torch.equal(default, given) and not torch.allclose(default, built_in)

@@ -336,8 +336,8 @@ class Solution:
             lacking = self.status[rows, None] == Status.NO_STEADY_STATE
             surrogate = self.mu[self.status.ne(Status.NO_STEADY_STATE).int().argmax()].detach()
             at = ensemble(self._problem.parameters, torch.where(lacking, surrogate, self.mu[rows]))
-            sound = torch.where(lacking[:, 0], 0.0, coefficients[..., rows].double())
-            values = torch.stack([function(at, c, t) for c, t in zip(sound, self.times[-len(sound) :], strict=True)])
+            valid = torch.where(lacking[:, 0], 0.0, coefficients[..., rows].double())
+            values = torch.stack([function(at, c, t) for c, t in zip(valid, self.times[-len(valid) :], strict=True)])
             parts.append(torch.where(lacking[:, 0], torch.nan, values).movedim(-1, 0))
         return torch.cat(parts).to(self._engine.dtype)
 

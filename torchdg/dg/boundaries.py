@@ -125,15 +125,15 @@ class IncomingPart(Dirichlet):
         slowest, fastest = outward_speeds(inside)
         flows_in = slowest + fastest < -_CROSSING * (fastest - slowest)
         jumps = list(enumerate(value - u for value, u in zip(data, inside, strict=True)))
-        beyond = tuple(
+        ghost = tuple(
             u + sum((at[f"incoming_{i}_{j}"] + flows_in * at[f"standing_{i}_{j}"]) * jump for j, jump in jumps)
             for i, u in enumerate(inside)
         )
-        front = slowest + outward_speeds(beyond)[0]  # twice the speed of a shock between the two
+        front = slowest + outward_speeds(ghost)[0]  # twice the speed of a shock between the two
         # Far from the value, its linear waves may give no admissible state at all.
-        beyond = tuple(torch.where(front.isnan(), whole, part) for whole, part in zip(data, beyond, strict=True))
+        ghost = tuple(torch.where(front.isnan(), whole, part) for whole, part in zip(data, ghost, strict=True))
         is_supersonic_outflow = (slowest > 0) & ~(front < 0)
-        return tuple(torch.where(is_supersonic_outflow, u, value) for u, value in zip(inside, beyond, strict=True))
+        return tuple(torch.where(is_supersonic_outflow, u, value) for u, value in zip(inside, ghost, strict=True))
 
 
 class ZeroGradient(Boundary):

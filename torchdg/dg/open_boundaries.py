@@ -76,14 +76,14 @@ def open_ghost_state(
     inward, outward = (-slowest).relu(), fastest.relu()
     products = product_across(equation, axis, inside, far, at) or [0.0] * len(inside)
     fluxes = zip(equation.flux(inside, at, axis), equation.flux(far, at, axis), products, strict=True)
-    beyond = []
+    ghost = []
     for u, u_far, (f, f_far, product), capacity in zip(
         inside, far, fluxes, equation.capacity_functions(at), strict=True
     ):
         outflow = (2 * side - 1) * (f_far - f + product) / capacity
         entering = (outward * (u_far - u) - outflow) / larger(outward + inward, 1e-15)
-        beyond.append(torch.where(speeds[0] < 0, torch.where(outward > 0, u + entering, u_far), u))
-    return tuple(beyond)
+        ghost.append(torch.where(speeds[0] < 0, torch.where(outward > 0, u + entering, u_far), u))
+    return tuple(ghost)
 
 
 def _outward_speeds(equation: Equation, u: State, at: Point, face: Face) -> Float[Tensor, "2 entry *cell sample"]:

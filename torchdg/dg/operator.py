@@ -117,7 +117,7 @@ class Operator:
     ) -> tuple[State, State]:
         """Left and right of the K+1 faces across an axis."""
 
-        def beyond(traces: State, face: Face) -> State:
+        def exterior(traces: State, face: Face) -> State:
             if face not in data.open_boundaries:
                 return self.ghost_state(traces, self.prescribed(data, time, face), data, face)
             inside = tuple(end_of(trace, face) for trace in traces)
@@ -128,7 +128,7 @@ class Operator:
         if self.is_periodic(axis):
             before, after = tuple(end_of(u, high) for u in upper), tuple(end_of(u, low) for u in lower)
         else:
-            before, after = beyond(lower, low), beyond(upper, high)
+            before, after = exterior(lower, low), exterior(upper, high)
         left = tuple(padded(u, axis, before=ghost) for u, ghost in zip(upper, before, strict=True))
         return left, tuple(padded(u, axis, after=ghost) for u, ghost in zip(lower, after, strict=True))
 

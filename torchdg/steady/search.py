@@ -205,7 +205,7 @@ def _is_unset(system: System, c: Coefficients, face: Face) -> Bool[Tensor, " sam
         return checked_ghost(operator.boundaries[face], operator.equation, u, data, at, face)
 
     # On the boundary itself, nothing crosses a wall.
-    between = tuple((u + beyond) / 2 for u, beyond in zip(inside, outside(inside), strict=True))
+    between = tuple((u + ghost) / 2 for u, ghost in zip(inside, outside(inside), strict=True))
     speed = max(system.problem.lengths) / system.sizes.crossing_time
     entering, identity = incoming_projector(operator.equation, between, at, face, speed), torch.eye(len(inside))
     response = identity - pointwise_jacobian(outside, inside, at)

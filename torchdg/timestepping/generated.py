@@ -66,7 +66,7 @@ class GeneratedRunner(EagerRunner):
     """Serves one solve or one study. The next traces the physics again, so no edit to it is missed."""
 
     def __init__(self, stepper: Stepper, findings: KernelChecks, waiting_on: CostModel | None = None) -> None:
-        """With a ledger, it runs eagerly until kernels would have paid."""
+        """With a cost model, it runs eagerly until kernels would have paid."""
         self.stepper, self.findings, self._costs = stepper, findings, waiting_on
         self._loops: dict[Hashable, GeneratedLoops[Inputs, LoopState]] = {}
         self._has_steps = self._has_gradients = True

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from inspect import ismethod, signature
 
 import torch
 from numpy.typing import ArrayLike
@@ -130,6 +131,8 @@ def _flux(problem: Problem, settings: Settings) -> NumericalFlux:
     flux = problem.default_flux if settings.flux is None else settings.flux
     if isinstance(flux, type) or not callable(flux):
         return FLUXES[check_choice("flux", flux, FLUXES)]
+    if ismethod(flux) and not signature(flux).parameters:  # a function in a class body is bound as a method
+        flux = flux.__func__
     check_numerical_flux(problem, flux)
     return flux
 
