@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchdg._utils.autograd import refuse_function_transforms
 from torchdg._utils.files import PathLike
 from torchdg._utils.limits import check_number
 from torchdg._utils.trees import tensors_of
@@ -178,13 +179,14 @@ class Solver:
             progress: Called now and then with the fraction of the work that is done.
 
         Returns:
-            The solution. It is differentiable in `mu`, the initial data and the prior's weights, unless it has a
-                `checkpoint` or is `distributed`.
+            The solution. It is differentiable in `mu`, the initial data, and any weights of the prior or the physics,
+                unless it has a `checkpoint` or is `distributed`.
 
         Raises:
             InputError: If an argument has the wrong shape, or the run would be too large. A sample that fails raises
                 nothing: it gets a `Status`.
         """
+        refuse_function_transforms()
         needs_steady_state, problem = self.needs_steady_state(initial), self._engine.problem
         request = None if track is None and keep_states else Request(problem, Track() if track is None else track)
         engine = self._near_steady_state if needs_steady_state else self._engine

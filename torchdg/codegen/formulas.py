@@ -46,6 +46,15 @@ def euclidean_norm(*entries: Node) -> Node:
     return where(is_zero, 0, sqrt(where(is_zero, 1, squares)))
 
 
+def determinant(*entries: Node) -> Node:
+    """Of a square matrix, given row by row, by Laplace's expansion."""
+    size = math.isqrt(len(entries))
+    if size == 1:
+        return entries[0]
+    minors = ([x for place, x in enumerate(entries[size:]) if place % size != column] for column in range(size))
+    return reduce(Node.__add__, (entries[i] * determinant(*minor) * (-1) ** i for i, minor in enumerate(minors)))
+
+
 def first_place_of(value: Node, entries: Sequence[Node]) -> Node:
     found = value.graph.constant(0, value.dtype)
     for place, entry in reversed(list(enumerate(entries))):
@@ -87,6 +96,20 @@ def _sigmoid(x: Node) -> Node:
     return where(x < 0, small, 1) / (1 + small)
 
 
+def _elu(x: Node, alpha: Node | float = 1, scale: Node | float = 1, input_scale: Node | float = 1) -> Node:
+    return scale * where(x > 0, x, apply("expm1", where(x > 0, 0, x * input_scale)) * alpha)
+
+
+def _gelu(x: Node, approximate: str = "none") -> Node:
+    if approximate == "tanh":
+        return x * _sigmoid(math.sqrt(8 / math.pi) * (x + 0.044715 * x * x * x))
+    return 0.5 * x * (1 + apply("erf", x / math.sqrt(2)))
+
+
+def _hardtanh(x: Node, low: Node | float = -1, high: Node | float = 1) -> Node:
+    return where(x <= low, low, where(x >= high, high, x))
+
+
 def _nan_to_num(x: Node, nan: Node | None = None, posinf: Node | None = None, neginf: Node | None = None) -> Node:
     largest = torch.finfo(x.dtype).max
     x = where(apply("eq", x, math.inf), posinf or largest, where(apply("eq", x, -math.inf), neginf or -largest, x))
@@ -115,6 +138,16 @@ FORMULAS: dict[str, Callable[..., Node]] = {
     "sigmoid": _sigmoid,
     "softplus": _softplus,
     "relu": lambda x: where(x <= 0, 0, x),
+    "leaky_relu": lambda x, slope=0.01: where(x > 0, x, x * slope),
+    "_prelu_kernel": lambda x, slope: where(x > 0, x, x * slope),
+    "elu": _elu,
+    "celu": lambda x, alpha=1: _elu(x, alpha, 1, 1 / alpha),
+    "gelu": _gelu,
+    "silu": lambda x: x * _sigmoid(x),
+    "mish": lambda x: x * apply("tanh", _softplus(x)),
+    "hardtanh": _hardtanh,
+    "hardsigmoid": lambda x: _hardtanh(x + 3, 0, 6) / 6,
+    "hardswish": lambda x: x * _hardtanh(x + 3, 0, 6) / 6,
     "sign": sign,
     "sgn": sign,
     "heaviside": lambda x, at_zero: where(apply("eq", x, 0), at_zero, (x > 0).to(x.dtype)),

@@ -1,7 +1,8 @@
 """What each of torch's operations does to symbolic tensors."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -11,12 +12,15 @@ from torch import Tensor
 from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchdg.codegen.formulas import FORMULAS, LOGIC, euclidean_norm, first_place_of, truncated
+from torchdg.codegen.closure import closures_in
+from torchdg.codegen.formulas import FORMULAS, LOGIC, determinant, euclidean_norm, first_place_of, truncated
 from torchdg.codegen.graph import GenerationError, Node, apply, where
-from torchdg.codegen.program import Table
+from torchdg.codegen.program import EVERYWHERE, Table
 from torchdg.codegen.symbolic import Numbers, Symbolic, lift, node_dtype, nodes_at, numbers_of
 
 _MAX_NODES = 1_500_000  # empirical: a larger graph would take too long to build
+_MAX_MATRIX = 4  # Laplace's expansion grows quickly, and Cramer's rule loses accuracy
+_MAX_WEIGHTS = 1000  # empirical: see docs/learning.md
 
 # These move entries, and compute nothing.
 _MOVES = {
@@ -42,6 +46,35 @@ Dims = int | Sequence[int] | None
 class Tracer(TorchDispatchMode):
     """A mode, because to dispatch on a subclass torch first imports its distributed tensors, which takes a second."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._captured: dict[int, Symbolic] = {}
+        self._weights: dict[int, int] = {}
+
+    @contextmanager
+    def reading(self, arguments: object) -> Iterator[None]:
+        """Meanwhile, each tensor that a closure among these traced arguments captured stands for its part of that."""
+        outer, self._captured = self._captured, {}
+        for values, captured in closures_in(arguments):
+            assert isinstance(values, Symbolic)
+            nodes = iter(values.nodes())
+            for tensor in captured.tensors:
+                numbers = numbers_of(
+                    [next(nodes).to(node_dtype(tensor.dtype)) for _ in range(tensor.numel())], tensor.shape
+                )
+                self._captured[id(tensor)] = Symbolic(numbers, tensor.dtype, values.device, EVERYWHERE, values.graph)
+        yield
+        self._captured = outer
+
+    def _traced(self, operand: Any) -> Any:
+        if type(operand) in (list, tuple):
+            return [self._traced(part) for part in operand]
+        if id(operand) in self._captured or isinstance(operand, torch.nn.Parameter):
+            self._weights[id(operand)] = operand.numel()
+            if sum(self._weights.values()) > _MAX_WEIGHTS:
+                raise GenerationError(f"the physics has over {_MAX_WEIGHTS:,} weights, too many to write into kernels")
+        return self._captured.get(id(operand), operand)
+
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # or torch would import its compiler
@@ -49,6 +82,9 @@ class Tracer(TorchDispatchMode):
     def __torch_dispatch__(
         self, func: OpOverload, types: object, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
+        # No gradient passes through a number that is read in Python, or through the knots of a search.
+        if func.overloadpacket.__name__ not in ("_local_scalar_dense", "searchsorted", "bucketize"):
+            args = self._traced(args)
         operands = [*args, *(kwargs or {}).values()]
         tensors = [
             x for arg in operands for x in (arg if type(arg) in (list, tuple) else [arg]) if isinstance(x, Tensor)
@@ -199,6 +235,45 @@ class _Operation:
         products = self._map(Node.__mul__, self._lift(matrix, self.dtype), self._lift(vector, self.dtype))
         return self._reduced(_REDUCTIONS["sum"], self._wrap(products, self.dtype), -1)
 
+    def aten_dot(self, left: Tensor, right: Tensor) -> Symbolic:
+        return self.aten_mv(left, right)
+
+    def aten_linalg_cross(self, left: Tensor, right: Tensor, dim: int = -1) -> Tensor:
+        a, b = (np.roll(self._lift(x, self.dtype), -1, dim) for x in (left, right))
+        operands = a, np.roll(b, -1, dim), np.roll(a, -1, dim), b
+        return self._wrap(self._map(lambda p, q, r, s: p * q - r * s, *operands), self.dtype)
+
+    def aten_linalg_det(self, matrix: Tensor) -> tuple[Tensor, ...]:
+        return self._wrap(self._determinants(self._lift(matrix, self.dtype)), self.dtype), *self._no_factors(2)
+
+    def aten_linalg_inv_ex(self, matrix: Tensor, check_errors: bool = False) -> tuple[Tensor, ...]:
+        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype).expand(matrix.shape)
+        return self.aten_linalg_solve_ex(matrix, identity)[0], *self._no_factors(1)
+
+    def aten_linalg_solve_ex(
+        self, matrix: Tensor, load: Tensor, left: bool = True, check_errors: bool = False
+    ) -> tuple[Tensor, ...]:
+        """By Cramer's rule, which needs no pivot to be chosen. A singular matrix gives no finite result."""
+        is_vector = load.ndim == 1 or load.shape == matrix.shape[:-1]
+        a, b = self._lift(matrix, self.dtype), self._lift(load, self.dtype)
+        b = b[..., None] if is_vector else b
+        a, b = (a, b) if left else (a.mT, b.mT)
+        # The axes are the unknown, the load's column, and the matrix's row and column.
+        is_replaced = np.eye(a.shape[-1], dtype=bool)[:, None, None, :]
+        replaced = np.where(is_replaced, b.mT[..., None, :, :, None], a[..., None, None, :, :])
+        found = self._map(Node.__truediv__, self._determinants(replaced), self._determinants(a)[..., None, None])
+        found = found[..., 0] if is_vector else found if left else found.mT
+        return self._wrap(found.copy(), self.dtype), *self._no_factors(3)
+
+    def _determinants(self, matrices: Numbers) -> Numbers:
+        if (size := matrices.shape[-1]) > _MAX_MATRIX:
+            raise GenerationError(f"`torch.{self.name.strip('_')}` is traced for up to {_MAX_MATRIX} rows, not {size}")
+        return self._map(determinant, *(matrices[..., i, j] for i in range(size) for j in range(size)))
+
+    def _no_factors(self, count: int) -> list[Tensor]:
+        """In place of the LU factors and the error code, which only torch's own backward pass would read."""
+        return [torch.zeros((), dtype=torch.int32) for _ in range(count)]
+
     def aten_to_copy(self, x: Tensor, dtype: torch.dtype | None = None, **placement: object) -> Symbolic:
         dtype = dtype or x.dtype
         if x.dtype.is_floating_point and not dtype.is_floating_point and dtype != torch.bool:
@@ -239,6 +314,8 @@ class _Operation:
         if isinstance(x, Symbolic) and not any(isinstance(index, Symbolic) for index in given):
             moved = torch.from_numpy(x.numbers)[tuple(slice(None) if i is None else i.cpu() for i in indices)]
             return self._wrap(moved.numpy(), x.dtype)
+        if isinstance(x, Symbolic) and x.ndim == 1 and given[0].dtype != torch.bool:
+            return self._wrap(self._map(partial(_chosen, x.nodes()), self._lift(given[0], torch.int64)), x.dtype)
         first, stop = len(indices) - len(given), len(indices)
         if isinstance(x, Symbolic) or any(index is None or index.dtype == torch.bool for index in indices[first:]):
             raise GenerationError("only a constant table can be indexed by computed numbers. For a mask, use where")
@@ -274,6 +351,14 @@ def _flat_index(sizes: Sequence[int], first: Node, *others: Node) -> Node:
     for size, index in zip(sizes[1:], others, strict=True):
         first = first * size + where((index < -size) | (index >= size), math.nan, where(index < 0, index + size, index))
     return first
+
+
+def _chosen(entries: Sequence[Node], index: Node) -> Node:
+    """From a table of weights. Unlike a look-up, this has a gradient in them."""
+    found, index = index.graph.constant(math.nan, entries[0].dtype), where(index < 0, index + len(entries), index)
+    for place, entry in enumerate(entries):
+        found = where(apply("eq", index, place), entry, found)
+    return found
 
 
 def _look_up(table: Table, dtype: torch.dtype, index: Node) -> Node:

@@ -123,9 +123,9 @@ class _Subroutine(NamedTuple):
 class _Recording(Graph):
     """The graph of one function, and the launches that it has needed so far."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, tracer: Tracer) -> None:
         super().__init__()
-        self.device = device
+        self.device, self.tracer = device, tracer
         self.launches: list[Launch] = []
         self.subroutines: dict[Hashable, _Subroutine] = {}
         self._homes: dict[Hashable, Buffer] = {}
@@ -151,11 +151,12 @@ class _Recording(Graph):
 def trace(body: Body[Constants, State], constants: Constants, state: State, cells: Extent) -> Program:
     """The program serves any mesh that has one cell along the same axes as this one, and any number of samples."""
     given = tensors_of((constants, state))
-    recording, buffers = _Recording(given[0].device), [buffer_like(tensor, cells) for tensor in given]
+    recording, buffers = _Recording(given[0].device, Tracer()), [buffer_like(tensor, cells) for tensor in given]
     try:
-        with torch.inference_mode(False), torch.enable_grad(), Tracer():
-            symbols = map(recording.load, buffers, map(_traced_shape, given))
-            after, running = body(*with_tensors((constants, state), symbols))
+        with torch.inference_mode(False), torch.enable_grad(), recording.tracer:
+            symbols = with_tensors((constants, state), map(recording.load, buffers, map(_traced_shape, given)))
+            with recording.tracer.reading(symbols):
+                after, running = body(*symbols)
     except Exception as error:  # whatever the physics did to a symbolic tensor, it may work on a real one
         raise GenerationError(_describe(error)) from error
     count = len(given) - len(tensors_of(state))
@@ -250,10 +251,11 @@ def _shared_call(values: Symbolic, function: Callable[[Tensor, Arguments], Tenso
     buffers = [recording.store(tensor) for tensor in given]
     key = (function, *((buffer.entries, buffer.extent, buffer.dtype) for buffer in buffers))
     if key not in recording.subroutines:
-        inner, parameters = _Recording(recording.device), [buffer.twin() for buffer in buffers]
+        inner, parameters = _Recording(recording.device, recording.tracer), [buffer.twin() for buffer in buffers]
         remaining = iter(parameters)
         symbols = map_tensors(lambda tensor: inner.load(next(remaining), tensor.shape), (values, arguments))
-        result = inner.store(function(*symbols))
+        with inner.tracer.reading(symbols):
+            result = inner.store(function(*symbols))
         recording.subroutines[key] = _Subroutine(inner.launches, parameters, result)
     launches, old_buffers, result = recording.subroutines[key]
     new = dict(zip(old_buffers, buffers, strict=True))

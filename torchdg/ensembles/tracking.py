@@ -197,8 +197,8 @@ class Tracker:
         evaluation_data = self._dense(self.engine.assembler.evaluation_data(at, self._probes))
         least_change = first.time.new_tensor([self.request.arrival or math.inf])
         monitor = Monitor(self._probes, evaluation_data, self._fields(at), self._quantities, least_change)
-        peaks = blank_peaks(len(self._monitored), monitor, first.c)
-        return inputs._replace(monitor=monitor), first._replace(peaks=peaks)
+        first = first._replace(peaks=blank_peaks(len(self._monitored), monitor, first.c))
+        return self.engine.stepper.with_closure(inputs._replace(monitor=monitor), first), first
 
     def baselines(self, at: Point) -> Baselines:
         names = self.request.quantities if self.request.deviation else []

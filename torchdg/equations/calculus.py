@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchdg._utils.autograd import recording_gradients
 from torchdg.equations.base import Equation, has_product, with_fields
 from torchdg.equations.point import AXES, Field, Point, State, as_field, expand
 
@@ -49,8 +50,9 @@ def pointwise_jacobian(
     tracked, count = torch.is_grad_enabled(), results or len(arguments)
     # One copy of the arguments for each result, so that one backward pass gives every row.
     copies = [value.expand(count, *value.shape) for value in torch.broadcast_tensors(*arguments)]
-    with torch.enable_grad():
-        copies = [value if tracked and value.requires_grad else value.detach().requires_grad_() for value in copies]
+    with recording_gradients():
+        # Unlike detaching, adding a leaf keeps any tangent.
+        copies = [value + torch.zeros_like(value, requires_grad=True) for value in copies]
         values = function(tuple(copies))
         rows = [as_field(value, at).expand_as(copies[0])[index].sum() for index, value in enumerate(values)]
         total = torch.stack(rows).sum() + 0 * copies[0].sum()  # even constants then have a graph

@@ -10,6 +10,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchdg._utils.autograd import first_order_only, is_forward_mode, is_tracked
+from torchdg.dg.assembled import Coefficients
 from torchdg.dg.boundaries import (
     Boundary,
     Periodic,
@@ -39,7 +41,7 @@ from torchdg.problems.definition import Definition, at_centre, has_own, on_bound
 from torchdg.problems.parameters import Samples, ensemble, samples_of, survey
 from torchdg.problems.steady_state import SteadyState, perturbed
 from torchdg.steady.newton import BoundaryProblem
-from torchdg.steady.reference import Reference, solve_reference
+from torchdg.steady.reference import Reference, response_to_weights, solve_reference
 from torchdg.steady.search import NOT_FOUND
 from torchdg.stencil import Face
 
@@ -140,18 +142,21 @@ class Computed(SteadyState):
                 TorchDGWarning,
                 stacklevel=1,
             )
-        return self._differentiable(reference, mu) if mu.requires_grad else reference
+        c = self._linearised(reference, mu) if is_tracked(mu) else reference.coefficients.detach()
+        if torch.is_grad_enabled() or is_forward_mode():
+            c = c + response_to_weights(self._boundary_problem(), reference, mu.detach())
+        return replace(reference, coefficients=first_order_only(c, "a steady state that the boundaries fix"))
 
-    def _differentiable(self, reference: Reference, mu: Samples) -> Reference:
-        """The same values, with their derivatives in μ from central differences of further solves."""
-        fixed, coefficients = mu.detach(), reference.coefficients
+    def _linearised(self, reference: Reference, mu: Samples) -> Coefficients:
+        """The same coefficients, with their derivatives in μ from central differences of further solves."""
+        fixed, coefficients = mu.detach(), reference.coefficients.detach()
         for column, (low, high) in enumerate(self.problem.parameters.ranges.values()):
             step = torch.zeros_like(fixed[0])
             step[column] = _STEP * (max(abs(low), abs(high)) or 1.0)
             both = solve_reference(self._boundary_problem(), torch.cat([fixed + step, fixed - step]))
-            above, below = both.coefficients.chunk(2, dim=-1)
+            above, below = both.coefficients.detach().chunk(2, dim=-1)
             coefficients = coefficients + (above - below) / (2 * step[column]) * (mu - fixed)[:, column]
-        return replace(reference, coefficients=coefficients)
+        return coefficients
 
     def _boundary_problem(self) -> BoundaryProblem:
         problem, box, at = self.problem, self.problem.parameters, at_centre(self.problem, 2)

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.dg.boundaries import Boundary, holds_steady_state
-from torchdg.equations.base import with_fields
+from torchdg.equations.base import local_flux, steady_source, with_fields
 from torchdg.equations.calculus import natural_sizes
-from torchdg.equations.point import Field, Point, State, expand, memoized, trace_time, values_of, without_time
+from torchdg.equations.point import Field, Point, State, expand, memoized, trace_time, without_time
 from torchdg.errors import InputError
 from torchdg.problems.definition import Definition, at_anchor, boundary_fields, ends_from_anchor, lengths_of
 from torchdg.problems.hooks import Finding
@@ -63,7 +63,7 @@ class Integrated(SteadyState):
 
     def _solved(self, at: Point) -> Callable[[Field], State]:
         mu = Point({name: at[name] for name in self.problem.parameters.names})
-        is_tracked = torch.is_grad_enabled() and any(value.requires_grad for value in values_of(mu).values())
+        is_tracked = torch.is_grad_enabled() and self._has_gradient(mu)
         path = self._as_far_as_it_goes(at)
         edges, pass_it = find_passages(self.equation, mu, path)
         with torch.set_grad_enabled(is_tracked):
@@ -71,6 +71,13 @@ class Integrated(SteadyState):
             if pass_it.any():
                 return through_sonic_points(self.equation, mu, initial, integrated, edges, pass_it)
             return integrated(initial) if is_tracked else path
+
+    def _has_gradient(self, mu: Point) -> bool:
+        """In μ, or in any weights of the physics. The slope cannot say: its Jacobian has a graph of its own."""
+        equation, at = self.equation, with_fields(self.equation, at_anchor(self.problem, mu))
+        u = boundary_fields(self.problem, mu)
+        terms = (*u, *local_flux(equation, u, u, at, at, 0), *steady_source(equation, u, at))
+        return any(term.requires_grad for term in terms)
 
     @torch.no_grad()
     def _as_far_as_it_goes(self, at: Point) -> Trajectory:

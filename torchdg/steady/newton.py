@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
+from typing import Any
 
 import numpy as np
 import torch
@@ -160,6 +161,35 @@ class Factors:
                 parts[index] += self.above[index] @ parts[index + 1]
             result[self.lines[index]] = parts[index].unflatten(0, (-1, len(residual)))
         return result.transpose(0, 1).reshape(residual.shape)
+
+
+def implicit_response(system: System, c: Coefficients) -> Coefficients:
+    """Zeros, with the derivative of one sample's steady state c in whatever its residual closes over.
+
+    By the implicit function theorem, that is the derivative of a step of Newton's method.
+    """
+    residual = system.residual(c)
+    with torch.no_grad():
+        jacobian = Jacobian(system, c)
+    return system.scale.detach() * _NewtonResponse.apply(residual, jacobian)
+
+
+class _NewtonResponse(torch.autograd.Function):
+    """The factors are far larger than the Jacobian, so they are made only when a derivative is taken."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Coefficients, jacobian: Jacobian) -> Coefficients:
+        ctx.jacobian = jacobian
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Coefficients) -> Coefficients:
+        return Factors(ctx.jacobian).solve(tangents[0])
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Coefficients) -> tuple[Coefficients, None]:
+        solve, (seed,) = Factors(ctx.jacobian).solve, seeds
+        return torch.autograd.functional.vjp(solve, torch.zeros_like(seed), seed, torch.is_grad_enabled())[1], None
 
 
 def _stencils(shape: Sequence[int], periodic: Sequence[bool]) -> list[set[int]]:

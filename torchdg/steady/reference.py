@@ -9,12 +9,13 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchdg._utils.autograd import is_tracked
 from torchdg._utils.limits import check_bytes
 from torchdg.dg.assembled import Coefficients
 from torchdg.dg.mesh import Mesh
 from torchdg.equations.point import AXES, Point, State, like
 from torchdg.errors import InputError, NoSteadyStateError
-from torchdg.steady.newton import TOLERANCE, BoundaryProblem, Rows, System, element_of
+from torchdg.steady.newton import TOLERANCE, BoundaryProblem, Rows, System, element_of, implicit_response
 from torchdg.steady.search import DEGREES, NOT_FOUND, Search
 
 # These values are empirical. Judge a change to one by tests/steady/test_reference.py.
@@ -51,6 +52,20 @@ class Reference:
 @torch.no_grad()
 def solve_reference(problem: BoundaryProblem, mu: Rows) -> Reference:
     return _reference(_search_on_best_mesh(problem), mu)
+
+
+def response_to_weights(problem: BoundaryProblem, reference: Reference, mu: Rows) -> Coefficients:
+    """Zeros, with the derivative of the coefficients in any weights of the physics or the boundaries."""
+    c, zeros = reference.coefficients.detach(), torch.zeros_like(reference.coefficients)
+    rows = c.isfinite().flatten(0, -2).all(dim=0).nonzero()[:, 0]
+
+    def system(rows: Int[Tensor, " chosen"]) -> System:
+        return System(problem, reference.mesh, DEGREES[-1], mu[rows])
+
+    if not len(rows) or not is_tracked(system(rows[:1]).residual(c[..., rows[:1]])):
+        return zeros
+    responses = [implicit_response(system(row), c[..., row]) for row in rows.split(1)]
+    return zeros.index_copy(-1, rows, torch.cat(responses, dim=-1))
 
 
 def _reference(search: Search, mu: Rows) -> Reference:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from numpy.polynomial import legendre
 from torch import Tensor
 
+from torchdg._utils.autograd import first_order_only
 from torchdg.dg.element import integration, quadrature_rule, to_legendre
 from torchdg.equations.base import Equation, with_fields
 from torchdg.equations.calculus import pointwise_jacobian
@@ -126,4 +127,4 @@ def _collocated(equation: Equation, at: Point, path: Trajectory, edges: Span) ->
             slopes = improved(slopes)
     to_modes = half.new_tensor(legendre.legint(to_legendre(_NODES), lbnd=-1))
     modes = half * torch.einsum("mj,jsv->mvs", to_modes, improved(slopes))  # this last step carries the gradient
-    return torch.cat([modes[:1] + start, modes[1:]])
+    return first_order_only(torch.cat([modes[:1] + start, modes[1:]]), "a steady state that passes a sonic point")

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from jaxtyping import Int
@@ -95,3 +95,11 @@ def within_memory(work: Callable[[range], None], part: range) -> None:
 def select(tree: Tree, samples: Int[Tensor, " chosen"] | slice) -> Tree:
     """Some samples of every tensor whose last axis is the sample's."""
     return map_tensors(lambda tensor: tensor if tensor.shape[-1] == 1 else tensor[..., samples].contiguous(), tree)
+
+
+def end_cells(tensor: Tensor, cells: Sequence[int]) -> Tensor:
+    """The first two and the last two cells along each axis, or their faces."""
+    for dim, count in enumerate(cells, start=1):
+        if tensor.ndim > 1 and count > 4 and (size := tensor.shape[dim]) > 1:
+            tensor = torch.cat([tensor.narrow(dim, 0, 2 + size - count), tensor.narrow(dim, size - 2, 2)], dim)
+    return tensor

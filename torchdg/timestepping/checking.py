@@ -1,14 +1,14 @@
 """The check of generated kernels against eager code, on a few cells and samples of the user's own problem."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
 
 from torchdg._utils.trees import map_tensors, tensors_of
 from torchdg.codegen.graph import GenerationError
-from torchdg.codegen.loops import GeneratedLoops
-from torchdg.timestepping.batching import select
+from torchdg.codegen.loops import GeneratedLoops, Gradients
+from torchdg.timestepping.batching import end_cells, select
 from torchdg.timestepping.loop import EagerRunner
 from torchdg.timestepping.step import Inputs, LoopState, Stepper
 
@@ -28,7 +28,7 @@ class Trial:
         # A first stage only sets a state at rest in motion.
         self.iterations = 2 if len(stepper.method.stages) == 1 else 1
         cells = state.c.shape[1:-1]
-        inputs, state = map_tensors(lambda tensor: _end_cells(tensor.detach(), cells), (inputs, state))
+        inputs, state = map_tensors(lambda tensor: end_cells(tensor.detach(), cells), (inputs, state))
         state = state._replace(steps=torch.zeros_like(state.steps))
         is_valid = stepper.start(inputs, state)[1]
         inputs, state = select((inputs, state), is_valid.logical_not().argsort(stable=True)[:_SAMPLES])
@@ -77,14 +77,22 @@ def check_gradients(
     wanted: Collection[int],
 ) -> None:
     trial = Trial(stepper, inputs, state)
-    is_valid, seeds = trial.last.steps == trial.iterations, map_tensors(_noise, trial.last)
-    constants = tensors_of(trial.inputs)
-    for function, before, count in ((stepper.start, trial.first, 1), (stepper.step, trial.started, trial.iterations)):
-        both = (
-            runner.pull_back(function, trial.inputs, before, count, seeds, wanted) for runner in (trial.eager, loops)
-        )
+    if not len(rows := (trial.last.steps == trial.iterations).nonzero()[:, 0]):
+        return
+    inputs, first, started, seeds = select(
+        (trial.inputs, trial.first, trial.started, map_tensors(_noise, trial.last)), rows
+    )
+    constants, weights = tensors_of(inputs), inputs.closure and inputs.closure.values
+
+    def flattened(gradients: Gradients[LoopState]) -> list[Tensor]:
+        """Eager code gives the gradient in the weights for all the samples together."""
+        rest, of_state = gradients
+        return [*tensors_of(of_state), *(rest[p].sum(dim=-1) if constants[p] is weights else rest[p] for p in wanted)]
+
+    for function, before, count in ((stepper.start, first, 1), (stepper.step, started, trial.iterations)):
         expected, found = (
-            [g[..., is_valid] for g in (*tensors_of(of_state), *(rest[p] for p in wanted))] for rest, of_state in both
+            flattened(runner.pull_back(function, inputs, before, count, seeds, wanted))
+            for runner in (trial.eager, loops)
         )
         sizes = [_size(value) for value in (*tensors_of(before), *(constants[position] for position in wanted))]
         # A gradient that cancels to nearly zero is judged by its effect, beside that of the others.
@@ -93,14 +101,6 @@ def check_gradients(
             tolerance = trial.tolerance * (100 * _size(reference) + (effect / size if size else 0))
             if not _agree(gradient, reference, tolerance):
                 raise GenerationError("on a few cells, the kernels and eager code disagree. Has it a custom backward?")
-
-
-def _end_cells(tensor: Tensor, cells: Sequence[int]) -> Tensor:
-    """The first two and the last two cells along each axis, or their faces."""
-    for dim, count in enumerate(cells, start=1):
-        if tensor.ndim > 1 and count > 4 and (size := tensor.shape[dim]) > 1:
-            tensor = torch.cat([tensor.narrow(dim, 0, 2 + size - count), tensor.narrow(dim, size - 2, 2)], dim)
-    return tensor
 
 
 def _noise(like: Tensor) -> Tensor:

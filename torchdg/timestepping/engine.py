@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchdg._utils.autograd import is_forward_mode
 from torchdg._utils.limits import MAX_STEPS
 from torchdg._utils.trees import map_tensors
 from torchdg.dg.assembled import Coefficients
@@ -78,7 +79,7 @@ class Engine:
 
     def runner(self, samples: int, steps: float) -> EagerRunner:
         """For one solve or study, with so many samples in all, and at least so many steps."""
-        if self.compile == "off" or not steps:
+        if self.compile == "off" or not steps or is_forward_mode():
             return EagerRunner()
         at_once = self.compile == "on" or self._costs.kernels_pay(samples, steps)
         return GeneratedRunner(self.stepper, self.findings, None if at_once else self._costs)
@@ -103,7 +104,8 @@ class Engine:
                 longest_step=torch.minimum(inputs.longest_step, survey.longest_step),
                 stop_times=survey.stop_times.cpu().numpy() if len(survey.stop_times) else None,
             )
-        return inputs, LoopState(c, time, allowed_step, steps)
+        state = LoopState(c, time, allowed_step, steps)
+        return stepper.with_closure(inputs, state), state
 
     def run(
         self,

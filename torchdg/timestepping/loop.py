@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from torchdg._utils.autograd import final, is_forward_mode
 from torchdg._utils.trees import map_tensors, tensors_of, with_tensors
+from torchdg.codegen.closure import Closure
 from torchdg.codegen.loops import Gradients
 from torchdg.dg.assembled import Coefficients
 from torchdg.errors import Status
@@ -43,18 +46,55 @@ class EagerRunner:
         """The gradients of `repeat`, given that of its result. `wanted` are positions in `tensors_of(inputs)`."""
         blocks = []
         for rows in _blocks(state):
-            block, start = map_tensors(torch.Tensor.detach, select((inputs, state), rows))
-            constants, leaves_of_state = tensors_of(block), tensors_of(start)
-            leaves = [
-                leaf.requires_grad_() for leaf in (*leaves_of_state, *(constants[position] for position in wanted))
-            ]
-            with torch.enable_grad():
-                results = _repeat(function, block, start, count)
-            pairs = zip(tensors_of(results), tensors_of(select(seeds, rows)), strict=True)
-            tracked, their_seeds = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
-            blocks.append(torch.autograd.grad(tracked, leaves, their_seeds, materialize_grads=True))
+            block, start, ends = map_tensors(Tensor.detach, select((inputs, state, seeds), rows))
+            blocks.append(_pulled_back(function, block, start, count, ends, wanted, create_graph=False))
         found = _joined(blocks)
-        return dict(zip(wanted, found[len(leaves_of_state) :], strict=True)), with_tensors(state, found)
+        return dict(zip(wanted, found, strict=False)), with_tensors(state, found[len(wanted) :])
+
+
+def _pulled_back(
+    function: StepFunction,
+    inputs: Inputs,
+    state: LoopState,
+    count: int,
+    seeds: LoopState,
+    wanted: Collection[int],
+    *,
+    create_graph: bool,
+) -> list[Tensor]:
+    """The gradients of the wanted inputs, and then of the state. All of those must be detached."""
+    constants = tensors_of(inputs)
+    leaves = [leaf.requires_grad_() for leaf in (*(constants[position] for position in wanted), *tensors_of(state))]
+    with torch.enable_grad():
+        results = tensors_of(_repeat(function, inputs, state, count))
+        return _gradients(results, tensors_of(seeds), leaves, inputs.closure, create_graph=create_graph)
+
+
+def _gradients(
+    results: Sequence[Tensor],
+    seeds: Sequence[Tensor],
+    leaves: Sequence[Tensor],
+    closure: Closure | None,
+    *,
+    create_graph: bool,
+) -> list[Tensor]:
+    """Eager code read the captured tensors, and not the closure's values. Their gradient goes to its first sample."""
+    pairs = [pair for pair in zip(results, seeds, strict=True) if pair[0].requires_grad]
+    with ExitStack() as stack:
+        weights = stack.enter_context(closure.captured.as_leaves()) if closure else []
+        found = torch.autograd.grad(
+            [result for result, _ in pairs],
+            [*leaves, *weights],
+            [seed for _, seed in pairs],
+            retain_graph=True,  # the graph that made a captured tensor is still the user's to run
+            create_graph=create_graph,
+            materialize_grads=True,
+        )
+    if closure is None:
+        return list(found)
+    total = closure.captured.packed(found[len(leaves) :], closure.values)
+    of_weights = torch.nn.functional.pad(total, (0, closure.values.shape[-1] - 1))
+    return [of_weights if leaf is closure.values else gradient for leaf, gradient in zip(leaves, found, strict=False)]
 
 
 def _blocks(state: LoopState) -> Iterator[slice]:
@@ -116,43 +156,72 @@ def checkpointed(
     runner: EagerRunner, function: StepFunction, inputs: Inputs, state: LoopState, count: int
 ) -> LoopState:
     """Some iterations. For a gradient only the first state is kept, and they are taken again in the backward pass."""
+    if is_forward_mode():  # tangents need no checkpoint, and the runner is the eager one
+        return runner.repeat(function, inputs, state, count)
     if not _needs_gradient(inputs, state):
         with torch.no_grad():
             return runner.repeat(function, inputs, state, count)
     # Each sample gets its own gradient of what all share, so that a failed sample's can be left out.
     samples = state.c.shape[-1]
     inputs = map_tensors(lambda x: x.expand(*x.shape[:-1], samples) if x.requires_grad else x, inputs)
-    layout = map_tensors(lambda _: torch.empty(0), (inputs, state))
-    return with_tensors(state, _Checkpoint.apply(runner, function, count, layout, *tensors_of((inputs, state))))
+    segment = _Segment(runner, function, count, map_tensors(lambda _: torch.empty(0), (inputs, state)))
+    return with_tensors(state, _Checkpoint.apply(segment, *tensors_of((inputs, state))))
+
+
+class _Segment(NamedTuple):
+    """`layout` is the tree that the tensors of its inputs and its first state fill."""
+
+    runner: EagerRunner
+    function: StepFunction
+    iterations: int
+    layout: tuple[Inputs, LoopState]
+
+    def with_seeds(self, tensors: Iterable[Tensor]) -> tuple[Inputs, LoopState, LoopState]:
+        return with_tensors((*self.layout, self.layout[1]), tensors)
 
 
 class _Checkpoint(torch.autograd.Function):
-    """Unlike torch.utils.checkpoint, this builds no graph going forward, and masks the failed samples."""
+    """Unlike torch.utils.checkpoint, this builds no graph going forward, and leaves out the failed samples."""
 
     @staticmethod
-    def forward(
-        ctx: Any,
-        runner: EagerRunner,
-        function: StepFunction,
-        count: int,
-        layout: tuple[Inputs, LoopState],
-        *tensors: Tensor,
-    ) -> tuple[Tensor, ...]:
-        result = runner.repeat(function, *with_tensors(layout, tensors), count)
-        ctx.call, ctx.is_valid = (runner, function, count, layout), result.allowed_step > 0
+    def forward(ctx: Any, segment: _Segment, *tensors: Tensor) -> tuple[Tensor, ...]:
+        result = segment.runner.repeat(segment.function, *with_tensors(segment.layout, tensors), segment.iterations)
+        ctx.segment, ctx.is_valid = segment, result.allowed_step > 0
         ctx.save_for_backward(*tensors)
         ctx.mark_non_differentiable(result.steps)
         return tuple(tensors_of(result))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        runner, function, count, layout = ctx.call
-        needed = ctx.needs_input_grad[len(ctx.call) : -len(seeds)]
+        needed, is_valid = ctx.needs_input_grad[1 : -len(seeds)], ctx.is_valid
         wanted = [position for position, is_needed in enumerate(needed) if is_needed]
-        inputs, state = with_tensors(layout, ctx.saved_tensors)
-        found = runner.pull_back(function, inputs, state, count, with_tensors(state, seeds), wanted)
-        # A failed sample's NaN must not reach weights that all samples share.
-        if not ctx.is_valid.all():
-            found = map_tensors(lambda gradient: torch.where(ctx.is_valid, gradient, 0.0), found)
-        return *[None] * len(ctx.call), *map(found[0].get, range(len(needed))), *tensors_of(found[1])
+        if is_valid.all():
+            found = _PullBack.apply(ctx.segment, wanted, *ctx.saved_tensors, *seeds)
+        elif len(rows := is_valid.nonzero()[:, 0]):  # a failed sample's NaN must not reach what all samples share
+            found = _PullBack.apply(ctx.segment, wanted, *select((*ctx.saved_tensors, *seeds), rows))
+            found = [part.new_zeros(*part.shape[:-1], len(is_valid)).index_copy(-1, rows, part) for part in found]
+        else:
+            found = [*map(torch.zeros_like, (*(ctx.saved_tensors[position] for position in wanted), *seeds))]
+        return None, *map(dict(zip(wanted, found, strict=False)).get, range(len(needed))), *found[len(wanted) :]
+
+
+class _PullBack(torch.autograd.Function):
+    """A segment's gradients, from its tensors and its seeds. Their own derivatives are taken eagerly."""
+
+    @staticmethod
+    def forward(ctx: Any, segment: _Segment, wanted: list[int], *tensors: Tensor) -> tuple[Tensor, ...]:
+        inputs, state, seeds = segment.with_seeds(tensors)
+        ctx.segment, ctx.wanted = segment, wanted
+        ctx.save_for_backward(*tensors)
+        rest, of_state = segment.runner.pull_back(segment.function, inputs, state, segment.iterations, seeds, wanted)
+        return *(rest[position] for position in wanted), *tensors_of(of_state)
+
+    @staticmethod
+    def backward(ctx: Any, *directions: Tensor) -> tuple[Tensor | None, ...]:
+        segment, given = ctx.segment, zip(ctx.saved_tensors, ctx.needs_input_grad[2:], strict=True)
+        tensors = [tensor.detach().requires_grad_(is_needed) for tensor, is_needed in given]
+        leaves, (inputs, state, seeds) = [x for x in tensors if x.requires_grad], segment.with_seeds(tensors)
+        first = _pulled_back(segment.function, inputs, state, segment.iterations, seeds, ctx.wanted, create_graph=True)
+        second = iter(_gradients(first, directions, leaves, inputs.closure, create_graph=False))
+        what, arguments = "the second derivative of a solve", (*ctx.saved_tensors, *directions)
+        return None, None, *(final(next(second), what, *arguments) if x else None for x in ctx.needs_input_grad[2:])

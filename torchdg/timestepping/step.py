@@ -9,11 +9,14 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchdg._utils.limits import MAX_STEPS
+from torchdg._utils.trees import map_tensors
+from torchdg.codegen.closure import Closure, closure_of
 from torchdg.dg.assembled import Assembled, Coefficients
 from torchdg.dg.general import GROWTH
 from torchdg.dg.scheme import Scheme
 from torchdg.errors import Status
 from torchdg.stencil import PerSample, largest, shared_call, stored
+from torchdg.timestepping.batching import end_cells, select
 from torchdg.timestepping.peaks import Monitor, Peaks
 from torchdg.timestepping.runge_kutta import Method, amplification
 
@@ -47,6 +50,7 @@ class Inputs(NamedTuple):
     shock_threshold: PerSample
     stage_weights: tuple[Float[Tensor, "weight *#cell 1"], ...]
     monitor: Monitor | None = None
+    closure: Closure | None = None
     stop_times: Float[np.ndarray, "landing sample"] | None = None
     """Times that no step may cross. They are for the host, which makes them targets."""
 
@@ -87,6 +91,16 @@ class Stepper:
             longest = torch.minimum(longest, self.courant / data.source_rate.double())
         limits = clock((final_time - start_time) / MAX_STEPS), longest
         return Inputs(data, clock(final_time), clock(self.courant), *limits, threshold, weights)
+
+    def with_closure(self, inputs: Inputs, state: LoopState) -> Inputs:
+        """With the weights that a step uses, which one stage on a few cells of one sample shows."""
+        cells, one = state.c.shape[1:-1], select((inputs._replace(closure=None), state), slice(1))
+        few, first = map_tensors(lambda tensor: end_cells(tensor.detach(), cells), one)
+        time, earlier = first.time.to(first.c.dtype), (first.c,) * len(self._terms[0])
+        stage = _Stage(few, first.c, earlier, time, few.shortest_step.to(time.dtype), few.stage_weights[0])
+        return inputs._replace(
+            closure=closure_of(lambda: (self.start(few, first), self._stage(first.c, stage)), state.c)
+        )
 
     def start(self, inputs: Inputs, state: LoopState) -> tuple[LoopState, Running]:
         """Limit the initial state, and find its first step."""

@@ -13,6 +13,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from torchdg._utils.autograd import is_tracked
 from torchdg._utils.trees import map_tensors
 from torchdg.equations.piecewise import Column
 from torchdg.equations.point import Field
@@ -197,7 +198,7 @@ class KeptProfiles:
 
     def find(self, mu: Samples) -> tuple[Profile, Int[Tensor, " sample"]]:
         """A profile that has all these samples, and the place of each in it."""
-        if mu.requires_grad:
+        if is_tracked(mu):
             return self._solve(mu), torch.arange(len(mu))
         rows = [tuple(row) for row in mu.nan_to_num(-1.0).tolist()]
         found = next((kept for kept in reversed(self._kept) if all(row in kept[0] for row in rows)), None)

@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from torchdg._utils.autograd import first_order_only
 from torchdg._utils.trees import Tree, map_tensors
 from torchdg.equations.point import Field
 from torchdg.models.shallow_water.river.hydraulics import Hydraulics, Section
@@ -55,7 +56,7 @@ def march(stations: Stations, middles: Stations, start: Field, subcritical: Alon
         rival = None if subcritical is None else section.momentum(subcritical)
         depth = _in_blocks(stations, start, sign, rival)
         known = _surviving(section, depth, rival)[:-1]
-    return _corrected(stations, middles, start, known, depth, sign)
+    return first_order_only(_corrected(stations, middles, start, known, depth, sign), "a river's steady state")
 
 
 def energy_between(near: Hydraulics, far: Hydraulics, gain: Field, drop: Field, fraction: Field | float) -> Field:

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchdg._utils.autograd import is_tracked
 from torchdg._utils.trees import map_tensors
 from torchdg.dg.assembled import Assembled, Coefficients, Fields
 from torchdg.dg.assembly import Assembler, Enrichment, Limit
@@ -163,7 +164,7 @@ class WetDryAssembler(Assembler):
             ends=tuple((flags.to(floor), flags.flip(1 + axis).to(floor)) for axis, flags in enumerate(is_first)),
             is_open=layout.is_open(at),
             widths=cells.widths,
-            roughness=self.physics.gravity * manning.square() if manning.requires_grad or manning.any() else None,
+            roughness=self.physics.gravity * manning.square() if is_tracked(manning) or manning.any() else None,
             rain=None,
             remainder=None,
             boundaries={},
