@@ -23,7 +23,8 @@ CHECKPOINT_FILE = "checkpoints/last.ckpt"
 # These values are empirical. Judge a change to one by tests/lightning_modules/test_training.py.
 _NOT_FINITE_VALIDATIONS = 3
 # A stall is so many steps, by optimiser, in which the best validation loss does not fall by this factor.
-_PATIENCE, _PROGRESS = {"levenberg-marquardt": 100, "adam": 5000}, 0.98
+_PATIENCE, _PROGRESS = {"levenberg-marquardt": 100, "<LBFGS>": 100}, 0.98
+_FIRST_ORDER_PATIENCE = 5000
 _NO_BETTER, _USEFUL_GAIN, _USEFUL_ERROR = 2.0, 10.0, 1e-3
 
 
@@ -144,7 +145,8 @@ class Verdict(Callback):
             warnings.warn(f"this prior is no better than none for {names}. {remedies}", TorchDGWarning, stacklevel=1)
 
     def _is_out_of_patience(self, trainer: Trainer, pl_module: Any) -> bool:
-        return bool(trainer.global_step - self.mark["step"] >= _PATIENCE[pl_module.hparams["optimizer"]])
+        patience = _PATIENCE.get(pl_module.hparams["optimizer"], _FIRST_ORDER_PATIENCE)
+        return bool(trainer.global_step - self.mark["step"] >= patience)
 
 
 @torch.no_grad()

@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -49,12 +50,22 @@ def check_format(checkpoint: Any, name: str) -> None:
 
 
 def stored_arguments(checkpoint: dict[str, Any], section: str, owner: type) -> dict[str, Any]:
-    """The checkpoint's arguments of `owner`, but for a problem in a Python file: that, the user must name."""
+    """The checkpoint's arguments of `owner`, but for those that stand for code: the user must give them again."""
     stored = checkpoint.get(section, {})
     arguments = plain({name: stored[name] for name in inspect.signature(owner).parameters if name in stored})
     if runs_code(str(arguments.get("problem"))):
         del arguments["problem"]
-    return arguments
+    return {name: value for name, value in arguments.items() if name != "network" and not is_label(value)}
+
+
+def label_of(thing: object) -> str:
+    """What a checkpoint holds in place of a user's object, class or function."""
+    thing = thing.func if isinstance(thing, partial) else thing
+    return f"<{getattr(thing, '__name__', type(thing).__name__)}>"
+
+
+def is_label(value: object) -> bool:
+    return isinstance(value, str) and value.startswith("<")
 
 
 def plain(arguments: Mapping[str, Any]) -> dict[str, Any]:

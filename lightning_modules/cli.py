@@ -3,8 +3,11 @@
 import argparse
 import json
 import logging
+import sys
 import warnings
+from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
@@ -20,6 +23,7 @@ from lightning_modules.collocation import Collocation
 from lightning_modules.monitoring import Monitor, StepProgress
 from lightning_modules.pinn import PINN
 from torchdg._utils.files import check_writable
+from torchdg._utils.limits import MAX_SEED, check_integer
 from torchdg.errors import InputError
 
 Options = dict[str, Any]
@@ -42,7 +46,14 @@ def with_stored_defaults(arguments: list[str]) -> list[str]:
         return arguments
     scanner = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     scanner.add_argument("--config", "-c", action="append", nargs="?", default=[])
-    for name in ("ckpt_path", "model", "model.problem", "model.data_weight", "trainer.default_root_dir"):
+    for name in (
+        "ckpt_path",
+        "model",
+        "model.problem",
+        "model.data_weight",
+        "model.network",
+        "trainer.default_root_dir",
+    ):
         scanner.add_argument(f"--{name}", nargs="?", default=argparse.SUPPRESS)
     flags = vars(scanner.parse_known_args(arguments)[0])
     configured = {name: value for path in flags.pop("config") for name, value in _options_in(path).items()}
@@ -59,11 +70,15 @@ def with_stored_defaults(arguments: list[str]) -> list[str]:
                 "add --model.problem file.py:Name"
             )
     elif any(name.startswith("model.") for name in configured):
-        defaults = _CONFIG_DEFAULTS
+        defaults = dict(_CONFIG_DEFAULTS)
+        if given.get("model.network"):
+            del defaults["model.hidden"]
         if "model.data_weight" not in given:
             rank_zero_info(
                 "The config sets no model.data_weight, so the reference is not used. To use it, set that to 30."
             )
+    if given.get("model.network"):
+        sys.path.append("")  # its class path may name a file here, as it would under `python -m`
     options = [f"--{name}={value if isinstance(value, str) else json.dumps(value)}" for name, value in defaults.items()]
     return [arguments[0], *options, *arguments[1:], *last]
 
@@ -111,7 +126,6 @@ class TrainingCLI(LightningCLI):
             Collocation,
             args=with_stored_defaults(arguments),
             seed_everything_default=False,
-            auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
             save_config_kwargs={"overwrite": True},
             parser_kwargs={"prog": "torchdg-train", "description": "Train a prior for torchdg."},
@@ -141,6 +155,7 @@ class TrainingCLI(LightningCLI):
         settings = self.config[str(self.subcommand)]
         if settings.seed_everything is not False:
             settings.model.seed = settings.data.seed = settings.seed_everything
+        torch.manual_seed(check_integer("seed", settings.model.seed, 0, MAX_SEED))  # for a network of the user's
         if str(settings.trainer.precision) not in ("64", "64-true"):
             raise InputError("priors train in float64: leave --trainer.precision at 64-true")
         root = Path(settings.trainer.default_root_dir or ".")
@@ -164,6 +179,13 @@ class TrainingCLI(LightningCLI):
             raise InputError(f"bad trainer option: {error}") from error
         trainer.strategy.checkpoint_io = SafeCheckpointIO()
         return trainer
+
+    def _add_configure_optimizers_method_to_model(self, subcommand: str | None) -> None:
+        """Lightning would replace the PINN's method, and hand the optimiser the best weights too."""
+        chosen = (self._get(self.config_init, name) for name in ("optimizer", "lr_scheduler"))
+        self.model.use_optimizer(
+            *(partial(resolve_name(one["class_path"]), **one.get("init_args", {})) if one else None for one in chosen)
+        )
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would let the checkpoint override the command line: see `with_stored_defaults`."""

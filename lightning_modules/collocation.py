@@ -17,7 +17,7 @@ from torchdg._utils.limits import MAX_SEED, check_choice, check_integer
 from torchdg.dg.boundaries import SIDES
 from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError, NoSteadyStateError
-from torchdg.priors.network import Prior
+from torchdg.priors.prior import Prior
 from torchdg.problems.base import steady_state_of
 from torchdg.problems.definition import at_anchor, boundary_fields, steady_fields
 
@@ -34,6 +34,8 @@ _FEWEST_POINTS, _MOST_DEFAULT_POINTS = 200, 10_000
 
 class Collocation(LightningDataModule):
     """Fresh points at every step, drawn from (seed, step). Each rank takes its fraction of them.
+
+    With L-BFGS, every step has the same points.
 
     Args:
         points: Residual points per step, over all ranks. By default each loss's points grow with the network.
@@ -81,6 +83,7 @@ class Collocation(LightningDataModule):
         if reference_samples is not None:
             check_integer("reference_samples", reference_samples, 1, _REFERENCE_POINTS)
 
+    @torch.no_grad()
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
         loss: Loss = self.trainer.lightning_module.loss  # type: ignore[assignment]
@@ -104,7 +107,9 @@ class Collocation(LightningDataModule):
         assert trainer is not None
 
         def draw() -> Batch:
-            batch = self._draw(self._generator(_TRAINING, trainer.global_step), self.counts)
+            # The history of L-BFGS holds for one loss only.
+            is_fixed = any(isinstance(optimizer, torch.optim.LBFGS) for optimizer in trainer.optimizers)
+            batch = self._draw(self._generator(_TRAINING, 0 if is_fixed else trainer.global_step), self.counts)
             fraction = slice(trainer.global_rank, None, trainer.world_size)
             return {term: {name: value[fraction] for name, value in points.items()} for term, points in batch.items()}
 
@@ -201,7 +206,7 @@ def _fractions(generator: np.random.Generator, shape: tuple[int, ...], density: 
 def _default_count(term: str, prior: Prior) -> int:
     """A point gives a row for each output that has something to learn, and in a residual one for each axis at least."""
     rows = max(int(prior.network.output_radius.count_nonzero()), prior.problem.dimension if term == "residual" else 1)
-    count = math.ceil(_ROWS_PER_WEIGHT[term] * sum(weight.numel() for weight in prior.parameters()) / rows)
+    count = math.ceil(_ROWS_PER_WEIGHT[term] * sum(weight.numel() for weight in prior.trainable.values()) / rows)
     return min(max(count, _FEWEST_POINTS), _MOST_DEFAULT_POINTS)
 
 

@@ -13,7 +13,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from lightning_modules.losses import Batch, Loss, Points, point_of, term_of
 from torchdg.equations.base import with_fields
 from torchdg.errors import InputError, TorchDGWarning
-from torchdg.priors.network import Prior
+from torchdg.priors.prior import Prior
 
 _WAY_ROUND = "Write it in torch, or train on the reference alone: --model.residual_weight 0 --model.data_weight 30"
 _CHECKED_POINTS, _STEP = 200, 1e-6  # the step of a central difference, near the cube root of round-off
@@ -36,13 +36,15 @@ def check_gradient(loss: Loss, batch: Batch) -> None:
     if "residual" not in batch:
         return
     few = {"residual": {name: values[:_CHECKED_POINTS] for name, values in batch["residual"].items()}}
-    weights = list(loss.prior.parameters())
+    weights = list(loss.prior.trainable.values())
     start = parameters_to_vector(weights).detach()
     direction = torch.ones_like(start).cumsum(0).square().sin()
-    trial = copy.deepcopy(loss.prior, {id(loss.prior.problem): loss.prior.problem}).requires_grad_(False)
+    trial = copy.deepcopy(loss.prior, {id(loss.prior.problem): loss.prior.problem})
+    moved = list(trial.trainable.values())
 
+    @torch.no_grad()
     def residuals(step: float) -> Float[Tensor, "component point"]:
-        vector_to_parameters(start + step * direction, trial.parameters())
+        vector_to_parameters(start + step * direction, moved)
         return loss.misfits(few, trial)["residual"]
 
     with explaining_numpy(), torch.enable_grad():

@@ -15,13 +15,13 @@ from torch import Tensor
 from torch.func import functional_call, jacrev, vmap
 
 from lightning_modules.levenberg_marquardt import LeastSquares, Residuals, Weights
-from lightning_modules.tape import Inputs, NamedWeights, Tape
+from lightning_modules.tape import Inputs, NamedWeights, Tape, tape_of
 from torchdg._utils.limits import check_number
 from torchdg.dg.boundaries import SIDES, Periodic, checked_ghost, prescribed_values
 from torchdg.equations.base import with_fields
 from torchdg.equations.point import AXES, Point, State, as_field, expand
 from torchdg.errors import InputError
-from torchdg.priors.network import Prior
+from torchdg.priors.prior import Prior
 from torchdg.problems.base import steady_state_of
 from torchdg.problems.definition import has_own
 from torchdg.problems.steady_state import Scales
@@ -118,7 +118,7 @@ class Loss:
         """By group. `prior` has other weights for the same network."""
         weights = dict((prior or self.prior).named_parameters())
         return {
-            group: torch.stack(self._misfit(group, points)(Tape(self.prior, weights)))
+            group: torch.stack(self._misfit(group, points)(tape_of(self.prior, weights)))
             for group, points in batch.items()
         }
 
@@ -137,7 +137,7 @@ class Loss:
 
         Points at which it is not finite are left out, so that the others may mend them.
         """
-        weights = {name: value.detach().requires_grad_() for name, value in self.prior.named_parameters()}
+        weights = {name: value.detach().requires_grad_() for name, value in self.prior.trainable.items()}
         misfits = {group: self._misfit(group, points) for group, points in batch.items()}
         fractions = Counter(map(term_of, batch))
         factors = {
@@ -146,7 +146,7 @@ class Loss:
         values, rows = {}, list[_Rows]()
         for group, misfit in misfits.items():
             with torch.enable_grad():
-                components = misfit(tape := Tape(self.prior, weights))
+                components = misfit(tape := tape_of(self.prior, weights))
                 linearise = _general_rows if isinstance(misfit, _GeneralResidual) else _taped_rows
                 rows += linearise(group, misfit, tape, components, factors[group])
             values[group] = torch.stack(components).detach()
@@ -154,7 +154,7 @@ class Loss:
         def residuals_at(vector: Weights) -> Residuals:
             parts = vector.split([value.numel() for value in weights.values()])
             trial = {name: part.view_as(value) for (name, value), part in zip(weights.items(), parts, strict=True)}
-            found = {group: misfit(Tape(self.prior, trial)) for group, misfit in misfits.items()}
+            found = {group: misfit(tape_of(self.prior, trial)) for group, misfit in misfits.items()}
             return _joined(vector, [factors[r.group] * found[r.group][r.component].where(r.is_finite, 0) for r in rows])
 
         residuals = _joined(next(iter(weights.values())), [row.values for row in rows])
@@ -206,9 +206,9 @@ def _agree(first: Misfit, second: Misfit, prior: Prior) -> bool:
         for name, value in prior.named_parameters()
     }
     with torch.no_grad():
-        expected = torch.stack(second(Tape(prior, weights))).nan_to_num(0)
+        expected = torch.stack(second(tape_of(prior, weights))).nan_to_num(0)
         try:
-            found = torch.stack(first(Tape(prior, weights))).nan_to_num(0)
+            found = torch.stack(first(tape_of(prior, weights))).nan_to_num(0)
         except RuntimeError:  # it asked for the state at points of another shape
             return False
     return bool(expected.any() and (found - expected).abs().max() <= 1e-10 * expected.abs().max())
@@ -228,7 +228,7 @@ def _general_rows(group: str, misfit: Misfit, tape: Tape, components: State, fac
     weights = {name: value.detach() for name, value in tape.weights.items()}
     with torch.no_grad():
         blocks = vmap(jacrev(lambda *given: torch.stack(misfit.at_points(*given))), (None, 0))(weights, misfit.points)
-    jacobian = torch.cat([block.flatten(2) for block in blocks.values()], dim=2).nan_to_num_(0, 0, 0)
+    jacobian = torch.cat([block.reshape(*block.shape[:2], -1) for block in blocks.values()], dim=2).nan_to_num_(0, 0, 0)
     for index, component in enumerate(components):
         is_finite = component.isfinite()
         write = partial(_write_scaled, jacobian[:, index].T, factor * is_finite.to(jacobian))

@@ -10,16 +10,37 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
+from torch.utils.tensorboard.summary import hparams
 
 from lightning_modules.options import fraction_done
 from torchdg._utils.limits import MAX_DEGREE, MAX_SAMPLES, MAX_STEPS, check_integer
 from torchdg.equations.point import AXES, expand
 from torchdg.errors import InputError, TorchDGWarning
-from torchdg.priors.network import Prior
+from torchdg.priors.prior import Prior
 from torchdg.problems.definition import steady_fields
 from torchdg.problems.parameters import ensemble, survey
 from torchdg.studies.gains import GainStatistics, gain_statistics
 from torchdg.writers.plots import prior_figure
+
+_METRIC = "gain"
+
+
+def log_hyperparameters(trainer: Trainer) -> None:
+    """Lightning's own logging would mix the two seeds, and give the HParams view a metric of −1."""
+    owners = {"model": trainer.lightning_module, "data": trainer.datamodule}  # type: ignore[attr-defined]
+    options = {
+        f"{section}.{name}": value if isinstance(value, bool | int | float) else str(value)
+        for section, owner in owners.items()
+        for name, value in getattr(owner, "hparams", {}).items()
+        if not name.startswith("_")
+    }
+    for logger in trainer.loggers if trainer.is_global_zero else ():
+        if isinstance(logger, TensorBoardLogger):
+            logger.hparams.update(options)
+            for summary in hparams(options, {_METRIC: 0.0}):  # this names the metric, and logs no value
+                logger.experiment.file_writer.add_summary(summary)
+        else:
+            logger.log_hyperparams(options)
 
 
 class Monitor(Callback):
@@ -60,6 +81,8 @@ class Monitor(Callback):
             for key in ("min", "mean", "max")
             if record[key] is not None
         }
+        if means := [record["mean"] for record in statistics.records if record["mean"] is not None]:
+            gains[_METRIC] = min(means)
         for logger in trainer.loggers:
             logger.log_metrics(gains, trainer.global_step)
             if isinstance(logger, TensorBoardLogger):
@@ -74,7 +97,7 @@ def _draw(prior: Prior) -> Figure:
     lines = [torch.linspace(*bounds, 200, dtype=torch.float64, device=device)[:, None] for bounds in problem.intervals]
     at = ensemble(problem.parameters, mu).replace(**dict(zip(AXES, lines, strict=False)))
     values, exact = (torch.stack(u).cpu().numpy() for u in (expand(prior(at), at), steady_fields(problem, at)))
-    labels = [problem.parameters.describe(row) for row in mu]
+    labels = [problem.parameters.describe(row, briefly=True) for row in mu]
     return prior_figure(lines[0].cpu().numpy(), labels, problem.equation.variables, values, exact)
 
 

@@ -14,12 +14,12 @@ from lightning.pytorch.callbacks import (
 from torchdg.errors import InputError
 
 
-def refuse_unsuited_options(trainer: Trainer, *, is_adam: bool) -> None:
+def refuse_unsuited_options(trainer: Trainer, *, has_learning_rate: bool) -> None:
     if trainer.accumulate_grad_batches != 1:
         raise InputError(
             "accumulate_grad_batches would do nothing, since each step draws its own points: raise --data.points"
         )
-    if trainer.gradient_clip_val and not is_adam:
+    if trainer.gradient_clip_val and not has_learning_rate:
         raise InputError(
             "gradient_clip_val needs --model.optimizer adam: Levenberg–Marquardt's damping bounds its steps"
         )
@@ -34,7 +34,7 @@ def refuse_unsuited_options(trainer: Trainer, *, is_adam: bool) -> None:
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
         if isinstance(callback, GradientAccumulationScheduler | StochasticWeightAveraging | WeightAveraging):
             raise InputError(f"{type(callback).__name__} does not apply: the prior is the best of whole steps")
-        if isinstance(callback, LearningRateMonitor) and not is_adam:
+        if isinstance(callback, LearningRateMonitor) and not has_learning_rate:
             raise InputError("Levenberg–Marquardt has no learning rate to monitor. Its damping is logged")
 
 

@@ -2,20 +2,27 @@
 
 import copy
 import math
-from functools import cached_property
-from typing import Any, Literal
+import os
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from jaxtyping import Float
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities import move_data_to_device, rank_zero_info
-from torch import Tensor
+from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLRScheduler
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from lightning_modules.callbacks import SaveProgress, Verdict
 from lightning_modules.checkpoints import (
     FORMAT_KEY,
     FORMAT_VERSION,
     check_format,
+    is_label,
+    label_of,
     plain,
     read_checkpoint,
     stored_arguments,
@@ -23,26 +30,34 @@ from lightning_modules.checkpoints import (
 from lightning_modules.diagnosis import check_gradient, explaining_numpy
 from lightning_modules.levenberg_marquardt import LeastSquares, LevenbergMarquardt
 from lightning_modules.losses import Batch, Loss, Terms
+from lightning_modules.monitoring import log_hyperparameters
 from lightning_modules.options import limits_of, prepare_to_resume, refuse_unsuited_options
 from torchdg._utils.limits import check_choice, check_number
 from torchdg.catalog import get_problem
 from torchdg.equations.point import Point, State
 from torchdg.errors import FileFormatError, InputError
 from torchdg.priors.fingerprint import Fingerprint, fingerprint, warn_if_changed
-from torchdg.priors.network import Prior, free_constant_outputs, scale_outputs
-from torchdg.problems.base import steady_state_of
+from torchdg.priors.network import ActivationName
+from torchdg.priors.prior import Prior, free_constant_outputs, scale_outputs
+from torchdg.problems.base import Problem, steady_state_of
+from torchdg.problems.checks import check_problem
 from torchdg.problems.parameters import ParameterBox
 
 MAX_LEVENBERG_MARQUARDT_WEIGHTS = 20_000  # their normal matrix takes 3.2 GB
 DEFAULT_HIDDEN = {1: (16, 16, 16), 2: (28, 28, 28)}  # by dimension; empirical: see docs/results.md
 DEFAULT_DATA_WEIGHT = 30.0  # a residual holds slopes, which are several times the misfit that they come from
 
+if TYPE_CHECKING:
+    ProblemOrName = Problem | str
+else:  # the command line reads this type, and would import a class that a checkpoint named as its problem
+    ProblemOrName = str
+
 
 class PINN(LightningModule):
     """Trains a prior on a problem's steady states and their equation, over its whole box of parameters.
 
     Args:
-        problem: A built-in name, file.py:Name, or a YAML case.
+        problem: A built-in name, file.py:Name, or a YAML case. In Python, also a `Problem`.
         hidden: The widths of the hidden layers. By default three of 16 in 1D, and three of 28 in 2D.
         hard_constraint: Whether the outputs pass through the problem's ansatz, which may build in a boundary value.
         residual_weight: The weight of the steady equation's residual.
@@ -53,6 +68,9 @@ class PINN(LightningModule):
         learning_rate: Adam's first learning rate.
         learning_rate_decay: The factor on Adam's learning rate at each step.
         seed: Seeds the initial weights.
+        activation: That of the hidden layers.
+        network: A module of your own in place of those layers, from [..., inputs] to [..., outputs]. It is converted
+            to float64 and trained in place. Weights that are frozen stay so.
 
     Attributes:
         prior: The `torchdg.Prior` that is being trained.
@@ -67,7 +85,7 @@ class PINN(LightningModule):
 
     def __init__(
         self,
-        problem: str,
+        problem: ProblemOrName,
         hidden: tuple[int, ...] | None = None,
         hard_constraint: bool = True,
         residual_weight: float = 1.0,
@@ -78,20 +96,30 @@ class PINN(LightningModule):
         learning_rate: float = 1e-3,
         learning_rate_decay: float = 1.0,
         seed: int = 0,
+        activation: ActivationName = "tanh",
+        network: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(logger=False)
+        self.save_hyperparameters(ignore=["problem", "network"], logger=False)
+        self._new_optimizer: Callable[[Iterable[Tensor]], Optimizer] | None = None
+        self._new_scheduler: Callable[[Optimizer], LRScheduler] | None = None
         self.automatic_optimization = check_choice("optimizer", optimizer, ("levenberg-marquardt", "adam")) == "adam"
         for name in ("damping", "learning_rate", "learning_rate_decay"):
             check_number(name, self.hparams[name])
-        found = get_problem(problem)
+        if isinstance(problem, Problem):
+            check_problem(found := problem)
+        elif isinstance(problem, str | os.PathLike):
+            found = get_problem(problem)
+        else:
+            raise InputError(f"problem must be an instance of torchdg.Problem or a name, not {problem!r:.60}")
+        if network is not None and (hidden is not None or activation != "tanh"):
+            raise InputError("hidden and activation describe the built-in network: leave them out with your own")
         hidden = DEFAULT_HIDDEN[found.dimension] if hidden is None else hidden
-        self.prior = Prior(found, hidden, hard_constraint=hard_constraint, seed=seed)
-        if self.weight_count > MAX_LEVENBERG_MARQUARDT_WEIGHTS and optimizer != "adam":
-            raise InputError(
-                f"Levenberg–Marquardt takes up to {MAX_LEVENBERG_MARQUARDT_WEIGHTS:,} weights, not "
-                f"{self.weight_count:,}: use smaller layers, or adam"
-            )
+        self.prior = Prior(
+            found, hidden, hard_constraint=hard_constraint, seed=seed, activation=activation, network=network
+        )
+        if not self.weight_count:
+            raise InputError("the network has no weights to train: call requires_grad_() on it")
         steady = steady_state_of(found)
         is_loose = bool(steady.conditions()) or not hard_constraint
         boundary_weight = float(is_loose) if boundary_weight is None else boundary_weight
@@ -100,6 +128,8 @@ class PINN(LightningModule):
             raise InputError("nothing would fix the state on the boundary: set boundary_weight or data_weight")
         # A checkpoint says what was done, in plain values, whatever the defaults are later.
         self.hparams.update(hidden=self.prior.hidden, boundary_weight=boundary_weight, data_weight=data_weight)
+        self.hparams["problem"] = label_of(problem) if found is problem else problem
+        self.hparams["network"] = None if network is None else label_of(network)
         self.hparams.update(plain(self.hparams))
 
         if steady.note:
@@ -116,7 +146,7 @@ class PINN(LightningModule):
 
     @property
     def weight_count(self) -> int:
-        return sum(weight.numel() for weight in self.prior.parameters())
+        return sum(weight.numel() for weight in self.prior.trainable.values())
 
     @property
     def has_observations(self) -> bool:
@@ -129,16 +159,58 @@ class PINN(LightningModule):
     def forward(self, at: Point) -> State:
         return self.prior(at)
 
+    def use_optimizer(
+        self,
+        optimizer: Callable[[Iterable[Tensor]], Optimizer] | None = None,
+        lr_scheduler: Callable[[Optimizer], LRScheduler] | None = None,
+    ) -> None:
+        """Train with any of torch's optimisers or schedules, as `--optimizer` and `--lr_scheduler` do.
+
+        Args:
+            optimizer: Makes one from the weights, as `functools.partial(torch.optim.AdamW, lr=1e-2)` does.
+            lr_scheduler: Makes a schedule from the optimiser. It advances at every step. `ReduceLROnPlateau` watches
+                `validation/loss`, and advances at every validation.
+
+        Raises:
+            InputError: If there is a schedule for Levenberg–Marquardt.
+        """
+        if optimizer is not None:
+            self.automatic_optimization, self.hparams["optimizer"] = True, label_of(optimizer)
+        if lr_scheduler is not None:
+            if not self.automatic_optimization:
+                raise InputError("Levenberg–Marquardt has no learning rate to schedule: choose another optimizer")
+            self.hparams["lr_scheduler"] = label_of(lr_scheduler)
+        self._new_optimizer, self._new_scheduler = optimizer, lr_scheduler
+
     def configure_callbacks(self) -> list[Callback]:
         # This is the one hook before Lightning's own check, whose advice is for those who write a module.
         if self.trainer.state.fn == "fit":
-            refuse_unsuited_options(self.trainer, is_adam=self.automatic_optimization)
+            refuse_unsuited_options(self.trainer, has_learning_rate=self.automatic_optimization)
         return [SaveProgress(), Verdict()]
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.automatic_optimization:
-            return torch.optim.Adam(self.prior.parameters(), lr=self.hparams["learning_rate"])
-        return LevenbergMarquardt(self.prior.parameters(), self.hparams["damping"])
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        weights = list(self.prior.trainable.values())
+        if not self.automatic_optimization:
+            if self.weight_count > MAX_LEVENBERG_MARQUARDT_WEIGHTS:
+                raise InputError(
+                    f"Levenberg–Marquardt takes up to {MAX_LEVENBERG_MARQUARDT_WEIGHTS:,} weights, not "
+                    f"{self.weight_count:,}: use smaller layers, or adam"
+                )
+            return LevenbergMarquardt(weights, self.hparams["damping"])
+        optimizer = (self._new_optimizer or partial(torch.optim.Adam, lr=self.hparams["learning_rate"]))(weights)
+        if isinstance(optimizer, torch.optim.LBFGS) and self.trainer.world_size > 1:
+            raise InputError("L-BFGS runs in one process only: each rank would search along its own loss")
+        if self._new_scheduler is None:
+            return optimizer
+        scheduler = self._new_scheduler(optimizer)
+        schedule: LRSchedulerConfigType = {"scheduler": scheduler}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            schedule["monitor"] = getattr(scheduler, "monitor", "validation/loss")
+            schedule["frequency"] = self.trainer.check_val_every_n_epoch or 1
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def on_fit_start(self) -> None:
+        log_hyperparameters(self.trainer)
 
     def on_train_start(self) -> None:
         # Only the reference can say that a variable is constant; and the one of a checkpoint may have been another.
@@ -159,10 +231,11 @@ class PINN(LightningModule):
         optimizer: Any = self.optimizers()
         terms: Terms = {}
         if self.automatic_optimization:
-            rate = self.hparams["learning_rate"] * self.hparams["learning_rate_decay"] ** self.global_step
-            optimizer.param_groups[0]["lr"] = rate
+            group = optimizer.param_groups[0]
+            if self._new_optimizer is None and self._new_scheduler is None:
+                group["lr"] = self.hparams["learning_rate"] * self.hparams["learning_rate_decay"] ** self.global_step
             terms = self.loss.terms(self.loss.misfits(batch))
-            state = {"optimizer/learning_rate": rate}
+            state = {"optimizer/learning_rate": group["lr"]}
         else:
 
             def linearise() -> LeastSquares:
@@ -218,14 +291,19 @@ class PINN(LightningModule):
             [problem.name, one] for one in (problem.signature, *problem.earlier_signatures)
         ]:
             raise FileFormatError(f"the checkpoint is for another problem, {stored['problem']}")
-        fixed = {"hidden": list(stored["hidden"]), "hard_constraint": stored["hard_constraint"]}
         is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        if is_resuming:
-            fixed["optimizer"] = stored["optimizer"]
-        for name, value in fixed.items():
-            given = list(self.prior.hidden) if name == "hidden" else self.hparams[name]
+        stored = {"activation": "tanh", "network": None, "lr_scheduler": None} | dict(stored)
+        for name in (
+            "network",
+            "hidden",
+            "activation",
+            "hard_constraint",
+            *("optimizer", "lr_scheduler") * is_resuming,
+        ):
+            value, given = (list(x) if isinstance(x, tuple) else x for x in (stored[name], self.hparams.get(name)))
             if given != value:
-                raise FileFormatError(f"the checkpoint has {name} = {value}, which cannot change to {given}")
+                advice = f". A checkpoint never chooses code to run, so give that {name} again" * is_label(value)
+                raise FileFormatError(f"the checkpoint has {name} = {value}, which cannot change to {given}{advice}")
         if physics := checkpoint.get("physics"):
             warn_if_changed("the checkpoint", physics["fingerprint"], problem, ParameterBox(**physics["box"]))
         if is_resuming:
@@ -241,7 +319,7 @@ class PINN(LightningModule):
         checkpoint = read_checkpoint(checkpoint_path)
         arguments = stored_arguments(checkpoint, cls.CHECKPOINT_HYPER_PARAMS_KEY, cls) | arguments
         if "problem" not in arguments:
-            raise InputError("the checkpoint's problem is in a Python file: pass problem='file.py:Name' to run it")
+            raise InputError("the checkpoint's problem is in a Python file: pass problem='file.py:Name', or the object")
         module = cls(**arguments)
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])

@@ -1,18 +1,20 @@
-"""The network at many points, recorded so that each point's gradient in the weights is one outer product per layer."""
+"""The network at many points, recorded so that each point's own gradient in the weights can be found."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.func import functional_call, grad, jvp, vmap
 
 from torchdg.equations.calculus import derivative_by_any_means
 from torchdg.equations.point import AXES, Point, State, StateFunction, as_field, expand
-from torchdg.priors.network import Prior
+from torchdg.priors.network import ACTIVATIONS, Columns, Perceptron
+from torchdg.priors.prior import Prior
 from torchdg.problems.definition import lengths_of
 
-Columns = Float[Tensor, "unit point"]
 NamedWeights = Mapping[str, Tensor]
 
 
@@ -41,11 +43,9 @@ class _Product(NamedTuple):
     output: Columns
 
 
-class Tape:
+class Tape(ABC):
     def __init__(self, prior: Prior, weights: NamedWeights) -> None:
         self.prior, self.weights = prior, weights
-        self._layers = len(prior.network.weights)
-        self._products: list[_Product] = []
 
     def state(self, inputs: Inputs) -> StateFunction:
         """The prior at these points; and, if the inputs have slopes, to first order about them."""
@@ -59,8 +59,33 @@ class Tape:
 
         return state
 
+    @abstractmethod
     def sensitivities(self, misfit: Float[Tensor, " point"]) -> Sequence[Columns] | None:
-        """Of a pointwise function to the output of each product. None if no weight moves it."""
+        """Of a pointwise function to what was recorded. None if no weight moves it."""
+
+    @abstractmethod
+    def write_gradients(self, sensitivities: Sequence[Columns], out: Float[Tensor, "weight point"]) -> None: ...
+
+    @abstractmethod
+    def _outputs(self, streams: list[Columns]) -> list[Columns]:
+        """As `Network.forward`, with the slopes carried along."""
+
+
+def tape_of(prior: Prior, weights: NamedWeights) -> Tape:
+    """`weights` take the place of the prior's own. Any that they leave out are frozen."""
+    is_whole = len(weights) == len(list(prior.parameters()))
+    return (_PerceptronTape if isinstance(prior.network, Perceptron) and is_whole else _ModuleTape)(prior, weights)
+
+
+class _PerceptronTape(Tape):
+    """A point's gradient is one outer product per layer."""
+
+    def __init__(self, prior: Prior, weights: NamedWeights) -> None:
+        super().__init__(prior, weights)
+        self._layers, self._activation = len(weights) // 2, ACTIVATIONS[str(prior.activation)]
+        self._products: list[_Product] = []
+
+    def sensitivities(self, misfit: Float[Tensor, " point"]) -> Sequence[Columns] | None:
         if not misfit.requires_grad:
             return None
         outputs = [product.output for product in self._products]
@@ -84,11 +109,10 @@ class Tape:
                 bias.add_(values, alpha=int(has_bias))
 
     def _outputs(self, streams: list[Columns]) -> list[Columns]:
-        """As `Network.forward`, with the slopes carried along."""
         for layer in range(self._layers):
             if layer:
-                values = streams[0].tanh()
-                steepness = 1 - values * values if streams[1:] else values
+                values = self._activation.function(streams[0])
+                steepness = self._activation.slope(streams[0], values) if streams[1:] else values
                 streams = [values, *(steepness * slope for slope in streams[1:])]
             weight, bias = (self.weights[f"network.{kind}.{layer}"] for kind in ("weights", "biases"))
             outputs = [torch.addmm(bias[:, None], weight, streams[0]), *(weight @ slope for slope in streams[1:])]
@@ -97,3 +121,46 @@ class Tape:
             streams = outputs
         centre, radius = self.prior.network.output_centre[:, None], self.prior.network.output_radius[:, None]
         return [centre + radius * streams[0], *(radius * slope for slope in streams[1:])]
+
+
+class _ModuleTape(Tape):
+    """For any network. A point's gradient comes from `torch.func`, mapped over the points."""
+
+    def __init__(self, prior: Prior, weights: NamedWeights) -> None:
+        super().__init__(prior, weights)
+        self._calls: list[tuple[list[Columns], list[Columns]]] = []
+
+    def sensitivities(self, misfit: Float[Tensor, " point"]) -> Sequence[Columns] | None:
+        if not misfit.requires_grad:
+            return None
+        outputs = [stream for _, streams in self._calls for stream in streams]
+        found = torch.autograd.grad(misfit.sum(), outputs, retain_graph=True, materialize_grads=True)
+        is_learnt = self.prior.network.output_radius != 0
+        return found if any(values[is_learnt].any() for values in found) else None
+
+    @torch.no_grad()
+    def write_gradients(self, sensitivities: Sequence[Columns], out: Float[Tensor, "weight point"]) -> None:
+        def weighted(weights: NamedWeights, calls: list[list[Columns]], factors: list[Columns]) -> Float[Tensor, ""]:
+            outputs = [stream for streams in calls for stream in self._evaluated(weights, streams)]
+            return (torch.stack(outputs) * torch.stack(factors)).sum()
+
+        # Each point is a batch of one.
+        calls = [[stream.T[..., None] for stream in streams] for streams, _ in self._calls]
+        found = vmap(grad(weighted), (None, 0, 0))(dict(self.weights), calls, [s.T[..., None] for s in sensitivities])
+        for block, gradient in zip(out.split([w.numel() for w in self.weights.values()]), found.values(), strict=True):
+            block.copy_(gradient.reshape(out.shape[1], -1).T)
+        out.nan_to_num_(0, 0, 0)
+
+    def _outputs(self, streams: list[Columns]) -> list[Columns]:
+        # Views, so that a slope that was computed from the values does not count in their sensitivity.
+        self._calls.append((streams, [stream.view_as(stream) for stream in self._evaluated(self.weights, streams)]))
+        return self._calls[-1][1]
+
+    def _evaluated(self, weights: NamedWeights, streams: list[Columns]) -> list[Columns]:
+        network, own = self.prior.network, {name.removeprefix("network."): value for name, value in weights.items()}
+
+        def outputs(scaled: Columns) -> Columns:
+            return functional_call(network, own, network.input_centre[:, None] + network.input_radius[:, None] * scaled)
+
+        pairs = [jvp(outputs, (streams[0],), (slope,)) for slope in streams[1:]]
+        return [pairs[0][0], *(pair[1] for pair in pairs)] if pairs else [outputs(streams[0])]

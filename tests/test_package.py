@@ -45,7 +45,8 @@ def test_imports_point_one_way():
     for module, path in MODULES.items():
         for name in imports(path):
             assert not name.startswith(("lightning", "experiments")), module
-            assert name != "torchdg", f"{module} imports the package's exports"
+            # A Prior takes a problem's name, and asks the lazy export `get_problem` for it.
+            assert name != "torchdg" or module == "torchdg.priors.prior", f"{module} imports the package's exports"
             assert name not in MODULES or RANKS[name.split(".")[1]] <= RANKS[module.split(".")[1]], (module, name)
 
 

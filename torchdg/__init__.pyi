@@ -28,7 +28,7 @@ from .models.shallow_water.equation import ShallowWater as ShallowWater
 from .models.shallow_water.terrain import Terrain as Terrain
 from .models.shallow_water.wet_dry.boundaries import Inflow as Inflow
 from .models.shallow_water.wet_dry.boundaries import WaterLevel as WaterLevel
-from .priors.network import Prior as Prior
+from .priors.prior import Prior as Prior
 from .priors.storage import load_prior as load_prior
 from .priors.storage import save_prior as save_prior
 from .problems.base import Problem as Problem

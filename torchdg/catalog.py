@@ -1,4 +1,4 @@
-"""Finding a problem by its name or file."""
+"""Finding a problem, or a network, by its name or file."""
 
 import hashlib
 import importlib.util
@@ -6,8 +6,12 @@ import os
 import pkgutil
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+from torch import nn
 
 from torchdg._utils.files import PathLike, check_readable
 from torchdg._utils.limits import MAX_CASE_BYTES
@@ -70,15 +74,21 @@ def runs_code(name: str) -> bool:
     return name.endswith(".py") or ".py:" in name
 
 
+def get_network(name: str) -> nn.Module:
+    """From `file.py:name`, which is a module, or a class or a function that makes one with no arguments."""
+    file, _, attribute = name.rpartition(":")
+    if not file.endswith(".py"):
+        raise InputError(f"a network is named as file.py:name, not {name!r:.60}")
+    with _running(check_readable(file, "network file", MAX_CASE_BYTES)) as names:
+        if not callable(found := names.get(attribute)):
+            raise InputError(f"{file} defines no network {attribute!r}")
+        network: nn.Module = found if isinstance(found, nn.Module) else found()
+    return network
+
+
 def _from_python_file(path: Path, attribute: str, check: Callable[[Problem], None]) -> Problem:
-    module_name = "_torchdg_problem_" + hashlib.sha256(bytes(path.resolve())).hexdigest()[:16]
-    spec = importlib.util.spec_from_file_location(module_name, path)
-    assert spec is not None
-    module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
-    try:
-        # Compiled afresh: a cached .pyc would hide an edit made within the same second.
-        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
-        problems = {name: value for name, value in vars(module).items() if _is_problem(value)}
+    with _running(path) as names:
+        problems = {name: value for name, value in names.items() if _is_problem(value)}
         if attribute not in problems:
             if not problems:
                 raise InputError(f"{path} defines no subclass of torchdg.Problem")
@@ -86,13 +96,26 @@ def _from_python_file(path: Path, attribute: str, check: Callable[[Problem], Non
         found = problems[attribute]
         problem = found if isinstance(found, Problem) else found()
         check(problem)
+    return problem
+
+
+@contextmanager
+def _running(path: Path) -> Iterator[dict[str, Any]]:
+    """What a Python file defines. An error in running it, or in using that, names the file's line."""
+    module_name = "_torchdg_problem_" + hashlib.sha256(bytes(path.resolve())).hexdigest()[:16]
+    spec = importlib.util.spec_from_file_location(module_name, path)
+    assert spec is not None
+    module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
+    try:
+        # Compiled afresh: a cached .pyc would hide an edit made within the same second.
+        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+        yield vars(module)
     except InputError:
         raise
     except Exception as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         where = f"{path}, line {lines[-1]}" if lines else str(path)
         raise InputError(f"{where}: {type(error).__name__}: {error}") from error
-    return problem
 
 
 def _is_problem(value: object) -> bool:

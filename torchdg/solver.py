@@ -24,7 +24,7 @@ from torchdg.ensembles.solving import Solve
 from torchdg.ensembles.tracking import Request, Track, Tracker
 from torchdg.equations.point import AXES, Point, StateFunction, as_field
 from torchdg.errors import InputError
-from torchdg.priors.network import Prior
+from torchdg.priors.prior import Prior
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.checks import check_definition, check_form, check_speeds, check_steadiness

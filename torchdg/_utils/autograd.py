@@ -33,6 +33,13 @@ def refuse_function_transforms() -> None:
 
 
 @contextmanager
+def no_derivatives() -> Iterator[None]:
+    """`torch.no_grad`, which by itself lets tangents pass."""
+    with torch.no_grad(), forward_ad._set_fwd_grad_enabled(False):
+        yield
+
+
+@contextmanager
 def recording_gradients() -> Iterator[None]:
     """`torch.enable_grad`, which holds under `torch.inference_mode` too."""
     copying = _CopyingInferenceTensors() if torch.is_inference_mode_enabled() else nullcontext()

@@ -92,6 +92,9 @@ def _command(commands: Any, name: str, summary: str, *, has_final_time: bool = T
     parser.add_argument(
         "--prior", metavar="shipped|exact|FILE", help="default: shipped, or exact for a problem that has none"
     )
+    parser.add_argument(
+        "--network", metavar="FILE.py:NAME", help="for a prior that was trained with your own network: one like it"
+    )
     if has_final_time:
         parser.add_argument("--final-time", type=float, metavar="T", help="default: the problem's")
     return parser

@@ -68,7 +68,7 @@ def run_gains(options: Namespace) -> int:
                 checkpoint=cache_folder("studies"),
                 distributed=True,
                 progress=progress,
-                **study_options(options),
+                **study_options(problem, options),
             )
     if not is_first:
         return 0
@@ -89,7 +89,7 @@ def run_convergence(options: Namespace) -> int:
     mu = one_sample(problem, options.mu)
     note_default_prior(problem, options, options.bases)
     with progress_bar("convergence") as progress:
-        result = convergence(problem, mu, progress=progress, **study_options(options))
+        result = convergence(problem, mu, progress=progress, **study_options(problem, options))
     print_records(result, options.format)
     report_notes(result.notes)
     report_paths(result.paths)
@@ -109,7 +109,7 @@ def run_calibrate(options: Namespace) -> int:
             progress=progress,
             degree=options.degree,
             basis=options.basis,
-            **solver_options(options),
+            **solver_options(problem, options),
         )
     print_records(result, options.format)
     report_notes(result.notes)

@@ -15,28 +15,35 @@ from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn, TimeRemainingColumn
 
 from torchdg._utils.records import Records
+from torchdg.catalog import get_network
 from torchdg.errors import InputError
-from torchdg.priors.storage import shipped_path
+from torchdg.priors.storage import load_prior, shipped_path
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import Samples
+from torchdg.timestepping.batching import resolve_device
 from torchdg.writers.formats import as_text
 
 _FAILURES_SHOWN = 10
 _SECONDS_BETWEEN_LINES = 15
 
 
-def solver_options(options: Namespace) -> dict[str, Any]:
+def solver_options(problem: Problem, options: Namespace) -> dict[str, Any]:
     names = ("cells", "prior", "flux", "quadrature", "nodes", "limiters", "cfl", "max_step")
     given = {
         name: value for name in (*names, "device", "compile", "memory") if (value := getattr(options, name)) is not None
     }
+    if options.network is not None:
+        if options.prior in (None, "shipped", "exact"):
+            raise InputError("--network needs --prior FILE, which holds its weights")
+        prior = load_prior(problem, options.prior, network=get_network(options.network))
+        given["prior"] = prior.to(resolve_device(given.get("device", "cpu")))
     if given.get("limiters") == ["none"]:
         given["limiters"] = ()
     return given | ({"dtype": getattr(torch, options.dtype)} if options.dtype else {})
 
 
-def study_options(options: Namespace) -> dict[str, Any]:
-    return solver_options(options) | {
+def study_options(problem: Problem, options: Namespace) -> dict[str, Any]:
+    return solver_options(problem, options) | {
         name: getattr(options, name) for name in ("degrees", "bases", "norm", "final_time")
     }
 

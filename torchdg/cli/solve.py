@@ -46,7 +46,7 @@ def run_solve(options: Namespace) -> int:
             _check_outputs(problem, options)
         track = _track(problem, options)
         _check_requests(problem, options, track)
-        solver = Solver(problem, degree=options.degree, basis=options.basis, **solver_options(options))
+        solver = Solver(problem, degree=options.degree, basis=options.basis, **solver_options(problem, options))
         options.basis, problem = solver.basis, problem.as_solved(solver.basis)
         initial = read_initial_state(options.initial, problem) if options.initial else None
         final_time = problem.final_time if options.final_time is None else options.final_time

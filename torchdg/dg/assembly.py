@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchdg._utils.autograd import no_derivatives
 from torchdg.dg.assembled import (
     Assembled,
     Capacity,
@@ -159,7 +160,7 @@ class Assembler:
         faces = [face for face, boundary in operator.boundaries.items() if isinstance(boundary, ZeroGradient)]
         if equation.convex and not (faces or limit or estimates_source_rate(equation)):
             return data
-        with torch.no_grad():
+        with no_derivatives():
             nodal = operator.values(start, data)
             sizes = natural_sizes(equation, nodal, data.at_time(times[0]).at_nodes(), self.mesh.lengths)
             data = data._replace(sizes=tuple(sizes.variables))
@@ -223,7 +224,7 @@ class Assembler:
             fractions = [modes[:1] / size for modes, size in zip(operator.split(rates), sizes.variables, strict=True)]
             return torch.stack(fractions).amax(dim=0) * sizes.crossing_time
 
-        with torch.no_grad():
+        with no_derivatives():
             quiet = without_waves_near(start, face)
             actual = changes(quiet)
             level = actual if self.mesh.dimension == 1 else changes(levelled(self.element, quiet, face))

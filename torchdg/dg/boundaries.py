@@ -83,11 +83,12 @@ class Dirichlet(Boundary):
     """The ghost state is given.
 
     Args:
-        value: A function of `at`, which may read `at.t`, with one result per variable. By default the steady state.
+        value: A function of `at`, which may read `at.t`, with one result per variable. It may be that result itself.
+            By default the steady state.
     """
 
-    def __init__(self, value: StateFunction | None = None) -> None:
-        self.value = value
+    def __init__(self, value: StateFunction | Sequence[Field | float] | Field | float | None = None) -> None:
+        self.value: StateFunction | None = value if value is None or callable(value) else lambda at: value
 
     def data(self, at: Point, steady_state: StateFunction) -> Sequence[Field | float]:
         return self.value(at) if self.value else steady_state(without_time(at))

@@ -9,7 +9,7 @@ import torch
 from torchdg.equations.base import has_product, with_fields
 from torchdg.equations.point import AXES, Field, Point, as_field
 from torchdg.errors import TorchDGWarning
-from torchdg.priors.network import Prior
+from torchdg.priors.prior import Prior
 from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.definition import has_own, steady_fields
 from torchdg.problems.parameters import ParameterBox, ensemble

@@ -11,7 +11,7 @@ import torch
 from torchdg.equations.point import Field, Point, StateFunction
 from torchdg.errors import InputError, TorchDGWarning, unknown_name
 from torchdg.priors.fingerprint import fingerprint, warn_if_changed
-from torchdg.priors.network import Prior
+from torchdg.priors.prior import Prior
 from torchdg.priors.storage import load_prior, shipped_path
 from torchdg.problems.base import Problem
 from torchdg.problems.definition import shapes_of
@@ -47,7 +47,7 @@ class ChosenPrior:
 
     def warn_outside_box(self, mu: Samples) -> None:
         if isinstance(self.function, Prior) and (outside := ~self.function.box.contains(mu.detach())).any():
-            first = self.function.box.describe(mu[outside][0].detach())
+            first = self.function.box.describe(mu[outside][0].detach(), briefly=True)
             warnings.warn(
                 f"{int(outside.sum())} of {len(mu)} samples lie outside the box that the prior was trained on, "
                 f"such as {first}. The gains there may be small",

@@ -1,65 +1,79 @@
 """The prior file: safetensors weights, with a JSON description in the metadata. Loading runs no code."""
 
+import copy
 import json
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
+from torch import Tensor, nn
 
 from torchdg._utils.files import PathLike, atomic_path, check_readable
 from torchdg._utils.limits import MAX_WEIGHT_FILE_BYTES
 from torchdg.errors import FileFormatError, InputError
 from torchdg.priors.fingerprint import Fingerprint, fingerprint, warn_if_changed, warn_if_far
-from torchdg.priors.network import Prior
-from torchdg.problems.base import Problem
+from torchdg.priors.network import OwnNetwork, Perceptron
+from torchdg.priors.prior import Prior, scale_outputs
+from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.parameters import ParameterBox
 
 FORMAT = "torchdg-prior"
 FORMAT_VERSION = 2
 
 
-def save_prior(prior: Prior, path: PathLike, training: dict[str, Any] | None = None) -> None:
+def save_prior(prior: Prior | nn.Module, path: PathLike, training: dict[str, Any] | None = None) -> None:
     """Write a prior to a safetensors file, atomically.
 
     Args:
-        prior: The prior.
+        prior: The prior. Given a bare network, the file holds only its weights, and `load_prior` gives it the scaling
+            that a default `PINN` would.
         path: The file.
         training: A free record of how it was trained, which JSON can hold.
 
     Raises:
         InputError: If the file cannot be written.
     """
-    metadata = {
-        "format": FORMAT,
-        "format_version": str(FORMAT_VERSION),
-        "problem": prior.problem.name,
-        "signature": prior.problem.signature,
-        "box": json.dumps(prior.box.ranges),
-        "architecture": json.dumps(
-            {"hidden": prior.hidden, "activation": "tanh", "hard_constraint": prior.hard_constraint}
-        ),
-        "physics": json.dumps(fingerprint(prior.problem, prior.box)),
-        "training": json.dumps(training or {}),
-    }
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in prior.network.state_dict().items()}
+    if not isinstance(prior, nn.Module):
+        raise InputError(f"only a torchdg.Prior or a torch.nn.Module can be saved, not {prior!r:.60}")
+    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "training": json.dumps(training or {})}
+    if isinstance(prior, Prior):
+        architecture = {
+            "hidden": prior.hidden,
+            "activation": prior.activation,
+            "hard_constraint": prior.hard_constraint,
+        }
+        metadata |= {
+            "problem": prior.problem.name,
+            "signature": prior.problem.signature,
+            "box": json.dumps(prior.box.ranges),
+            "architecture": json.dumps(architecture),
+            "physics": json.dumps(fingerprint(prior.problem, prior.box)),
+        }
+    network = prior.network if isinstance(prior, Prior) else prior
+    if not isinstance(network, Perceptron):  # for a message alone: it is never imported
+        metadata["network"] = type(network.module if isinstance(network, OwnNetwork) else network).__name__
+    # Each is copied, since the format refuses tensors that share their memory.
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in network.state_dict().items()}
     with atomic_path(path) as draft:
         draft.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def load_prior(problem: Problem, path: PathLike | None = None) -> Prior:
+def load_prior(problem: Problem, path: PathLike | None = None, *, network: nn.Module | None = None) -> Prior:
     """Read a prior. It warns if the problem's physics have changed since the training.
 
     Args:
         problem: The problem that it was trained for.
         path: Its file. By default the one shipped for a built-in problem.
+        network: If it was trained with a module of your own, another of the same architecture. A copy of that gets
+            the weights.
 
     Returns:
         The prior, with frozen weights.
 
     Raises:
         FileFormatError: If the file is damaged, of a newer format, or for another problem.
-        InputError: If there is no such file, or no prior is shipped.
+        InputError: If there is no such file, no prior is shipped, or `network` is missing or not wanted.
 
     Examples:
         >>> problem = torchdg.get_problem("advection")
@@ -83,24 +97,52 @@ def load_prior(problem: Problem, path: PathLike | None = None) -> Prior:
         raise FileFormatError(
             f"{path} is truncated, or is not a prior file ({error}). Use the prior.safetensors of a training run"
         ) from None
+    _check_network(metadata, network, path)
     try:
-        architecture, box = json.loads(metadata["architecture"]), ParameterBox(**json.loads(metadata["box"]))
-        prior = Prior(problem, architecture["hidden"], hard_constraint=architecture["hard_constraint"])
-        if box.names != problem.parameters.names or architecture["activation"] != "tanh":
-            raise ValueError(f"it is a {architecture['activation']} network of {', '.join(box.names)}")
-        prior.network.load_state_dict(tensors)
+        prior = _restored(problem, metadata, tensors, copy.deepcopy(network))
         physics = _fingerprint_in(metadata)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:200]
         raise FileFormatError(f"{path} does not fit {problem.name} as it is defined now: {cause}") from None
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise FileFormatError(f"{path} holds weights that are not finite. Train the prior again")
-    prior.box = box
     if physics is not None and not is_as_shipped:
-        warn_if_changed(str(path), physics, problem, box)
+        warn_if_changed(str(path), physics, problem, prior.box)
     elif not is_as_shipped:
         warn_if_far(str(path), prior)
     return prior.requires_grad_(False)
+
+
+def _restored(
+    problem: Problem, metadata: dict[str, str], tensors: dict[str, Tensor], network: nn.Module | None
+) -> Prior:
+    if network is not None and _is_bare(metadata):
+        prior = Prior(problem, network=network)
+        scale_outputs(prior, steady_state_of(problem).scales())
+        network.load_state_dict(tensors)
+        return prior
+    architecture, box = json.loads(metadata["architecture"]), ParameterBox(**json.loads(metadata["box"]))
+    if box.names != problem.parameters.names:
+        raise ValueError(f"it is a network of {', '.join(box.names)}")
+    built_in = {name: architecture[name] for name in ("hidden", "activation") if network is None}
+    prior = Prior(problem, hard_constraint=architecture["hard_constraint"], network=network, **built_in)
+    prior.network.load_state_dict(tensors)
+    prior.box = box
+    return prior
+
+
+def _is_bare(metadata: dict[str, str]) -> bool:
+    return "network" in metadata and "problem" not in metadata
+
+
+def _check_network(metadata: dict[str, str], network: nn.Module | None, path: Path) -> None:
+    if network is None and "network" in metadata:
+        raise InputError(
+            f"{path} holds the weights of your own {metadata['network']:.60}, and a file never chooses code to run. "
+            "In Python, call load_prior(problem, path, network=module); on the command line, add --network file.py:name"
+        )
+    if network is not None and "network" not in metadata:
+        raise InputError(f"{path} holds the built-in network: give no network with it")
 
 
 def shipped_path(problem: Problem) -> Path | None:
@@ -129,6 +171,8 @@ def _check_identity(metadata: dict[str, str], problem: Problem, path: Path) -> N
         raise FileFormatError(
             f"{path} has the prior format {version}, and this torchdg reads up to {FORMAT_VERSION}. Upgrade torchdg"
         )
+    if _is_bare(metadata):
+        return
     if metadata.get("problem") != problem.name:
         raise FileFormatError(
             f"{path} is a prior for {metadata.get('problem')}, not {problem.name}. Train one with torchdg-train"

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from jaxtyping import Bool
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdg.dg.boundaries import Boundary
 from torchdg.dg.fluxes import NumericalFlux
@@ -18,7 +18,7 @@ from torchdg.equations.point import AXES, Field, Point, State, as_state, surroga
 from torchdg.problems.computed import Computed
 from torchdg.problems.definition import Definition, boundary_fields, default, distance_from_anchor, has_own, lengths_of
 from torchdg.problems.integrated import Integrated
-from torchdg.problems.parameters import Samples
+from torchdg.problems.parameters import ParameterBox, Samples
 from torchdg.problems.steady_state import ClosedForm, Scales, SteadyState
 from torchdg.steady.residual import steady_residual
 
@@ -83,6 +83,10 @@ class Problem(Definition):
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.name or cls.__name__
+        # Among a user's bases, torch.nn.Module may stand first, and hide the box behind its own `parameters`.
+        boxes = [box for base in cls.__mro__ if isinstance(box := vars(base).get("parameters"), ParameterBox)]
+        if boxes and getattr(cls, "parameters", None) is nn.Module.parameters:
+            cls.parameters = boxes[0]
 
     @default
     def steady_state(self, at: Point) -> Sequence[Field | float]:

@@ -142,19 +142,19 @@ class Computed(SteadyState):
                 TorchDGWarning,
                 stacklevel=1,
             )
-        c = self._linearised(reference, mu) if is_tracked(mu) else reference.coefficients.detach()
+        c = self._linearised(reference, mu) if is_tracked(mu) else reference.coefficients
         if torch.is_grad_enabled() or is_forward_mode():
             c = c + response_to_weights(self._boundary_problem(), reference, mu.detach())
         return replace(reference, coefficients=first_order_only(c, "a steady state that the boundaries fix"))
 
     def _linearised(self, reference: Reference, mu: Samples) -> Coefficients:
         """The same coefficients, with their derivatives in μ from central differences of further solves."""
-        fixed, coefficients = mu.detach(), reference.coefficients.detach()
+        fixed, coefficients = mu.detach(), reference.coefficients
         for column, (low, high) in enumerate(self.problem.parameters.ranges.values()):
             step = torch.zeros_like(fixed[0])
             step[column] = _STEP * (max(abs(low), abs(high)) or 1.0)
             both = solve_reference(self._boundary_problem(), torch.cat([fixed + step, fixed - step]))
-            above, below = both.coefficients.detach().chunk(2, dim=-1)
+            above, below = both.coefficients.chunk(2, dim=-1)
             coefficients = coefficients + (above - below) / (2 * step[column]) * (mu - fixed)[:, column]
         return coefficients
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torchdg.errors import InputError, unknown_name
 
 Column = Float[Tensor, " sample"]
 
+MOST_SHOWN = 6  # parameters that fit in a title or a table's row
 _TAILS = 4.0  # standard deviations: beyond them lies 6e-5 of a normal distribution
 Samples = Float[Tensor, "sample parameter"]
 
@@ -173,6 +174,11 @@ class ParameterBox:
         given = {**self.ranges, **self.distributions}
         return f"ParameterBox({', '.join(f'{name}={spread}' for name, spread in given.items())})"
 
+    def __call__(self, *arguments: object, **options: object) -> NoReturn:
+        raise TypeError(
+            "a problem's `parameters` are its box of μ. If it is a torch module, its weights are its named_parameters()"
+        )
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -262,9 +268,10 @@ class ParameterBox:
             raise InputError(f"{self.names[column]} is {value} in sample {row}: give a finite number")
         return mu
 
-    def describe(self, sample: Float[Tensor, " parameter"] | Sequence[float]) -> str:
+    def describe(self, sample: Float[Tensor, " parameter"] | Sequence[float], *, briefly: bool = False) -> str:
         values = sample.tolist() if isinstance(sample, Tensor) else sample
-        return " ".join(f"{name}={value:.6g}" for name, value in zip(self.names, values, strict=True))
+        items = [f"{name}={value:.6g}" for name, value in zip(self.names, values, strict=True)]
+        return " ".join([*items[:3], f"and {len(items) - 3} more"] if briefly and len(items) > MOST_SHOWN else items)
 
     def _bounds(self, like: Tensor) -> Float[Tensor, "2 parameter"]:
         return like.new_tensor(list(self.ranges.values())).T

@@ -16,6 +16,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from torchdg._utils.autograd import no_derivatives
 from torchdg.dg.assembled import Coefficients
 from torchdg.dg.assembly import Assembler, project
 from torchdg.dg.bases import Polynomial
@@ -169,7 +170,7 @@ def implicit_response(system: System, c: Coefficients) -> Coefficients:
     By the implicit function theorem, that is the derivative of a step of Newton's method.
     """
     residual = system.residual(c)
-    with torch.no_grad():
+    with no_derivatives():
         jacobian = Jacobian(system, c)
     return system.scale.detach() * _NewtonResponse.apply(residual, jacobian)
 

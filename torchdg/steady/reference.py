@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchdg._utils.autograd import is_tracked
+from torchdg._utils.autograd import is_tracked, no_derivatives
 from torchdg._utils.limits import check_bytes
 from torchdg.dg.assembled import Coefficients
 from torchdg.dg.mesh import Mesh
@@ -49,14 +49,14 @@ class Reference:
         return tuple(total)
 
 
-@torch.no_grad()
+@no_derivatives()
 def solve_reference(problem: BoundaryProblem, mu: Rows) -> Reference:
     return _reference(_search_on_best_mesh(problem), mu)
 
 
 def response_to_weights(problem: BoundaryProblem, reference: Reference, mu: Rows) -> Coefficients:
     """Zeros, with the derivative of the coefficients in any weights of the physics or the boundaries."""
-    c, zeros = reference.coefficients.detach(), torch.zeros_like(reference.coefficients)
+    c, zeros = reference.coefficients, torch.zeros_like(reference.coefficients)
     rows = c.isfinite().flatten(0, -2).all(dim=0).nonzero()[:, 0]
 
     def system(rows: Int[Tensor, " chosen"]) -> System:

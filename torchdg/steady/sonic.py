@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from torchdg._utils.autograd import first_order_only
+from torchdg._utils.autograd import first_order_only, no_derivatives
 from torchdg.dg.element import integration, quadrature_rule, to_legendre
 from torchdg.equations.base import Equation, with_fields
 from torchdg.equations.calculus import pointwise_jacobian
@@ -53,7 +53,7 @@ class Passage:
         return tuple(torch.where(self.after.arrived, value, torch.nan) for value in u)
 
 
-@torch.no_grad()
+@no_derivatives()
 def find_passages(equation: Equation, at: Point, path: Trajectory) -> tuple[Span, Bool[Tensor, " sample"]]:
     """Which samples meet a sonic point and can pass it smoothly, and the panel that takes them across."""
     whole = replace(path, arrived=torch.ones_like(path.arrived))
@@ -112,14 +112,14 @@ def _collocated(equation: Equation, at: Point, path: Trajectory, edges: Span) ->
             return (matrix @ slopes[..., None] - force)[..., 0].unbind(dim=-1)
 
         u = (start.T + half[:, None] * torch.einsum("ij,jsv->isv", integral, slopes)).unbind(dim=-1)
-        with torch.no_grad():
+        with no_derivatives():
             direct = torch.einsum("ij,isvw->sivjw", identity, steady_system(equation, u, nodes)[0])
             carried = torch.einsum("ij,s,isvw->sivjw", integral, half, pointwise_jacobian(residual, u, nodes))
         load = torch.stack(residual(u), dim=-1).transpose(0, 1).flatten(1)
         step = torch.linalg.solve_ex((direct + carried).flatten(3).flatten(1, 2), load[..., None])[0]
         return slopes - step.view(len(half), len(_NODES), -1).transpose(0, 1)
 
-    with torch.no_grad():
+    with no_derivatives():
         slopes = torch.stack(steady_slope(equation, tuple(start), at.replace(x=first)), dim=-1).expand(
             len(_NODES), -1, -1
         )

@@ -123,6 +123,6 @@ def convergence(
                 "gain": number(gain), "seconds": result.seconds, "lower_bounds": int(kind == Kind.LOWER_BOUND),
                 "reference_error": float(result.uncertainty[index, 0]) or None,
             })  # fmt: skip
-    title = f"{problem.name} at {problem.parameters.describe(mu[0])}, t={study.final_time:g}, {norm} norm"
+    title = f"{problem.name} at {problem.parameters.describe(mu[0], briefly=True)}, t={study.final_time:g}, {norm} norm"
     flat = [record for records in series.values() for record in records]
     return Convergence(title, flat, failures, study.paths, [note for kind, note in NOTES.items() if kind in kinds])

@@ -27,12 +27,12 @@ from torchdg.ensembles.runner import (
 )
 from torchdg.equations.point import Point
 from torchdg.errors import InputError, Status
-from torchdg.priors.network import Prior
+from torchdg.priors.prior import Prior
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import with_steady_state
 from torchdg.problems.outputs import legend_of
-from torchdg.problems.parameters import Samples, columns, ensemble
+from torchdg.problems.parameters import MOST_SHOWN, Samples, columns, ensemble
 from torchdg.solution import failure_line
 from torchdg.studies.comparison import NOTES, Comparison, Kind
 from torchdg.timestepping.batching import chunk_size
@@ -165,6 +165,8 @@ class GainStatistics(Records):
             "polynomial_seconds": "polynomial\nseconds",
             "worst_mu": f"smallest gain at\n{' '.join(problem.parameters.names)}",
         }
+        if len(problem.parameters) > MOST_SHOWN:
+            self._COLUMNS = {name: show for name, show in self._COLUMNS.items() if name != "worst_mu"}
 
     def save(self, path: PathLike) -> None:
         """Write every sample's μ and gains to a `.csv`, `.npz` or `.nc` file."""

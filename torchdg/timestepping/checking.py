@@ -42,7 +42,8 @@ class Trial:
             self.last = self.eager.repeat(stepper.step, self.inputs, self.started, self.iterations)
             if (self.last.steps == self.iterations).any():
                 break
-        self.tolerance = torch.finfo(state.c.dtype).eps ** 0.7
+        weights = inputs.closure.captured.tensors if inputs.closure else ()
+        self.tolerance = max(torch.finfo(tensor.dtype).eps for tensor in (state.c, *weights)) ** 0.7
 
 
 @torch.no_grad()

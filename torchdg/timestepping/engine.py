@@ -18,7 +18,7 @@ from torchdg.dg.assembled import Coefficients
 from torchdg.dg.scheme import Initial
 from torchdg.equations.point import Point
 from torchdg.errors import InputError, TorchDGWarning
-from torchdg.priors.network import Prior
+from torchdg.priors.prior import Prior
 from torchdg.priors.selection import ChosenPrior
 from torchdg.problems.base import Problem, steady_state_of
 from torchdg.stencil import PerSample

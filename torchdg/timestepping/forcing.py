@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchdg._utils.autograd import no_derivatives
 from torchdg.dg.scheme import Forcing
 from torchdg.equations.point import Point, as_field, expand, trace_time, values_of
 from torchdg.stencil import PerSample
@@ -38,7 +39,7 @@ class Survey(NamedTuple):
     peaks: Times
 
 
-@torch.no_grad()
+@no_derivatives()
 def survey_forcings(forcings: Iterable[Forcing], span: tuple[float, float], order: int, eps: float) -> Survey | None:
     """For a method of this order, in a precision whose round-off is `eps`. None if no forcing reads the time."""
     surveys = []

@@ -195,6 +195,8 @@ class _Checkpoint(torch.autograd.Function):
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
         needed, is_valid = ctx.needs_input_grad[1 : -len(seeds)], ctx.is_valid
         wanted = [position for position, is_needed in enumerate(needed) if is_needed]
+        if not torch.is_grad_enabled():  # one that fails later has no seeds, but its refused steps may hold NaN
+            is_valid = is_valid & torch.stack([seed.reshape(-1, len(is_valid)).any(dim=0) for seed in seeds]).any(dim=0)
         if is_valid.all():
             found = _PullBack.apply(ctx.segment, wanted, *ctx.saved_tensors, *seeds)
         elif len(rows := is_valid.nonzero()[:, 0]):  # a failed sample's NaN must not reach what all samples share

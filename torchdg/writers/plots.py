@@ -18,6 +18,7 @@ from torchdg.errors import InputError
 from torchdg.writers.data import FitPicture, Line, SampledGains
 from torchdg.writers.formats import PICTURE_SUFFIXES
 
+_MOST_PAIRED = 4  # parameters, whose pairs fill six panels
 _MAX_DOTS, _MOST_NAMES = 5000, 10
 _FRAME_DPI, _FRAME_MILLISECONDS = 80, 100
 
@@ -60,7 +61,10 @@ def gains_figure(study: SampledGains) -> Figure:
         raise InputError("every sample failed, so there is nothing to plot")
     mu = {name: values[shown] for name, values in study.parameters.items()}
     varied = [name for name, values in mu.items() if np.ptp(values) > 0] or list(mu)[:1]
-    pairs = list(itertools.combinations(varied, 2))[:6]
+    if len(varied) > _MOST_PAIRED:
+        ranks = smallest[shown].argsort().argsort()
+        varied = sorted(varied, key=lambda name: -_association(mu[name], ranks))[:_MOST_PAIRED]
+    pairs = list(itertools.combinations(varied, 2))
     columns = max(1, min(3, len(pairs)))
     rows = -(-max(1, len(pairs)) // columns)
     width = 4.2 * max(2, columns, len(variables))
@@ -98,8 +102,15 @@ def gains_figure(study: SampledGains) -> Figure:
         dots = panel.scatter(mu[first], mu[second], c=smallest[shown], s=10, norm=LogNorm())
         panel.set(xlabel=first, ylabel=second)
     bottom.colorbar(dots, ax=panels, label="smallest gain")
-    bottom.suptitle(f"Each sample's {label}")
+    choice = f", over the {_MOST_PAIRED} parameters that it follows most" * (len(mu) > len(varied) == _MOST_PAIRED)
+    bottom.suptitle(f"Each sample's {label}{choice}")
     return figure
+
+
+def _association(values: Line, ranks: Line) -> float:
+    """The larger correlation of the ranks with the values, or with their distance from the middle."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(np.nanmax(abs(np.corrcoef([ranks, values, abs(values - values.mean())])[0, 1:]), initial=0))
 
 
 def prior_figure(

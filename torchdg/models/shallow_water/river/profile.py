@@ -13,7 +13,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchdg._utils.autograd import is_tracked
+from torchdg._utils.autograd import is_tracked, no_derivatives
 from torchdg._utils.trees import map_tensors
 from torchdg.equations.piecewise import Column
 from torchdg.equations.point import Field
@@ -123,7 +123,7 @@ def solve_profile(flow: ChannelFlow, places: Column, conditions: Conditions) -> 
     return Profile(flow, conditions, grid, *(torch.cat(arrays, dim=1) for arrays in zip(*parts, strict=True)))
 
 
-@torch.no_grad()
+@no_derivatives()
 def choose_grid(flow: ChannelFlow, survey: Conditions) -> Column:
     """The surveyed places, with more between them; and yet more where the depth of some sample bends."""
     reach = flow.reach
@@ -206,7 +206,7 @@ class KeptProfiles:
             places = {row: place for place, row in enumerate(dict.fromkeys(rows))}
             while sum(profile.size for _, profile in self._kept) > _BUDGET or len(self._kept) > 100:
                 del self._kept[0]
-            with torch.inference_mode(False), torch.no_grad():  # it outlives this call
+            with torch.inference_mode(False), no_derivatives():  # it outlives this call
                 found = places, self._solve(torch.tensor(list(places), dtype=torch.float64))
             self._kept.append(found)
         return found[1], torch.tensor([found[0][row] for row in rows])

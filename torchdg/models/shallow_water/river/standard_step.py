@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchdg._utils.autograd import first_order_only
+from torchdg._utils.autograd import first_order_only, no_derivatives
 from torchdg._utils.trees import Tree, map_tensors
 from torchdg.equations.point import Field
 from torchdg.models.shallow_water.river.hydraulics import Hydraulics, Section
@@ -52,7 +52,7 @@ def march(stations: Stations, middles: Stations, start: Field, subcritical: Alon
     jumped, and starts again from the critical depth.
     """
     sign, section = 1 if subcritical is None else -1, stations.section
-    with torch.no_grad():
+    with no_derivatives():
         rival = None if subcritical is None else section.momentum(subcritical)
         depth = _in_blocks(stations, start, sign, rival)
         known = _surviving(section, depth, rival)[:-1]
@@ -163,7 +163,7 @@ def _corrected(stations: Stations, middles: Stations, start: Field, known: Along
     """One step of Newton's method, with Simpson's rule for the loss. It gives the fourth order, and the gradient."""
     length, drop, critical = stations.distance.diff(dim=0), -stations.bed.diff(dim=0), stations.section.critical_depth
     near, far = _rows(stations.section, slice(-1)).at(known), _rows(stations.section, slice(1, None)).at(depth[1:])
-    with torch.no_grad():
+    with no_derivatives():
         weight = _known_weight(_stiffness(near), length * near.easing)
         response = _stiffness(far) + (1 - weight) * length * far.easing
         is_control = sign * (far.depth - critical[1:]) <= _CRITICAL * far.depth

@@ -1,0 +1,180 @@
+"""The prior: a small network inside the problem's ansatz, scaled so that its units do not matter."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+
+import torchdg
+from torchdg._utils.files import PathLike
+from torchdg._utils.limits import check_integer
+from torchdg.equations.base import with_fields
+from torchdg.equations.calculus import pointwise_jacobian
+from torchdg.equations.point import Point, State, as_field, as_state, expand
+from torchdg.priors.network import ActivationName, Network, OwnNetwork, Perceptron
+from torchdg.problems.base import Problem, steady_state_of
+from torchdg.problems.definition import boundary_fields, distance_from_anchor, has_own, on_grid, steady_fields
+from torchdg.problems.parameters import ParameterBox
+from torchdg.problems.steady_state import Scales, survey_points
+
+_CONSTANT = 1e-10  # of a variable's size
+_FINE_AS_IT_IS = (1e-2, 1e2)  # the size of the outputs that an ansatz asks for
+
+
+class Prior(nn.Module):
+    """A physics-informed network's approximation of a problem's steady states.
+
+    `prior(at)` returns one tensor [*point, sample] per variable. `lightning_modules.PINN` trains it, after Raissi,
+    Perdikaris and Karniadakis (2019), doi:10.1016/j.jcp.2018.10.045.
+
+    Args:
+        problem: A problem, or a name that `get_problem` takes. It gives the network's inputs, and its ansatz.
+        hidden: The widths of the built-in network's layers.
+        hard_constraint: Whether the outputs pass through the problem's ansatz. If not, they are the variables, and
+            only a boundary loss fixes the boundary value.
+        seed: Seeds the built-in network's initial weights.
+        activation: That of the built-in network: `tanh`, `sin`, `silu`, `gelu` or `softplus`.
+        network: A module in its place, from [..., inputs] to [..., outputs]. It is converted to float64 in place.
+            Its inputs are scaled to [−1, 1], and its outputs should be of the order of one.
+
+    Attributes:
+        box: The box of μ that it is trained on.
+
+    Raises:
+        InputError: If a width is out of range, there would be over 10 million weights, or the `network` has
+            the wrong shape or mixes its points.
+    """
+
+    problem: Problem
+    network: Network
+    hidden: tuple[int, ...] | None
+    activation: str | None
+
+    def __init__(
+        self,
+        problem: Problem | PathLike,
+        hidden: Sequence[int] = (16, 16, 16),
+        *,
+        hard_constraint: bool = True,
+        seed: int = 0,
+        activation: ActivationName = "tanh",
+        network: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        # The catalogue stands above this layer. Its export is lazy, so only a name loads it.
+        problem = problem if isinstance(problem, Problem) else torchdg.get_problem(problem)
+        vars(self)["problem"] = problem  # if it is a module, its weights are no part of the prior
+        widths = tuple(check_integer("a hidden layer's width", width, 1, 4096) for width in hidden)
+        self.hidden, self.activation = (widths, activation) if network is None else (None, None)
+        self.hard_constraint = hard_constraint
+        self.box: ParameterBox = problem.parameters
+
+        at = survey_points(problem)
+        inputs = torch.stack(torch.broadcast_tensors(*problem.network_inputs(at))).flatten(1).detach()
+        outputs = problem.network_outputs if hard_constraint else len(problem.equation.variables)
+        self.network = (
+            Perceptron([len(inputs), *widths, outputs], activation, seed)
+            if network is None
+            else OwnNetwork(network, len(inputs), outputs)
+        )
+
+        low, high = inputs.nan_to_num(math.inf).amin(dim=1), inputs.nan_to_num(-math.inf).amax(dim=1)
+        self.network.input_centre = (high + low) / 2
+        self.network.input_radius = torch.where(high > low, (high - low) / 2, 1.0)
+        if self.gives_variables:
+            # A rough first scaling, which needs no reference. Training refines it.
+            steady = steady_state_of(problem)
+            u = boundary_fields(problem, at) if steady.is_anchored else steady.typical(on_grid(problem, at, 9))
+            self.network.output_radius = inputs.new_tensor(
+                [float(v.detach().nan_to_num(0, 0, 0).abs().max()) or 1 for v in u]
+            )
+            if not self.is_anchored:
+                self.network.output_centre = inputs.new_tensor([float(value.detach().nanmean()) for value in u])
+
+    @property
+    def trainable(self) -> dict[str, Tensor]:
+        """The weights that are not frozen, by name."""
+        return {name: weight for name, weight in self.named_parameters() if weight.requires_grad}
+
+    @property
+    def gives_variables(self) -> bool:
+        """Whether each output stands for one variable, as it does unless the problem has its own ansatz."""
+        return not (self.hard_constraint and has_own(self.problem, "ansatz"))
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether the default ansatz builds in a boundary value."""
+        return self.hard_constraint and self.gives_variables and steady_state_of(self.problem).is_anchored
+
+    def forward(self, at: Point) -> State:
+        inputs = torch.stack(torch.broadcast_tensors(*self.problem.network_inputs(at)))
+        outputs = self.network(inputs.reshape(len(inputs), -1)).reshape(-1, *inputs.shape[1:])
+        return self.from_outputs(tuple(outputs), at)
+
+    def from_outputs(self, outputs: State, at: Point) -> State:
+        problem = self.problem
+        if not self.gives_variables:
+            return as_state(problem.ansatz(outputs, at), at, problem.equation.variables, "the ansatz")
+        pairs = list(zip(outputs, self.network.is_logarithm.tolist(), strict=True))
+        if not self.is_anchored:
+            return tuple(output.exp() if is_logarithm else output for output, is_logarithm in pairs)
+        distance = distance_from_anchor(problem, at)
+        return tuple(
+            value * (distance * output).exp() if is_logarithm else value + distance * output
+            for value, (output, is_logarithm) in zip(boundary_fields(problem, at), pairs, strict=True)
+        )
+
+
+@torch.no_grad()
+def scale_outputs(prior: Prior, scales: Scales) -> None:
+    """An output that has nothing to learn gets the radius zero, so that its variable is exact."""
+    at = survey_points(prior.problem)
+    u = steady_fields(prior.problem, at)
+    is_valid = torch.stack(u).isfinite().flatten(0, 1).all(dim=0)
+    if is_valid.any():
+        (_scale_variables if prior.gives_variables else _scale_for_ansatz)(prior, scales, u, at, is_valid)
+
+
+@torch.no_grad()
+def free_constant_outputs(prior: Prior, scales: Scales, which: Bool[Tensor, " output"]) -> None:
+    """Let these outputs learn, if they could not. The prior's values stay as they are."""
+    network = prior.network
+    if prior.gives_variables:
+        is_freed = which.to(network.output_radius.device) & (network.output_radius == 0)
+        sizes = torch.where(network.is_logarithm, 1.0, network.output_radius.new_tensor(scales.size))
+        network.output_radius[is_freed] = sizes[is_freed]
+        network.zero_outputs(is_freed)
+
+
+def _scale_variables(prior: Prior, scales: Scales, u: State, at: Point, is_valid: Bool[Tensor, " sample"]) -> None:
+    problem, network = prior.problem, prior.network
+    positives = expand([as_field(v, at) for v in problem.equation.positive(u, with_fields(problem.equation, at))], at)
+    values = torch.stack(u)[..., is_valid]
+    is_declared = [any(torch.equal(quantity[:, is_valid], value) for quantity in positives) for value in values]
+    network.is_logarithm = is_logarithm = torch.tensor(is_declared) & (values > 0).flatten(1).all(dim=1)
+
+    def learnt(values: Float[Tensor, "variable point sample"]) -> Float[Tensor, "variable point sample"]:
+        return torch.where(is_logarithm[:, None, None], values.log(), values)
+
+    if prior.is_anchored:
+        start = torch.stack(expand(boundary_fields(problem, at), at))[..., is_valid]
+        changes = (learnt(values) - learnt(start)) / distance_from_anchor(problem, at).clamp(min=0.5)
+    else:
+        # The mean of admissible states is admissible, so training starts from one.
+        centre = learnt(values.mean(dim=(1, 2), keepdim=True))
+        network.output_centre, changes = centre.flatten(), learnt(values) - centre
+    radius, sizes = changes.abs().flatten(1).amax(dim=1), values.new_tensor(scales.size)
+    network.output_radius = torch.where(radius > _CONSTANT * torch.where(is_logarithm, 1.0, sizes), radius, 0.0)
+
+
+def _scale_for_ansatz(prior: Prior, scales: Scales, u: State, at: Point, is_valid: Bool[Tensor, " sample"]) -> None:
+    """How large each output would have to be, to take the ansatz from its own guess to the steady state."""
+    zeros, sizes = (torch.zeros_like(u[0]),) * prior.problem.network_outputs, u[0].new_tensor(scales.size)
+    gap = (torch.stack(u, dim=-1) - torch.stack(expand(prior.from_outputs(zeros, at), at), dim=-1)) / sizes
+    effect = pointwise_jacobian(lambda outputs: prior.from_outputs(outputs, at), zeros, at, len(u)) / sizes[:, None]
+    strength, overlap = effect.square().sum(dim=-2)[:, is_valid], (effect * gap[..., None]).sum(dim=-2)[:, is_valid]
+    radius = ((overlap.square() / strength).nansum(dim=(0, 1)) / strength.nansum(dim=(0, 1))).sqrt()
+    is_odd = ((radius < _FINE_AS_IT_IS[0]) | (radius > _FINE_AS_IT_IS[1])) & (radius > 0) & radius.isfinite()
+    prior.network.output_radius = torch.where(is_odd, radius, 1.0)
