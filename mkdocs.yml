@@ -45,10 +45,12 @@ nav:
   - Home: index.md
   - gallery.md
   - Guide:
+      - tutorial.md
       - method.md
       - own-problem.md
       - no-formula.md
       - training.md
+      - learning.md
       - ensembles.md
       - extending.md
   - Applications:

@@ -12,7 +12,7 @@ from torch import nn
 import torchdg
 
 GRAVITY, SLOPE, NOISE = 9.81, 1e-3, 0.01  # the gauges are good to a centimetre
-GAUGES, TIMES = [100.0, 400.0, 700.0], torch.arange(100.0, 1501.0, 100.0).tolist()
+GAUGES, TIMES = [100.0, 250.0, 400.0, 550.0, 700.0], torch.arange(50.0, 1501.0, 50.0).tolist()
 
 
 def true_law(h):
@@ -25,8 +25,11 @@ class Law(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.network = nn.Sequential(nn.Linear(1, 6), nn.Sigmoid(), nn.Linear(6, 1, bias=False)).double()
+        self.network = nn.Sequential(nn.Linear(1, 6), nn.Sigmoid(), nn.Linear(6, 1)).double()
+        nn.init.ones_(self.network[0].weight)
+        self.network[0].bias.data = torch.linspace(-4, 4, 6, dtype=torch.float64)  # steps all over the range
         nn.init.zeros_(self.network[-1].weight)
+        nn.init.zeros_(self.network[-1].bias)
 
     def forward(self, h):
         return 0.02 * self.network(4 * (h[..., None] - 1.3))[..., 0].exp()
@@ -41,6 +44,9 @@ class River(torchdg.ShallowWater):
         h, velocity = u[0], u[1] / u[0]
         return 0.0, GRAVITY * h * SLOPE - self.law(h) * velocity * velocity.abs()
 
+    def relaxation_rate(self, u, at):
+        return 0.1 * u[1].abs() / u[0] ** 2  # a bound, which spares the solver an estimate from the network
+
 
 def hydrograph(at):
     return at.base + at.rise * torch.sin(torch.pi * at.t / TIMES[-1]) ** 2
@@ -50,7 +56,7 @@ class Floods(torchdg.Problem):
     domain, parameters = (0.0, 1000.0), torchdg.ParameterBox(base=(0.3, 1.0), rise=(0.3, 2.0))
     boundaries = {"left": torchdg.InflowDischarge(hydrograph), "right": torchdg.OutflowDepth(1.2)}
 
-    def __init__(self, law):
+    def __init__(self, law=true_law):
         self.equation = River(law)
 
     def initial_state(self, at):
@@ -58,8 +64,7 @@ class Floods(torchdg.Problem):
 
 
 def gauge_depths(solver, mu):
-    solution = solver.solve(mu, times=TIMES)
-    return solution.history(GAUGES)[:, :, 0]
+    return solver.solve(mu, times=TIMES).history(GAUGES)[:, :, 0]
 
 
 class LearnFriction(lightning.LightningModule):
@@ -90,14 +95,16 @@ class LearnFriction(lightning.LightningModule):
 
 def main(seed=0):
     lightning.seed_everything(seed)
-    floods = Floods(true_law)
+    floods = Floods()
     mu = floods.parameters.sample(16, seed=seed, sampling="sobol")
     # The records come from a finer mesh than the fit's.
     depths = gauge_depths(torchdg.Solver(floods, cells=40, basis="polynomial"), mu)
     data = torch.utils.data.DataLoader([(mu, depths + NOISE * torch.randn_like(depths))], batch_size=None)
 
     logger = TensorBoardLogger(".", default_hp_metric=False)
-    trainer = lightning.Trainer(max_epochs=8, accelerator="cpu", logger=logger, log_every_n_steps=1)
+    trainer = lightning.Trainer(
+        max_epochs=5, accelerator="cpu", logger=logger, log_every_n_steps=1, enable_progress_bar=False
+    )
     trainer.fit(LearnFriction(), data, data)
     error = float(trainer.callback_metrics["largest_error"])
     print(f"From {depths.min():.2f} to {depths.max():.2f} m, the learnt law is within {error:.1%} of the true one.")

@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -211,6 +212,8 @@ class PINN(LightningModule):
 
     def on_fit_start(self) -> None:
         log_hyperparameters(self.trainer)
+        if self.prior.hidden is None:  # a user's network is in that mode on purpose
+            warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
 
     def on_train_start(self) -> None:
         # Only the reference can say that a variable is constant; and the one of a checkpoint may have been another.

@@ -43,6 +43,7 @@ def test_the_code_runs(page):
     ("page", "language", "example"),
     [
         ("own-problem.md", "python", "nozzle.py"),
+        ("tutorial.md", "python", "own_prior.py"),
         ("no-formula.md", "python", "outfall.py"),
         ("channels.md", "yaml", "river/case.yaml"),
         ("terrain.md", "yaml", "bay/case.yaml"),

@@ -1,6 +1,7 @@
 """Mistakes in a user's physics are named before the first solve."""
 
 import math
+import re
 from pathlib import Path
 
 import pytest
@@ -150,7 +151,7 @@ def shipped_problems():
     yield from BUILT_IN
     for path in sorted((ROOT / "examples").rglob("*.py")):
         for line in path.read_text(encoding="utf-8").splitlines():
-            if line.startswith("class ") and not any(word in line for word in ("Equation", "ShallowWater", "Euler")):
+            if line.startswith("class ") and not re.search("Equation|ShallowWater|Euler|Module", line):
                 yield f"{path}:{line.split()[1].partition('(')[0]}"
     yield from map(str, sorted((ROOT / "examples").rglob("case.yaml")))
 

@@ -21,7 +21,7 @@ Thing = TypeVar("Thing")
 
 _OURS = __name__.partition(".")[0]
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_UNCHANGING = (type(None), int, float, str, bytes, type, ModuleType, Enum, frozenset)
+_UNCHANGING = (type(None), int, float, str, bytes, type, ModuleType, Enum, frozenset, torch.jit.ScriptModule)
 
 
 def snapshot(thing: Thing, shared: tuple[type, ...] = ()) -> Thing:
