@@ -27,12 +27,12 @@ class Law(nn.Module):
         super().__init__()
         self.network = nn.Sequential(nn.Linear(1, 6), nn.Sigmoid(), nn.Linear(6, 1)).double()
         nn.init.ones_(self.network[0].weight)
-        self.network[0].bias.data = torch.linspace(-4, 4, 6, dtype=torch.float64)  # steps all over the range
+        self.network[0].bias.data = torch.linspace(-4, 3, 6, dtype=torch.float64)  # steps all over the range
         nn.init.zeros_(self.network[-1].weight)
         nn.init.zeros_(self.network[-1].bias)
 
     def forward(self, h):
-        return 0.02 * self.network(4 * (h[..., None] - 1.3))[..., 0].exp()
+        return 0.02 * self.network(6 * h[..., None].log())[..., 0].exp()
 
 
 class River(torchdg.ShallowWater):
@@ -77,7 +77,8 @@ class LearnFriction(lightning.LightningModule):
         mu, readings = batch
         misfit = (gauge_depths(self.solver, mu) - readings).square().mean() / NOISE**2
         self.log("misfit_over_noise", misfit.sqrt())
-        return misfit.log()
+        # The negative log-posterior per reading, with a unit normal prior on the heights of the steps.
+        return misfit.log() + self.law.network[-1].weight.square().sum() / readings.numel()
 
     def validation_step(self, batch):
         """The true law is used only here, to judge the result over the depths that the gauges read."""
@@ -96,14 +97,14 @@ class LearnFriction(lightning.LightningModule):
 def main(seed=0):
     lightning.seed_everything(seed)
     floods = Floods()
-    mu = floods.parameters.sample(16, seed=seed, sampling="sobol")
+    mu = floods.parameters.sample(32, seed=seed, sampling="sobol")
     # The records come from a finer mesh than the fit's.
     depths = gauge_depths(torchdg.Solver(floods, cells=40, basis="polynomial"), mu)
     data = torch.utils.data.DataLoader([(mu, depths + NOISE * torch.randn_like(depths))], batch_size=None)
 
     logger = TensorBoardLogger(".", default_hp_metric=False)
     trainer = lightning.Trainer(
-        max_epochs=5, accelerator="cpu", logger=logger, log_every_n_steps=1, enable_progress_bar=False
+        max_epochs=4, accelerator="cpu", logger=logger, log_every_n_steps=1, enable_progress_bar=False
     )
     trainer.fit(LearnFriction(), data, data)
     error = float(trainer.callback_metrics["largest_error"])

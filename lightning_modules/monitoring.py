@@ -18,7 +18,7 @@ from torchdg.equations.point import AXES, expand
 from torchdg.errors import InputError, TorchDGWarning
 from torchdg.priors.prior import Prior
 from torchdg.problems.definition import steady_fields
-from torchdg.problems.parameters import ensemble, survey
+from torchdg.problems.parameters import MOST_SHOWN, ensemble, survey
 from torchdg.studies.gains import GainStatistics, gain_statistics
 from torchdg.writers.plots import prior_figure
 
@@ -97,7 +97,9 @@ def _draw(prior: Prior) -> Figure:
     lines = [torch.linspace(*bounds, 200, dtype=torch.float64, device=device)[:, None] for bounds in problem.intervals]
     at = ensemble(problem.parameters, mu).replace(**dict(zip(AXES, lines, strict=False)))
     values, exact = (torch.stack(u).cpu().numpy() for u in (expand(prior(at), at), steady_fields(problem, at)))
-    labels = [problem.parameters.describe(row, briefly=True) for row in mu]
+    labels = [problem.parameters.describe(row) for row in mu]
+    if len(problem.parameters) > MOST_SHOWN:
+        labels = ["the centre of the box", *(f"corner {number}" for number in range(1, len(mu)))]
     return prior_figure(lines[0].cpu().numpy(), labels, problem.equation.variables, values, exact)
 
 

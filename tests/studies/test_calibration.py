@@ -57,7 +57,7 @@ def test_the_intervals_cover_the_truth_as_often_as_they_claim(given):
     noise = Noise(torch.zeros(12, dtype=torch.int64), torch.tensor([given], dtype=torch.float64))
     fits = fit(model, observed, noise, torch.from_numpy(random.random((trials, 2))))
     assert fits.has_converged.all()
-    misses = (fits.shares - torch.tensor([0.7 / 1.5, 1.5 / 4])).abs()
+    misses = (fits.fractions - torch.tensor([0.7 / 1.5, 1.5 / 4])).abs()
     for confidence in (0.95, 0.5):
         covered = (misses < uncertainty(model, observed, noise, fits, confidence).half_widths).double().mean(dim=0)
         assert (covered - confidence).abs().max() < 3 * (confidence * (1 - confidence) / trials) ** 0.5
