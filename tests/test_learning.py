@@ -217,7 +217,7 @@ def test_a_step_of_an_optimiser_builds_nothing(monkeypatch):
 def test_a_large_network_runs_eagerly_and_says_so():
     network = small_network(width=400)
     solver = torchdg.Solver(Pipe(pointwise(network)), cells=4, basis="polynomial", compile="on")
-    with pytest.warns(torchdg.TorchDGWarning, match="over 1,000 weights"):
+    with pytest.warns(torchdg.TorchDGWarning, match="over 400 weights"):
         assert_matches_differences(lambda: solver.solve([[1.0]], 0.1).evaluate([0.5]).sum(), [network[0].bias])
 
 

@@ -20,7 +20,7 @@ from torchdg.codegen.symbolic import Numbers, Symbolic, lift, node_dtype, nodes_
 
 _MAX_NODES = 1_500_000  # empirical: a larger graph would take too long to build
 _MAX_MATRIX = 4  # Laplace's expansion grows quickly, and Cramer's rule loses accuracy
-_MAX_WEIGHTS = 1000  # empirical: see docs/learning.md
+_MAX_WEIGHTS = 400  # empirical: so many take about half a minute to build, with their gradient
 
 # These move entries, and compute nothing.
 _MOVES = {
