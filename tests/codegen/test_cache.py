@@ -8,7 +8,7 @@ import pytest
 
 import torchdg
 from tests.helpers import RIVER, Basin, close, python, rippled
-from torchdg.codegen.cpu import compiler
+from torchdg.codegen import building
 
 SOLVE = """
 import sys, warnings, torchdg
@@ -44,7 +44,7 @@ def test_another_hydrograph_takes_the_same_kernels_and_gives_its_own_answer():
         Path("river/flood.csv").write_text(f"time,excess\n{table}")
         problem = torchdg.get_problem("river/case.yaml")
         solution = torchdg.Solver(problem, basis="polynomial", compile="on").solve(problem.parameters.centre(), 60)
-        built.append(set(compiler._functions))
+        built.append(set(building._functions))
         inflows.append(solution.evaluate([0.0])[0, 1].item())
     assert built[0] == built[1] and inflows == pytest.approx([3.0, 2.5], abs=0.02)
 

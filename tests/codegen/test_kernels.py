@@ -14,7 +14,8 @@ from experiments.rivers import river
 from tests.codegen.schemes import SCHEMES, assert_same_as_eager, solve
 from tests.helpers import PAPER, Basin, Transport, admitted, close, f64, rippled
 from tests.timestepping.test_failures import Explosive
-from torchdg.codegen.cpu import compiler, loop, planning
+from torchdg.codegen import building
+from torchdg.codegen.cpu import loop, planning
 from torchdg.codegen.loops import GeneratedLoops
 
 
@@ -88,7 +89,7 @@ def test_every_problem_and_basis_is_eagers(name, basis):
 
 def test_one_library_serves_all_sizes_and_settings(vector_bytes, arrangements):
     solve("periodic", "on", samples=1, cells=(5,), gradient=False)
-    built = set(compiler._functions)
+    built = set(building._functions)
 
     @given(
         cells=st.tuples(st.integers(2, 70)),
@@ -100,7 +101,7 @@ def test_one_library_serves_all_sizes_and_settings(vector_bytes, arrangements):
         assert_same_as_eager("periodic", gradient=False, **options)
 
     check()
-    assert set(compiler._functions) == built and {bool(used.strip) for used in arrangements} == {False, True}
+    assert set(building._functions) == built and {bool(used.strip) for used in arrangements} == {False, True}
 
 
 def test_a_sample_is_the_same_to_the_last_bit_in_any_batch_and_on_any_threads(vector_bytes, threads, arrangements):

@@ -1,7 +1,8 @@
 """Loops of torch code, traced and built for the device that their tensors are on."""
 
 import hashlib
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Generic, Protocol
 from weakref import WeakKeyDictionary
 
@@ -13,8 +14,9 @@ from torch import Tensor
 from torchdg._utils.trees import tensors_of, with_tensors
 from torchdg.codegen.adjoint import adjoint_of
 from torchdg.codegen.cpu.loop import CKernels
-from torchdg.codegen.gpu.loop import TritonKernels
-from torchdg.codegen.program import Adjoint, Extent, Program
+from torchdg.codegen.cuda.driver import architecture
+from torchdg.codegen.cuda.loop import CudaKernels
+from torchdg.codegen.program import Adjoint, Extent, Kernel, Program
 from torchdg.codegen.tracing import Body, Constants, State, trace
 
 
@@ -22,17 +24,28 @@ class Kernels(Protocol):
     """What a target makes of some programs. It takes and gives tensors as [entry, x, y, sample]."""
 
     name: str
-    sources: list[str]
+    suffix: str
+    prelude: str
+    sources: dict[Kernel, str]
     tables: Float[np.ndarray, " number"]
 
-    def __init__(self, parts: Sequence[Program | Adjoint], dtype: torch.dtype) -> None: ...
+    def resources(self, kernel: Kernel) -> tuple[int | None, int | None]:
+        """Once it is built, its registers and its spilled bytes, if the compiler tells them."""
+
+    def taped_steps(self, values: int) -> int:
+        """The iterations that it would best take for a gradient at once, of a state with so many values per sample."""
 
     def run(
         self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, iterations: int
-    ) -> list[Tensor]: ...
+    ) -> list[Tensor]:
+        """From the constants and the state, the last state. With an adjoint and its seeds, the gradients."""
+
+    def release(self) -> None:
+        """Free the memory that it keeps from one call to the next."""
 
 
-TARGETS: dict[str, type[Kernels]] = {"cpu": CKernels, "cuda": TritonKernels}
+Target = Callable[[Sequence[Program | Adjoint], torch.dtype], Kernels]
+
 _digests: WeakKeyDictionary[Kernels, bytes] = WeakKeyDictionary()
 
 Gradients = tuple[dict[int, Tensor], State]
@@ -45,9 +58,11 @@ class GeneratedLoops(Generic[Constants, State]):
     They then serve any such tensors that broadcast along the same axes of the mesh.
     """
 
-    def __init__(self, bodies: Sequence[Body[Constants, State]], constants: Constants, state: State) -> None:
+    def __init__(
+        self, bodies: Sequence[Body[Constants, State]], constants: Constants, state: State, target: Target | None = None
+    ) -> None:
         first = tensors_of(state)[0]
-        self._target, self._dtype = TARGETS[first.device.type], first.dtype
+        self._target, self._dtype = target or _target_of(first.device), first.dtype
         self.programs = {body: trace(body, constants, state, _cells(first)) for body in bodies}
         self.kernels = self._target(list(self.programs.values()), self._dtype)
         self._backward: dict[frozenset[int], tuple[dict[Body[Constants, State], Adjoint], Kernels]] = {}
@@ -86,12 +101,21 @@ class GeneratedLoops(Generic[Constants, State]):
             self._backward[key] = adjoints, self._target([*self.programs.values(), *adjoints.values()], self._dtype)
         return self._backward[key]
 
+    def release(self) -> None:
+        for kernels in (self.kernels, *(kernels for _, kernels in self._backward.values())):
+            kernels.release()
+
 
 def digest(kernels: Kernels) -> bytes:
     """Of every operation and number in them."""
     if kernels not in _digests:
-        _digests[kernels] = hashlib.sha256("".join(kernels.sources).encode() + kernels.tables.tobytes()).digest()
+        text = "".join(kernels.sources.values())
+        _digests[kernels] = hashlib.sha256(text.encode() + kernels.tables.tobytes()).digest()
     return _digests[kernels]
+
+
+def _target_of(device: torch.device) -> Target:
+    return CKernels if device.type == "cpu" else partial(CudaKernels, architecture=architecture(device))
 
 
 def _cells(first: Tensor) -> Extent:

@@ -133,7 +133,10 @@ class Engine:
             kept.append(keep(c))
             totals.append(self.assembler.totals(at, c))
 
-        last, status = advance(self.stepper, runner, inputs, state, times, take, report)
+        try:
+            last, status = advance(self.stepper, runner, inputs, state, times, take, report)
+        finally:  # a study has many runners
+            runner.release()
         with torch.no_grad():
             if message := self.stepper.instability(inputs, state, last):
                 warnings.warn(message, TorchDGWarning, stacklevel=1)

@@ -26,9 +26,8 @@ _EAGER_PER_CALL = 700e-6  # per variable and stage: Python's share
 _BUILD_PER_SCHEME = 0.8
 _BUILD_PER_TERM = 6e-3  # per variable, node and power
 _STEPS_PER_GRADIENT = 4  # what taking one step backwards costs, eagerly
-# Generated C copies its data at each call, so it takes long segments: a few seconds of work, or for a gradient, as
-# many steps as keep the states of one sample in the cache.
-_C_MOST_STEPS, _C_VALUES_ADVANCED, _C_VALUES_TAPED = 4096, 500_000_000, 32_000
+# Kernels copy their data at each call, so they take long segments: at most a few seconds of work.
+_MOST_STEPS, _VALUES_ADVANCED = 4096, 500_000_000
 
 
 class CostModel:
@@ -77,8 +76,15 @@ class GeneratedRunner(EagerRunner):
 
     def segment(self, state: LoopState, for_gradient: bool) -> int:
         shortest, c = super().segment(state, for_gradient), state.c
-        steps = _C_VALUES_TAPED // c[..., 0].numel() if for_gradient else _C_VALUES_ADVANCED // c.numel()
-        return max(shortest, min(_C_MOST_STEPS, steps)) if self.path == "C" else shortest
+        if self.path == EagerRunner.path:
+            return shortest
+        kernels = next(iter(self._loops.values())).kernels
+        steps = kernels.taped_steps(c[..., 0].numel()) if for_gradient else _VALUES_ADVANCED // c.numel()
+        return max(shortest, min(_MOST_STEPS, steps))
+
+    def release(self) -> None:
+        for loops in self._loops.values():
+            loops.release()
 
     def prepare(self, inputs: Inputs, state: LoopState) -> GeneratedLoops[Inputs, LoopState] | None:
         """Trace, and start building. Only the tensors' shapes matter."""
@@ -133,6 +139,7 @@ class GeneratedRunner(EagerRunner):
             self._costs.charge(len(state.time), steps)
 
     def _give_up(self, error: GenerationError) -> None:
+        self.release()
         self._has_steps, self.path = False, EagerRunner.path
         self._warn(f"cannot compile, so the solver runs eagerly, many times slower: {error}")
 

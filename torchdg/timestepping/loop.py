@@ -29,6 +29,9 @@ class EagerRunner:
         """The steps between two looks from the host. They are also those between two checkpoints of a gradient."""
         return 32
 
+    def release(self) -> None:
+        """Free what it keeps from one segment to the next."""
+
     def repeat(self, function: StepFunction, inputs: Inputs, state: LoopState, count: int) -> LoopState:
         """So many iterations, or fewer if no sample wants more."""
         blocks = [_repeat(function, *select((inputs, state), rows), count) for rows in _blocks(state)]
@@ -123,29 +126,34 @@ def advance(
     take: Callable[[Coefficients], None],
     report: Callable[[float], None],
 ) -> tuple[LoopState, Int[Tensor, " sample"]]:
-    """The last state, and each sample's status. `take` is given the coefficients at each of the times."""
-    status = torch.zeros_like(state.steps, dtype=torch.int64)
+    """The last state, and each sample's status. `take` is given the coefficients at each of the times.
+
+    The host reads from the device once for each segment, and again only if a sample has failed.
+    """
+    status, ends = torch.zeros_like(state.steps, dtype=torch.int64), state.time.new_tensor(times)
     stop_times = None if inputs.stop_times is None else state.time.new_tensor(inputs.stop_times)
-    start = float(state.time.detach().min())
-    for time in times:
-        while True:
-            now, is_running = state.time.detach(), state.allowed_step > 0
-            target = now.new_tensor([time])
-            if stop_times is not None:
-                target = stop_times.where(stop_times > now, torch.inf).amin(dim=0).clamp(max=time)
-            inputs = inputs._replace(target=target, stop_times=None)
-            needed = float(((target - now) * is_running / state.allowed_step.detach()).nan_to_num(0.0).max())
-            if not needed:
-                break
-            report((float(now[is_running].min()) - start) / (times[-1] - start))
-            count = min(math.ceil(needed), runner.segment(state, _needs_gradient(inputs, state)))
-            state = checkpointed(runner, stepper.step, inputs, state, count)
-        take(state.c)
-        failed = ((state.allowed_step == 0) & (status == Status.OK)).nonzero()[:, 0]
-        if len(failed):
+    inputs, first = inputs._replace(stop_times=None), state.time.detach().min()
+    taken = diagnosed = 0
+    while True:
+        now, allowed = state.time.detach(), state.allowed_step.detach()
+        earliest = now.where(allowed > 0, torch.inf).min()
+        target = ends.where(ends > earliest, times[-1]).min()[None]
+        if stop_times is not None:
+            target = stop_times.where(stop_times > now, torch.inf).amin(dim=0).minimum(target)
+        steps = ((target - now) / allowed).where(allowed > 0, 0.0).max()
+        start, reached, needed, failures = torch.stack([first, earliest, steps, (allowed == 0).sum()]).tolist()
+        if times[taken] <= reached and failures > diagnosed:
+            failed, diagnosed = ((allowed == 0) & (status == Status.OK)).nonzero()[:, 0], failures
             with torch.no_grad():
                 status[failed] = stepper.diagnose(*select((inputs, state), failed))
-    return state, status
+        while times[taken] <= reached:
+            take(state.c)
+            if (taken := taken + 1) == len(times):
+                return state, status
+        report((reached - start) / (times[-1] - start))
+        inputs = inputs._replace(target=target)
+        count = min(max(1, math.ceil(needed)), runner.segment(state, _needs_gradient(inputs, state)))
+        state = checkpointed(runner, stepper.step, inputs, state, count)
 
 
 def _needs_gradient(inputs: Inputs, state: LoopState) -> bool:

@@ -4,33 +4,40 @@ import ctypes
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdg.codegen.building import functions
 from torchdg.codegen.cpu import calls
-from torchdg.codegen.cpu.compiler import functions, vector_bytes
+from torchdg.codegen.cpu.compiler import CCompiler, vector_bytes
 from torchdg.codegen.cpu.planning import Arrangement, Plan, arrange
-from torchdg.codegen.cpu.printer import SIGNATURE, function_body
-from torchdg.codegen.program import Adjoint, Buffer, Extent, Program, Table, kernels_of, on_mesh, packed_tables, touched
+from torchdg.codegen.printer import lines_of, source_files
+from torchdg.codegen.program import (
+    Adjoint,
+    Buffer,
+    Extent,
+    Kernel,
+    Program,
+    Table,
+    kernels_of,
+    on_mesh,
+    packed_tables,
+    touched,
+)
 
+_SIGNATURE = "void EXPORTED(char *const *starts, const i64 *steps, i64 count, i64 lanes, const double *tables)"
+_VALUES_TAPED = 32_000  # so many states of one sample stay in the cache; empirical
 _PAGE = 4096
 _LARGE_ARENA = 50e6  # bytes: empirical
 _Work = ctypes.CFUNCTYPE(None, ctypes.POINTER(calls.Job), ctypes.c_void_p, ctypes.c_int64)
 
 
-@cache
-def _own_file(name: str) -> str:
-    return (Path(__file__).parent / name).read_text(encoding="utf-8")
-
-
 class CKernels:
     """The kernels of some programs. Building starts at once, in the background."""
 
-    name = "C"
+    name, suffix = "C", ".c"
 
     def __init__(self, parts: Sequence[Program | Adjoint], dtype: torch.dtype) -> None:
         self.lanes = vector_bytes() // dtype.itemsize
@@ -38,18 +45,25 @@ class CKernels:
         launches = [launch for part in parts for launch in part.launches]
         # A block of a 2D mesh does not fit the caches, and reads too many streams for the processor to follow.
         is_2d = any(buffer.extent[1] > 1 for launch in launches for buffer in touched(launch))
-        kernels = kernels_of(launches)
-        self.sources = [f"void EXPORTED{SIGNATURE} {function_body(k, tables, prefetch=is_2d)}" for k in kernels]
+        self.sources = {kernel: _definition(kernel, tables, prefetch=is_2d) for kernel in kernels_of(launches)}
         self.tables = packed_tables(list(tables))
         sizes = f"#define VECTOR_BYTES {vector_bytes()}\n#define WORKING_BYTES {dtype.itemsize}\n"
-        (self._driver,) = functions("", [_own_file("driver.c")])
-        self._addresses = dict(zip(kernels, functions(sizes + _own_file("vectors.h"), self.sources), strict=True))
+        self.prelude = sizes + source_files("cpu/vectors.h", "tables.h")
+        (self._driver,) = functions(CCompiler(), "", [source_files("cpu/driver.c")])
+        built = functions(CCompiler(), self.prelude, list(self.sources.values()))
+        self._addresses = dict(zip(self.sources, built, strict=True))
         self._plans: dict[tuple[int, int, Arrangement], Plan] = {}
+
+    def resources(self, kernel: Kernel) -> tuple[None, None]:
+        self._addresses[kernel].result()
+        return None, None
+
+    def taped_steps(self, values: int) -> int:
+        return _VALUES_TAPED // values
 
     def run(
         self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, iterations: int
     ) -> list[Tensor]:
-        """From the constants and the state, the last state. With an adjoint and its seeds, the gradients."""
         samples, threads = inputs[-1].shape[-1], torch.get_num_threads()
         plan = self._plan(program, adjoint, arrange(cells, samples, self.lanes, threads))
         outputs = [_allocated(buffer, cells, samples) for buffer in plan.outputs]
@@ -57,7 +71,7 @@ class CKernels:
         job = calls.Job.from_buffer_copy(plan.job)
         job.tensors, job.tables = (calls.Tensor * len(described))(*described), self.tables.ctypes.data
         job.samples, job.iterations = samples, iterations
-        size = plan.size + (iterations * job.state_bytes if adjoint else 0)
+        size = plan.layout.size + (iterations * job.state_bytes if adjoint else 0)
         if plan.team > 1:
             arena = _arena(size, plan)
             self._work(job, [(arena, rank) for rank in range(plan.team)])
@@ -65,6 +79,9 @@ class CKernels:
             blocks = samples if plan.strip else math.ceil(samples / self.lanes)
             self._work(job, [(_arena(size, plan), 0) for _ in range(min(threads, blocks))])
         return outputs
+
+    def release(self) -> None:
+        """An arena lasts for one call."""
 
     def _plan(self, program: Program, adjoint: Adjoint | None, arrangement: Arrangement) -> Plan:
         key = (id(program), id(adjoint), arrangement)
@@ -82,6 +99,20 @@ class CKernels:
                     result.result()
             finally:
                 job.is_cancelled = 1
+
+
+def _definition(kernel: Kernel, tables: dict[Table, int], *, prefetch: bool) -> str:
+    """A loop over one or more places in a row."""
+    lines = list(lines_of(kernel, tables))
+    slots = {line.access.slot for line in lines if line.access}
+    pointers = [f"char *p{slot} = starts[{slot}]; i64 step{slot} = steps[{slot}];" for slot in sorted(slots)]
+    before_loop, in_loop = [line.text for line in lines if not line.varies], []
+    for text, varies, access in lines:
+        if varies:
+            in_loop += [f"PREFETCH({access});", text] if prefetch and access else [text]
+    advance = "".join(f", p{slot} += step{slot}" for slot in sorted(slots - kernel.uniform))
+    loop = ["do {", *in_loop, f"}} while (--count{advance}, count);"]
+    return "\n".join([f"{_SIGNATURE} {{", "mask live = FIRST_LANES(lanes);", *pointers, *before_loop, *loop, "}"])
 
 
 def _allocated(buffer: Buffer, cells: Extent, samples: int) -> Tensor:

@@ -1,11 +1,11 @@
 """Where a program's buffers lie in the arena, and the calls of the driver that carry out its launches."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from torchdg.codegen.arena import Layout
 from torchdg.codegen.cpu import calls as c
 from torchdg.codegen.cpu.calls import Call, Calls, Job, Op
 from torchdg.codegen.program import (
@@ -62,52 +62,31 @@ class Plan:
         self, program: Program, adjoint: Adjoint | None, kernels: Mapping[Kernel, int], arrangement: Arrangement
     ) -> None:
         self.cells, self.lanes, self.strip, self.team = arrangement
-        self.kernels, self.size = kernels, 0
-        self.offsets: dict[Buffer, int] = {}
+        self.kernels, self.layout = kernels, Layout(self._bytes)
+        self.offsets = self.layout.offsets
         self.inputs, self.outputs = [*program.constants, *program.state], list(program.state)
-        self._reserve(program.state)
-        self.job = Job(lanes=self.lanes, strip=self.strip, team=self.team, state=0, state_bytes=self.size)
+        self.layout.reserve(program.state)
+        self.job = Job(lanes=self.lanes, strip=self.strip, team=self.team, state=0, state_bytes=self.layout.size)
         used = {buffer for launch in program.launches for buffer in touched(launch)}
-        self._reserve([*filter(used.__contains__, program.constants), *program.next_state, program.running])
+        self.layout.reserve([*filter(used.__contains__, program.constants), *program.next_state, program.running])
         self.job.running = self.offsets[program.running]
         zeros: list[Call] = []
         if adjoint is not None:
             sums = list(adjoint.constant_gradients.values())
             self.inputs += adjoint.seeds
             self.outputs = [*adjoint.seeds, *sums]
-            self._reserve([*self.outputs, *adjoint.state_gradients])
+            self.layout.reserve([*self.outputs, *adjoint.state_gradients])
             zeros = [self._whole(Op.FILL, buffer) for buffer in sums]
         reads = [self._transfer(Op.READ, b, index) for index, b in enumerate(self.inputs) if b in self.offsets]
         writes = [self._transfer(Op.WRITE, b, index) for index, b in enumerate(self.outputs, len(self.inputs))]
         self.job.enter, self.job.leave = Calls.of([*reads, *zeros]), Calls.of(writes)
-        self._lasting_size = self.size
         self.job.body = self._body(program.launches, program.next_state, program.state)
         if adjoint is not None:
             self.job.body_back = self._body(adjoint.launches, adjoint.state_gradients, adjoint.seeds)
-            self.job.tape = self.size
-
-    def _reserve(self, buffers: Iterable[Buffer]) -> None:
-        for buffer in buffers:
-            self.offsets[buffer] = self.size
-            self.size += self._bytes(buffer)
+            self.job.tape = self.layout.size
 
     def _body(self, launches: Sequence[Launch], results: Sequence[Buffer], homes: Sequence[Buffer]) -> Calls:
-        """A temporary buffer takes the place of one that is no longer needed, which is likely still in the cache."""
-        lasting, top = set(self.offsets), self._lasting_size
-        last_use = {buffer: index for index, launch in enumerate(launches) for buffer in touched(launch)}
-        free: dict[int, list[int]] = defaultdict(list)
-        planned: list[Call] = []
-        for index, launch in enumerate(launches):
-            temporaries = [buffer for buffer in dict.fromkeys(touched(launch)) if buffer not in lasting]
-            for buffer in temporaries:
-                if buffer not in self.offsets:
-                    size = self._bytes(buffer)
-                    self.offsets[buffer], top = (free[size].pop(), top) if free[size] else (top, top + size)
-            planned += self._calls(launch)
-            for buffer in temporaries:
-                if last_use[buffer] == index:
-                    free[self._bytes(buffer)].append(self.offsets.pop(buffer))
-        self.size = max(self.size, top)
+        planned = [call for launch in self.layout.placed(launches) for call in self._calls(launch)]
         for result, home in zip(results, homes, strict=True):
             planned.append(self._whole(Op.COPY, home))
             planned[-1].source = self._describe(result)

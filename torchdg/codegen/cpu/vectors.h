@@ -3,6 +3,7 @@
 
 typedef long long i64;
 #define LANES (VECTOR_BYTES / WORKING_BYTES)
+#define HELPER static inline
 #define INLINE static inline __attribute__((always_inline))
 
 /* A vector may start at any lane of a buffer, so it is aligned only as its numbers are. */
@@ -17,7 +18,10 @@ typedef int working_bits;
 #endif
 typedef working_bits mask __attribute__((vector_size(VECTOR_BYTES), aligned(WORKING_BYTES)));
 
+#define INFINITE __builtin_inf()
+#define NOT_A_NUMBER __builtin_nan("")
 #define CONVERT __builtin_convertvector
+#define NOT(a) (~(a))
 #define ALL(type, number) ((number) - (type){0})
 #define SELECT(type, m, a, b) \
   (type)((CONVERT(m, bits_##type) & (bits_##type)(a)) | (~CONVERT(m, bits_##type) & (bits_##type)(b)))
@@ -27,6 +31,14 @@ typedef working_bits mask __attribute__((vector_size(VECTOR_BYTES), aligned(WORK
 #define MINIMUM(type, a, b) SELECT(type, CONVERT((a < b) | (a != a), mask), a, b)
 #define BY_LANE(type, expression) \
   ({ type lanes = {0}; for (int i = 0; i < LANES; i++) lanes[i] = expression; lanes; })
+#define LANE(a) (a)[i]
+#define LIBRARY(name) __builtin_##name
+
+/* A function keeps a pointer and a step for each slot, and a mask of the lanes that are `live`. */
+#define LOAD(type, slot, entry) ((type *)p##slot)[entry]
+#define STORE(type, slot, entry, value) LOAD(type, slot, entry) = SELECT(type, live, value, LOAD(type, slot, entry))
+#define ADD_TO(type, slot, entry, value) STORE(type, slot, entry, LOAD(type, slot, entry) + value)
+#define PREFETCH(type, slot, entry) __builtin_prefetch((type *)(p##slot + step##slot) + entry)
 
 /* A mask of the first lanes is a window on these. */
 static const working_bits sixteen_ones_then_zeros[32] = {-1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1};
@@ -110,22 +122,3 @@ static inline f64 pow_f64(f64 x, f64 y) {
 #define exp_f32(a) CONVERT(exp_f64(CONVERT(a, f64)), f32)
 #define log_f32(a) CONVERT(log_f64(CONVERT(a, f64)), f32)
 #define pow_f32(a, b) CONVERT(pow_f64(CONVERT(a, f64), CONVERT(b, f64)), f32)
-
-/* `tables` begins with the start and the length of each table. */
-static inline double search(const double *tables, int table, double x, int or_equal) {
-  const double *knots = tables + (i64)tables[2 * table];
-  i64 low = 0, high = (i64)tables[2 * table + 1];
-  while (low < high) {
-    i64 middle = (low + high) / 2;
-    if (or_equal ? knots[middle] > x : knots[middle] >= x) high = middle;
-    else low = middle + 1;
-  }
-  return (double)low;
-}
-
-/* An index out of range gives NaN, and so a status. */
-static inline double look_up(const double *tables, int table, double index) {
-  double length = tables[2 * table + 1];
-  if (index < 0) index += length;
-  return index >= 0 && index < length ? tables[(i64)(tables[2 * table] + index)] : __builtin_nan("");
-}
