@@ -1,16 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: gains test test-slow lint docs
+.PHONY: gains test test-slow test-gpu lint docs
 
 gains: .venv/installed
 	$(BIN)/torchdg gains advection
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 8 -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 8 -m "not slow and not gpu"
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 8 -m slow
+	$(BIN)/pytest -n auto --maxprocesses 8 -m "slow and not gpu"
+
+test-gpu: .venv/installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 -p tests.gpu.simulation -m gpu
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

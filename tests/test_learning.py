@@ -209,7 +209,7 @@ def test_a_step_of_an_optimiser_builds_nothing(monkeypatch):
     result, optimizer = result_of(Pipe(pointwise(network)), "on"), torch.optim.SGD(network.parameters(), 0.01)
     (first := result()).backward()
     optimizer.step()
-    monkeypatch.setattr(compiler, "_compile", None)
+    monkeypatch.setattr(compiler.CCompiler, "compile", None)
     (second := result()).backward()
     assert second < first
 

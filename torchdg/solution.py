@@ -1,9 +1,9 @@
 """What a solve returns."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdg._utils.files import PathLike
 from torchdg._utils.limits import check_bytes, check_choice
 from torchdg._utils.snapshot import snapshot
+from torchdg._utils.transfers import implicit_transfers
 from torchdg.dg.element import NORMS, Element, Rule, norm_rule
 from torchdg.dg.evaluation import Scattered
 from torchdg.dg.mesh import Mesh
@@ -30,9 +31,25 @@ from torchdg.timestepping.generated import KernelChecks
 from torchdg.writers.data import Backdrop, GriddedSolution, Histories, Picture, Shown
 from torchdg.writers.results import SOLUTION_SUFFIXES, check_result_path, save_histories, save_solution
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
 _VALUES_PER_PASS = 2_000_000  # samples × points that are evaluated at once
 _NO_STATES = "this solution kept only its peaks, and its history at its gauges. For more, solve with keep_states=True"
 _MOST_FRAMES = 200
+
+
+def _with_transfers(
+    method: Callable[Concatenate["Solution", Arguments], Result],
+) -> Callable[Concatenate["Solution", Arguments], Result]:
+    """For a method that calls the physics."""
+
+    @wraps(method)
+    def wrapped(self: "Solution", /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with implicit_transfers(self.device):
+            return method(self, *arguments, **options)
+
+    return wrapped
 
 
 class Solution:
@@ -46,7 +63,8 @@ class Solution:
         status: A `Status` for each sample, [sample].
         time: The time that each sample reached, [sample].
         steps: The steps that each sample took, [sample].
-        path: What took them: generated `C` or `Triton` kernels, or `eager` torch.
+        path: What took them: generated `C` or `CUDA` kernels, or `eager` torch.
+        device: Where they were taken, and where every tensor is that the solution gives.
 
     Examples:
         >>> problem = torchdg.get_problem("advection")
@@ -63,6 +81,7 @@ class Solution:
         self._balance = self._engine.scheme.balance(totals)
         self.problem, self.mu, self.times = solve.engine.problem, solve.mu.clone(), self.time.new_tensor(solve.times)
         self.path, self._at_gauges, self._on_maps = solve.path, solve.at_gauges, solve.maps
+        self.device = solve.engine.device
 
     def __repr__(self) -> str:
         failed = int((~self.ok).sum())
@@ -115,6 +134,7 @@ class Solution:
         """
         return self._evaluate(x, slice(None))
 
+    @_with_transfers
     def fields(self, x: Any) -> dict[str, Float[Tensor, "... point"]]:
         """The problem's `output_fields`.
 
@@ -127,7 +147,7 @@ class Solution:
         Raises:
             InputError: If a point is outside the domain, or the solve did not keep its states there.
         """
-        return self._reading(x).fields()
+        return {name: field.to(self.device) for name, field in self._reading(x).fields().items()}
 
     def cell_averages(self) -> Float[Tensor, "sample time variable *cell"]:
         """Returns the means that the scheme conserves, weighted by any capacity, as [sample, time, variable, *cell]."""
@@ -201,7 +221,7 @@ class Solution:
         tracked = self._tracker.request.gauges if self._tracker and gauges is None else None
         places = tracked or gauges_of(self._problem, gauges)
         points = np.array(list(places.values()))
-        values = {name: field.numpy() for name, field in self._reading(points).results().items() if field.ndim > 1}
+        values = {name: field for name, field in self._arrays(points).items() if field.ndim > 1}
         coordinates, mu = dict(zip(AXES, points.T, strict=False)), columns(self._problem.parameters, self.mu)
         times, start = (self.times.cpu().numpy(), self.time.cpu().numpy()), self._problem.case_details.start
         save_histories(Histories(list(places), coordinates, times[0], values, mu, times[1], start), path)
@@ -244,15 +264,17 @@ class Solution:
         picture = self._picture({}, [count - 1] if is_map else spread_moments(count), show, deviation)
         save_figure(next(solution_maps(picture, [-1])) if is_map else profiles(picture), path)
 
+    @_with_transfers
     def _picture(
         self, gauges: Gauges, moments: Sequence[int], show: str | Sequence[str] | None, deviation: bool
     ) -> Picture:
         problem, axes = self._problem, grid_axes(None, self._engine.mesh, self._engine.operator.element.degree)
         reading = self._reading(np.array(list(gauges.values())) if gauges else grid_points(axes), list(moments))
-        shape, fields = [len(gauges)] if gauges else [len(line) for line in axes], reading.fields()
+        shape = [len(gauges)] if gauges else [len(line) for line in axes]
+        fields = {name: field.cpu() for name, field in reading.fields().items()}
 
         def values(name: str, is_deviation: bool = False) -> Float[np.ndarray, "sample time *point"]:
-            return reading.quantity(name, deviation=is_deviation)[self.ok.cpu()].unflatten(-1, shape).numpy()
+            return reading.quantity(name, deviation=is_deviation)[self.ok].unflatten(-1, shape).cpu().numpy()
 
         style = problem.equation.presentation
         wanted = style.shown(problem.equation.variables, fields, problem.dimension, bool(gauges), deviation)
@@ -273,8 +295,8 @@ class Solution:
     @torch.no_grad()
     def _on_grid(self, x: Any) -> GriddedSolution:
         problem, axes = self._problem, grid_axes(x, self._engine.mesh, self._engine.operator.element.degree)
-        reading, shape = self._reading(grid_points(axes)), [len(line) for line in axes]
-        fields = {name: field.unflatten(-1, shape).numpy() for name, field in reading.results().items()}
+        shape, arrays = [len(line) for line in axes], self._arrays(grid_points(axes))
+        fields = {name: field.reshape(*field.shape[:-1], *shape) for name, field in arrays.items()}
         return GriddedSolution(
             legend=legend_of(problem),
             problem=problem.name,
@@ -289,14 +311,18 @@ class Solution:
             balance=self._balance.arrays(legend_of(problem)) if self._balance else {},
         )
 
+    @_with_transfers
+    def _arrays(self, x: Any) -> dict[str, Float[np.ndarray, "... point"]]:
+        return {name: field.cpu().numpy() for name, field in self._reading(x).results().items()}
+
     def _reading(self, x: Any, moments: Sequence[int] | slice = slice(None)) -> Reading:
-        engine, lines = self._engine, coordinates_of(x, self._engine.mesh.dimension, torch.device("cpu"))
-        at = ensemble(self._problem.parameters, self.mu.cpu())
+        engine, lines = self._engine, coordinates_of(x, self._engine.mesh.dimension, self.device)
+        at = ensemble(self._problem.parameters, self.mu)
         fields = engine.assembler.fields_at(at, Scattered(engine.mesh, engine.operator.element, lines))
         at = at.replace(**{name: field[0] if field.ndim > 2 else field for name, field in fields.items()})
         at = at.replace(**{name: line[:, None] for name, line in zip(AXES, lines, strict=False)})
-        history = self._evaluate(x, moments).cpu()
-        return Reading(self._problem, history, at.replace(t=self.times[moments].cpu()[:, None, None]))
+        history = self._evaluate(x, moments)
+        return Reading(self._problem, history, at.replace(t=self.times[moments][:, None, None]))
 
     def _evaluate(self, x: Any, moments: Sequence[int] | slice) -> Float[Tensor, "sample time variable point"]:
         engine, operator = self._engine, self._engine.operator
@@ -326,6 +352,7 @@ class Solution:
             raise InputError(_NO_STATES)
         return self._kept
 
+    @_with_transfers
     def _by_part(self, function: Any, coefficients: Tensor, points: int) -> Tensor:
         """`function(at, c, time)` at each time, for a few samples at a time, with the sample axis put first."""
         # Each part's coefficients are copied, which for a gauge on a large mesh is the most of the work.

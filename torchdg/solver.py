@@ -1,5 +1,6 @@
 """The solver that users hold."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchdg._utils.autograd import refuse_function_transforms
 from torchdg._utils.files import PathLike
 from torchdg._utils.limits import check_number
+from torchdg._utils.transfers import implicit_transfers
 from torchdg._utils.trees import tensors_of
 from torchdg.dg.boundaries import Boundary, by_name, holds_steady_state
 from torchdg.dg.fluxes import NumericalFlux
@@ -32,6 +34,7 @@ from torchdg.problems.definition import Interval, has_own
 from torchdg.problems.parameters import Samples
 from torchdg.solution import Solution
 from torchdg.timestepping.batching import chunk_size
+from torchdg.timestepping.devices import built_for, gpu_pays, may_move
 from torchdg.timestepping.engine import Engine
 from torchdg.timestepping.runge_kutta import ButcherTableau
 from torchdg.timestepping.settings import Settings, build_engine, with_basis
@@ -67,7 +70,7 @@ class Solver:
             general scheme is 0.1, or 1.6/(q+1)² past q = 3.
         max_step: A bound on Δt.
         dtype: The time loop's precision. Assembly is always in float64.
-        device: `cpu`, `cuda`, `cuda:N`, or `auto` for a GPU if there is one.
+        device: `cpu`, `cuda`, `cuda:N`, or `auto` for a GPU on each solve that is large enough to gain by it.
         compile: `on` for generated kernels, `off` for eager torch, or `auto` for kernels on all but small jobs.
         memory: The gigabytes within which samples are worked on; by default 2, or 60% of a GPU's free memory.
 
@@ -123,13 +126,17 @@ class Solver:
         super().__setattr__(name, value)
 
     def _build(self) -> None:
+        built_for(self._given.device, self._build_on)
+
+    def _build_on(self, device: torch.device) -> None:
         problem = self._problem
         check_definition(problem)
         check_form(problem, self._given.boundaries)
-        self._settings = settings = with_basis(problem, self._given)
+        self._settings = settings = replace(with_basis(problem, self._given), device=device)
         self._engine = engine = build_engine(problem.as_solved(str(settings.basis)), settings)
         vars(self).update(problem=problem, degree=engine.operator.element.degree, basis=settings.basis)
-        vars(self).pop("_near_steady_state", None)
+        for name in ("_near_steady_state", "_on_gpu"):
+            vars(self).pop(name, None)
         self._chunk, self._parts = chunk_size(engine.sample_bytes, settings.memory, engine.device), _parts_of(problem)
         self._checked: list[tuple[float, Tensor, Tensor]] = []
         self._has_checked_speeds, self._is_steady = False, cast(bool | None, None)
@@ -187,33 +194,64 @@ class Solver:
                 nothing: it gets a `Status`.
         """
         refuse_function_transforms()
-        needs_steady_state, problem = self.needs_steady_state(initial), self._engine.problem
+        self._refresh()
+        problem = self._engine.problem
         request = None if track is None and keep_states else Request(problem, Track() if track is None else track)
-        engine = self._near_steady_state if needs_steady_state else self._engine
-        mu = problem.parameters.validate(mu).to(engine.device)
-        output_times = _output_times(problem, final_time, times)
+        mu, output_times = problem.parameters.validate(mu), _output_times(problem, final_time, times)
         start_time = check_number("start_time", start_time, allow_zero=True)
         if output_times[0] < start_time:
             raise InputError(f"the time {output_times[0]:g} is before the start_time, {start_time:g}")
-        default = (
-            problem.initial_state if has_own(problem, "initial_state") else engine.surrogate or problem.steady_state
-        )
-        start = default if initial is None else initial
-        start = start if callable(start) else self._nodal_values(start, len(mu))
+        solver = self._on_gpu if self._moves(mu, initial, (start_time, output_times[-1])) else self
         is_detached = checkpoint is not None or distributed
-        if is_detached and torch.is_grad_enabled() and any(part.requires_grad for part in tensors_of((mu, start))):
+        if is_detached and torch.is_grad_enabled() and any(part.requires_grad for part in tensors_of((mu, initial))):
             raise InputError("a solve that has a checkpoint, or is distributed, has no gradient. Detach its input")
+        with implicit_transfers(solver._engine.device):
+            solve = solver._job(mu, start_time, output_times, initial, request, keep_states)
+            with torch.no_grad() if is_detached else nullcontext():
+                run_in_chunks(solve, solver._chunk, checkpoint, distributed, progress)
+            return Solution(solve)
+
+    def _job(
+        self, mu: Samples, start_time: float, times: list[float], initial: Any, request: Request | None, keeps: bool
+    ) -> Solve:
+        needs_steady_state = self.needs_steady_state(initial)
+        engine = self._near_steady_state if needs_steady_state else self._engine
+        mu, start = mu.to(engine.device), self._start(engine, initial, len(mu))
         tracker = None if request is None else Tracker(engine, request)
-        self._check_physics(engine, mu, start, (start_time, output_times[-1]), needs_steady_state)
-        if callable(start) and (initial is not None or has_own(problem, "initial_state")):
-            start = partial(_at_time, start, start_time)
-        solve = Solve(engine, mu, start_time, output_times, start, needs_steady_state, tracker, keep_states)
+        self._check_physics(engine, mu, start, (start_time, times[-1]), needs_steady_state)
+        start = self._timed(start, initial, start_time)
+        solve = Solve(engine, mu, start_time, times, start, needs_steady_state, tracker, keeps)
         if engine.prior is not None:
             engine.prior.warn_outside_box(mu)
-        self._check_resolution(engine, mu.detach().cpu(), output_times[-1])
-        with torch.no_grad() if is_detached else nullcontext():
-            run_in_chunks(solve, self._chunk, checkpoint, distributed, progress)
-        return Solution(solve)
+        self._check_resolution(engine, mu.detach().cpu(), times[-1])
+        return solve
+
+    def _start(self, engine: Engine, initial: Any, samples: int) -> StateFunction | Tensor:
+        problem = self._engine.problem
+        if initial is not None:
+            return initial if callable(initial) else self._nodal_values(initial, samples)
+        return problem.initial_state if has_own(problem, "initial_state") else engine.surrogate or problem.steady_state
+
+    def _timed(self, start: StateFunction | Tensor, initial: Any, time: float) -> StateFunction | Tensor:
+        """A steady state or a prior is given no time."""
+        is_timed = callable(start) and (initial is not None or has_own(self._engine.problem, "initial_state"))
+        return partial(_at_time, cast(StateFunction, start), time) if is_timed else start
+
+    def _moves(self, mu: Samples, initial: Any, span: Interval) -> bool:
+        """Whether `auto` takes this solve to the GPU."""
+        if not may_move(self._given.device) or self._engine.device.type != "cpu":
+            return False
+        if isinstance(initial, Tensor) and not initial.is_cpu:
+            return True
+        start = self._start(self._engine, initial, len(mu))
+        return gpu_pays([self._engine], mu, self._timed(start, initial, span[0]), span)
+
+    @cached_property
+    def _on_gpu(self) -> "Solver":
+        twin = copy.copy(self)
+        twin._given = replace(self._given, device="cuda")
+        twin._build()
+        return twin
 
     def needs_steady_state(self, initial: object = None) -> bool:
         """Whether a solve uses the steady state: to start from, on a boundary, or in its prior.

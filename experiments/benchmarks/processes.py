@@ -16,7 +16,7 @@ def versions(context: Context) -> dict[str, Path]:
 
 
 def environment(version: Path, cache: str) -> dict[str, str]:
-    caches = dict.fromkeys(("TORCHDG_CACHE", "TORCHINDUCTOR_CACHE_DIR", "TRITON_HOME"), cache)
+    caches = dict.fromkeys(("TORCHDG_CACHE", "TORCHINDUCTOR_CACHE_DIR"), cache)
     return os.environ | caches | {"PYTHONPATH": str(version)}
 
 

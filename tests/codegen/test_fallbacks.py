@@ -6,7 +6,7 @@ import torch
 
 import torchdg
 from tests.helpers import Transport
-from torchdg.codegen.cpu import compiler, printer
+from torchdg.codegen import building, printer
 
 MU = [[0.5], [0.7], [1.0]]
 
@@ -35,7 +35,7 @@ def assert_falls_back(problem, cause):
 @pytest.fixture
 def empty_caches(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHDG_CACHE", str(tmp_path))
-    monkeypatch.setattr(compiler, "_functions", {})
+    monkeypatch.setattr(building, "_functions", {})
 
 
 def test_physics_that_cannot_be_traced_is_named_with_its_line():

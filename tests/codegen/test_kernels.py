@@ -42,7 +42,7 @@ def arrangements(monkeypatch):
 def test_values_and_gradients_are_eagers_on_many_samples_and_on_one_large_mesh(
     scheme, vector_bytes, threads, arrangements, device
 ):
-    path = "C" if device == "cpu" else "Triton"
+    path = "C" if device == "cpu" else "CUDA"
     threads(2)
     assert_same_as_eager(scheme, path, samples=19, cells=(7, 5), device=device)
     assert_same_as_eager(scheme, path, samples=1, cells=(203, 6), device=device)

@@ -10,6 +10,7 @@ import torch
 
 from tests.codegen.functions import ALL, assert_like_torch
 from tests.codegen.schemes import assert_same_as_eager
+from torchdg.codegen import building
 from torchdg.codegen.cpu import compiler, loop
 
 COMPILERS = {
@@ -42,11 +43,11 @@ def require(*commands):
 @pytest.fixture
 def narrow_sources(monkeypatch, tmp_path):
     """Sixteen bytes are the width of aarch64's vectors, and of the oldest x86-64's."""
-    sources, build = [], compiler._compile
+    sources, build = [], compiler.CCompiler.compile
     monkeypatch.setattr(loop, "vector_bytes", lambda: 16)
-    monkeypatch.setattr(compiler, "_functions", {})
+    monkeypatch.setattr(building, "_functions", {})
     monkeypatch.setenv("TORCHDG_CACHE", str(tmp_path))
-    monkeypatch.setattr(compiler, "_compile", lambda source, path: (sources.append(source), build(source, path)))
+    monkeypatch.setattr(compiler.CCompiler, "compile", lambda *call: (sources.append(call[1]), build(*call)))
     return sources
 
 

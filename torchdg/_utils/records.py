@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 Record = dict[str, Any]
 
-_TEXT_COLUMNS = ("basis", "variable", "worst_mu", "parameter", "gauge", "measure")
+_TEXT_COLUMNS = ("name", "basis", "variable", "worst_mu", "parameter", "gauge", "measure")
 
 
 class Records:
@@ -19,11 +19,13 @@ class Records:
     Attributes:
         records: Its rows, as flat dicts, with None where a value is undefined.
         failures: One line for each run that failed.
-        paths: What took the steps in this process: generated `C` or `Triton` kernels, or `eager` torch.
+        paths: What took the steps in this process: generated `C` or `CUDA` kernels, or `eager` torch.
+        devices: Where it did, such as `cpu` or `cuda:0`.
         notes: What the table's marks mean, and what should be doubted.
     """
 
     _COLUMNS: Mapping[str, Callable[[Any], str]]
+    devices: Sequence[str] = ()
 
     def __init__(
         self, title: str, records: list[Record], failures: list[str], paths: list[str], notes: list[str]

@@ -75,6 +75,15 @@ def build_parser() -> argparse.ArgumentParser:
     _add_format(calibrate)
     _add_mesh(calibrate)
     _add_scheme(calibrate)
+
+    kernels = _command(commands, "kernels", "build a problem's kernels, and list them", has_final_time=False)
+    kernels.add_argument("--target", choices=("cpu", "cuda"), default="cpu", help="cuda needs no GPU (default: cpu)")
+    kernels.add_argument("--arch", metavar="sm_NN", help="the GPU's architecture (default: sm_80)")
+    kernels.add_argument("--adjoint", action="store_true", help="also those of the gradient in the parameters")
+    kernels.add_argument("--out", metavar="DIR", help="write each kernel's source there")
+    _add_format(kernels)
+    _add_mesh(kernels)
+    _add_scheme(kernels, runs=False)
     return parser
 
 
@@ -146,7 +155,7 @@ def _add_format(parser: Any) -> None:
     parser.add_argument("--format", choices=("table", "json", "csv"), default="table", help="default: table")
 
 
-def _add_scheme(parser: argparse.ArgumentParser) -> None:
+def _add_scheme(parser: argparse.ArgumentParser, *, runs: bool = True) -> None:
     scheme = parser.add_argument_group("scheme")
     scheme.add_argument("--flux", choices=("rusanov", "hll"), help="default: rusanov; hll for a case")
     scheme.add_argument("--quadrature", choices=("lobatto", "legendre"), help="the family of the nodes")
@@ -159,8 +168,10 @@ def _add_scheme(parser: argparse.ArgumentParser) -> None:
     )
     scheme.add_argument("--cfl", type=float, help="default: 0.1 up to degree 3, then less")
     scheme.add_argument("--max-step", type=float, metavar="DT", help="a bound on the time step")
+    scheme.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
+    if not runs:
+        return
     running = parser.add_argument_group("running")
-    running.add_argument("--device", default="auto", metavar="auto|cpu|cuda", help="default: auto")
+    running.add_argument("--device", default="auto", metavar="auto|cpu|cuda", help="default: auto, by the job's size")
     running.add_argument("--compile", choices=("auto", "on", "off"), default="auto", help="default: auto")
-    running.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
     running.add_argument("--memory", type=float, metavar="GB", help="default: 2, or 60%% of a GPU's free memory")

@@ -1,6 +1,7 @@
 """The subcommands. Each checks its input and its output paths before any long work."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from torchdg._utils.files import cache_folder
 from torchdg.catalog import BUILT_IN, find_problem, get_problem
@@ -28,6 +29,8 @@ from torchdg.readers.inputs import read_parameters
 from torchdg.studies.calibration import calibrate
 from torchdg.studies.convergence import convergence
 from torchdg.studies.gains import gain_statistics
+from torchdg.studies.kernels import list_kernels
+from torchdg.timestepping.settings import Settings
 from torchdg.writers.results import check_result_path
 
 
@@ -78,7 +81,7 @@ def run_gains(options: Namespace) -> int:
     finally:
         print_records(statistics, options.format)
     report_notes(statistics.notes)
-    report_paths(statistics.paths)
+    report_paths(statistics.paths, statistics.devices)
     if options.plot and any(row.isfinite().any() for row in statistics.gains.values()):
         statistics.plot(options.plot)
     return report_failures(statistics.failures, int(statistics.failed.sum()))
@@ -92,7 +95,7 @@ def run_convergence(options: Namespace) -> int:
         result = convergence(problem, mu, progress=progress, **study_options(problem, options))
     print_records(result, options.format)
     report_notes(result.notes)
-    report_paths(result.paths)
+    report_paths(result.paths, result.devices)
     return report_failures(result.failures, len(result.failures))
 
 
@@ -113,7 +116,18 @@ def run_calibrate(options: Namespace) -> int:
         )
     print_records(result, options.format)
     report_notes(result.notes)
-    report_paths(result.paths)
+    report_paths(result.paths, result.devices)
     if options.plot:
         result.plot(options.plot)
+    return 0
+
+
+def run_kernels(options: Namespace) -> int:
+    problem = get_problem(options.problem)
+    settings = Settings(degree=options.degree, basis=options.basis, **solver_options(problem, options))
+    kernels = list_kernels(problem, settings, options.target, options.arch, adjoint=options.adjoint)
+    if options.out is not None:
+        kernels.save(Path(options.out))
+        note(f"wrote {len(kernels.sources)} files to {options.out}")
+    print_records(kernels, options.format)
     return 0

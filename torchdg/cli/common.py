@@ -20,7 +20,6 @@ from torchdg.errors import InputError
 from torchdg.priors.storage import load_prior, shipped_path
 from torchdg.problems.base import Problem
 from torchdg.problems.parameters import Samples
-from torchdg.timestepping.batching import resolve_device
 from torchdg.writers.formats import as_text
 
 _FAILURES_SHOWN = 10
@@ -28,15 +27,13 @@ _SECONDS_BETWEEN_LINES = 15
 
 
 def solver_options(problem: Problem, options: Namespace) -> dict[str, Any]:
-    names = ("cells", "prior", "flux", "quadrature", "nodes", "limiters", "cfl", "max_step")
-    given = {
-        name: value for name in (*names, "device", "compile", "memory") if (value := getattr(options, name)) is not None
-    }
+    names: tuple[str, ...] = ("cells", "prior", "flux", "quadrature", "nodes", "limiters", "cfl", "max_step")
+    names += ("device", "compile", "memory")
+    given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
     if options.network is not None:
         if options.prior in (None, "shipped", "exact"):
             raise InputError("--network needs --prior FILE, which holds its weights")
-        prior = load_prior(problem, options.prior, network=get_network(options.network))
-        given["prior"] = prior.to(resolve_device(given.get("device", "cpu")))
+        given["prior"] = load_prior(problem, options.prior, network=get_network(options.network)).requires_grad_(False)
     if given.get("limiters") == ["none"]:
         given["limiters"] = ()
     return given | ({"dtype": getattr(torch, options.dtype)} if options.dtype else {})
@@ -121,10 +118,10 @@ def report_notes(lines: Sequence[str]) -> None:
         note(line)
 
 
-def report_paths(paths: Sequence[str]) -> None:
+def report_paths(paths: Sequence[str], devices: Sequence[str]) -> None:
     if paths:
         ways = ("eagerly" if path == "eager" else f"on generated {path} kernels" for path in paths)
-        note(f"ran {', and in part '.join(ways)}")
+        note(f"ran {', and in part '.join(ways)} (device: {' and '.join(devices)})")
 
 
 def report_failures(lines: Sequence[str], count: int) -> int:

@@ -76,7 +76,7 @@ def _report(solution: Solution, options: Namespace, track: Track | None) -> int:
         if track is not None and solution.ok.any():
             print_records(solution.peaks, options.format)
             report_notes(solution.peaks.notes)
-    report_paths([solution.path])
+    report_paths([solution.path], [str(solution.device)])
     reached = f"{int(solution.ok.sum()):,} of {len(solution.mu):,} samples reached t={solution.times[-1]:g}"
     note(f"wrote {', '.join(written)}: {reached}" if written else reached)
     report_notes(solution.notes())

@@ -35,6 +35,7 @@ Item = TypeVar("Item")
 
 # Ranks meet only at the start and the end of a run, and may finish far apart. One that dies ends the wait.
 PATIENCE = timedelta(days=20)
+_ODD = 0x61C8864680B583EB  # 2⁶⁴ over the square of the golden ratio
 Identity = Iterable[bytes]
 """All that a result depends on."""
 Chunk = dict[str, Tensor]
@@ -128,7 +129,7 @@ class Ranks:
 
 @contextmanager
 def joined_ranks(distributed: bool) -> Iterator[Ranks]:
-    """In a gloo group of their own, whatever the back end: results are on the CPU, and ranks may share a GPU."""
+    """In a gloo group of their own, whatever the back end, so that ranks may share a GPU."""
     if not (distributed and dist.is_available() and dist.is_initialized()):
         yield Ranks(None)
         return
@@ -183,14 +184,25 @@ class ChunkStore:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with atomic_path(self.folder / name) as draft:
-                draft.write_bytes(safetensors.torch.save({key: part.contiguous() for key, part in chunk.items()}))
+                draft.write_bytes(safetensors.torch.save({key: part.cpu().contiguous() for key, part in chunk.items()}))
         except (OSError, InputError) as error:
             self._writable = False
             warnings.warn(f"this run cannot be resumed if it is interrupted: {error}", TorchDGWarning, stacklevel=2)
 
 
 def bytes_of(tree: object) -> Iterator[bytes]:
-    return (tensor.detach().cpu().numpy().tobytes() for tensor in tensors_of(tree))
+    """A GPU's tensor stays there, and gives a checksum."""
+    for tensor in map(Tensor.detach, tensors_of(tree)):
+        yield (tensor if tensor.is_cpu else _checksum(tensor)).cpu().numpy().tobytes()
+
+
+def _checksum(tensor: Tensor) -> Int[Tensor, ""]:
+    """Each number's bits are mixed with its place, by shifts and odd factors. Whole numbers wrap around."""
+    bits = tensor.double().flatten().contiguous().view(torch.int64)
+    bits = bits + _ODD * torch.arange(1, len(bits) + 1, device=bits.device)
+    for shift in (32, 29, 32):
+        bits = _ODD * (bits ^ ((bits >> shift) & (2 ** (64 - shift) - 1)))
+    return bits.sum()
 
 
 def first_rates(engine: Engine, inputs: Inputs, first: LoopState) -> Iterator[bytes]:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdg._utils.files import PathLike
 from torchdg._utils.records import Record, Records, number
+from torchdg._utils.transfers import implicit_transfers
 from torchdg.ensembles.sketch import QuantileSketch
 from torchdg.ensembles.tracking import Measure, Measured, Tracker, in_a_name
 from torchdg.equations.point import AXES
@@ -71,7 +72,7 @@ class PeakStatistics(Records):
     @cached_property
     def maps(self) -> dict[str, Float[Tensor, "*cell"]]:
         """At the cells' centres, by names such as `peak_level_mean`, `arrival_p05` and `h_above_0_1_chance`."""
-        return {layer.name: torch.from_numpy(layer.values) for layer in self._layers}
+        return {layer.name: torch.from_numpy(layer.values).to(self._mu.device) for layer in self._layers}
 
     def save(self, path: PathLike) -> None:
         """Write each sample's peaks at the gauges, and its μ, to a `.csv` file."""
@@ -85,7 +86,8 @@ class PeakStatistics(Records):
         problem, layers = self._problem, self._layers
         if not self._ok.any():
             raise InputError("every sample failed, so there are no maps")
-        fields = self._tracker.mapped_fields(ensemble(problem.parameters, self._mu[self._ok][:1]))
+        with implicit_transfers(self._mu.device):
+            fields = self._tracker.mapped_fields(ensemble(problem.parameters, self._mu[self._ok][:1]))
         edges, crs = self._tracker.engine.mesh.edges, problem.case_details.crs
         maps = PeakMaps(
             problem.name,

@@ -38,10 +38,12 @@ class GaugeModel:
     def __init__(self, solver: Solver, records: GaugeRecords) -> None:
         self.solver, self.records, self.varied = solver, records, solver.problem.parameters.varied
         self.paths: set[str] = set()
+        self.devices: set[str] = set()
 
     def __call__(self, fractions: Fractions) -> Readings:
         solution = self.solver.solve(self.mu(fractions), times=self.records.times.tolist())
         self.paths.add(solution.path)
+        self.devices.add(str(solution.device))
         return torch.where(solution.ok[:, None].cpu(), self.read(solution)[:, *self.records.indices], torch.nan)
 
     def mu(self, fractions: Fractions) -> Samples:
@@ -54,8 +56,8 @@ class GaugeModel:
         records, variables = self.records, solution.problem.equation.variables
         values = solution.fields(records.places) if "level" in records.quantities else {}
         if any(name in variables for name in records.quantities):
-            values |= zip(variables, solution.history(records.places).cpu().unbind(dim=2), strict=True)
-        return torch.stack([values[name] for name in records.quantities], dim=1)
+            values |= zip(variables, solution.history(records.places).unbind(dim=2), strict=True)
+        return torch.stack([values[name] for name in records.quantities], dim=1).cpu()
 
 
 class Calibration(Records):
@@ -95,6 +97,7 @@ class Calibration(Records):
         title = f"Fit of {problem.name} to {len(records.values):,} readings, with a noise of {noises}"
         rows = [self._record(index, doubt is None) for index, doubt in enumerate(doubts)]
         super().__init__(title, rows, [], sorted(model.paths), notes)
+        self.devices = sorted(model.devices)
         self._headings = {"standard_error": "standard error", "low": f"{CONFIDENCE:.0%} from", "high": "to"}
 
     @torch.no_grad()

@@ -24,8 +24,8 @@ from torchdg.priors.selection import PriorChoice, choose_prior
 from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.checks import check_definition, check_form, check_speeds, check_steadiness
 from torchdg.problems.definition import lengths_of, on_boundary, on_grid, steady_fields
-from torchdg.problems.parameters import ensemble, survey
-from torchdg.timestepping.batching import resolve_device
+from torchdg.problems.parameters import Samples, ensemble, survey
+from torchdg.timestepping.devices import built_for, gpu_pays, may_move
 from torchdg.timestepping.engine import Engine
 from torchdg.timestepping.generated import GeneratedRunner, KernelChecks
 from torchdg.timestepping.loop import EagerRunner
@@ -93,10 +93,8 @@ class Comparison:
         check_definition(problem)
         if problem.scheme_type.is_well_balanced:
             raise InputError(f"{problem.name} has no gains to study: its scheme is well-balanced already. Use solve")
-        self.problem = problem
+        self.problem, self._prior_choice, self._asked_device = problem, prior, options.get("device", "cpu")
         self.options: dict[str, Any] = dict(options)
-        self.options["boundaries"] = _steady_boundaries(problem, options.get("boundaries", problem.study_boundaries))
-        check_form(problem, self.options["boundaries"])
         self.degrees = distinct("degrees", problem.degrees if degrees is None else degrees)
         for degree in self.degrees:
             check_integer("degree", degree, 0, MAX_DEGREE)
@@ -104,21 +102,39 @@ class Comparison:
         self.final_time = check_number(
             "final_time", problem.final_time if final_time is None else final_time, allow_zero=True
         )
-        boundaries, mu = (
-            by_face(problem.equation, problem.dimension, self.options["boundaries"]),
-            survey(problem.parameters),
-        )
-        check_speeds(problem, mu, problem.steady_state, boundaries, (0.0, self.final_time))
-        self._is_steady = check_steadiness(problem, mu, boundaries)
-        self.device = self.options["device"] = resolve_device(options.get("device", "cpu"))
         asked = None if bases is None else [check_choice("basis", basis, BASES) for basis in distinct("bases", bases)]
-        self.prior = None if asked == ["polynomial"] else choose_prior(problem, prior, self.device)
+        self._has_prior = asked != ["polynomial"]
+        built_for(self._asked_device, lambda device: self._check_physics(options))
+        built_for(self._asked_device, self._place)
         self.bases = asked or [basis for basis in BASES if self.prior and not self.prior.refusal(basis)]
         self.enriched = [basis for basis in self.bases if basis != "polynomial"]
         self._runners: dict[Engine, EagerRunner] = {}
         self._findings = KernelChecks()
 
-    def engines(self, cells: Any) -> dict[tuple[str, int], Engine]:
+    def _check_physics(self, options: Mapping[str, Any]) -> None:
+        problem, mu = self.problem, survey(self.problem.parameters)
+        self.options["boundaries"] = _steady_boundaries(problem, options.get("boundaries", problem.study_boundaries))
+        check_form(problem, self.options["boundaries"])
+        boundaries = by_face(problem.equation, problem.dimension, self.options["boundaries"])
+        check_speeds(problem, mu, problem.steady_state, boundaries, (0.0, self.final_time))
+        self._is_steady = check_steadiness(problem, mu, boundaries)
+
+    def _place(self, device: torch.device) -> None:
+        self.device = self.options["device"] = device
+        self.prior = choose_prior(self.problem, self._prior_choice, device) if self._has_prior else None
+
+    def meshes(self, cells: Sequence[Any], mu: Samples) -> list[dict[tuple[str, int], Engine]]:
+        """The engines of each mesh, on the device that `auto` takes for these samples."""
+        meshes = built_for(self.device, lambda _: [self._engines(count) for count in cells])
+        if not may_move(self._asked_device) or self.device.type != "cpu":
+            return meshes
+        engines = [engine for engines in meshes for engine in engines.values()]
+        if not gpu_pays(engines, mu, self.start(engines[-1]), (0.0, self.final_time)):
+            return meshes
+        built_for("cuda", self._place)
+        return self.meshes(cells, mu)
+
+    def _engines(self, cells: Any) -> dict[tuple[str, int], Engine]:
         """By basis and degree, the polynomial baseline included."""
         engines: dict[tuple[str, int], Engine] = {}
         for degree in self.degrees:
@@ -133,7 +149,7 @@ class Comparison:
 
     @property
     def paths(self) -> list[str]:
-        """Those that have run: generated `C` or `Triton` kernels, or `eager` torch."""
+        """Those that have run: generated `C` or `CUDA` kernels, or `eager` torch."""
         return sorted({runner.path for runner in self._runners.values()})
 
     def start(self, engine: Engine) -> StateFunction:

@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from torchdg._utils.records import Record, Records, cells_value, number, show_gain
+from torchdg._utils.transfers import implicit_transfers
 from torchdg.errors import InputError
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import require_steady_state
-from torchdg.problems.parameters import ensemble
+from torchdg.problems.parameters import Samples, ensemble
 from torchdg.solution import failure_line
 from torchdg.studies.comparison import NOTES, Comparison, Kind, distinct
+from torchdg.timestepping.engine import Engine, Report
 
 
 class Convergence(Records):
@@ -74,10 +76,15 @@ def convergence(
     mu = problem.parameters.centre(**problem.default_mu) if mu is None else problem.parameters.validate(mu)
     if len(mu) != 1:
         raise InputError(f"a convergence study takes one sample of mu, not {len(mu)}")
-    mu = mu.detach().to(study.device)
-    meshes = [
-        study.engines(count) for count in distinct("cells", problem.convergence_cells if cells is None else cells)
-    ]
+    meshes = study.meshes(distinct("cells", problem.convergence_cells if cells is None else cells), mu)
+    with implicit_transfers(study.device):
+        return _measured(study, meshes, mu.detach().to(study.device), progress)
+
+
+def _measured(
+    study: Comparison, meshes: list[dict[tuple[str, int], Engine]], mu: Samples, progress: Report | None
+) -> Convergence:
+    problem, norm = study.problem, study.norm
     require_steady_state(problem, mu)
     if study.prior is not None:
         study.prior.warn_outside_box(mu)
@@ -125,4 +132,6 @@ def convergence(
             })  # fmt: skip
     title = f"{problem.name} at {problem.parameters.describe(mu[0], briefly=True)}, t={study.final_time:g}, {norm} norm"
     flat = [record for records in series.values() for record in records]
-    return Convergence(title, flat, failures, study.paths, [note for kind, note in NOTES.items() if kind in kinds])
+    table = Convergence(title, flat, failures, study.paths, [note for kind, note in NOTES.items() if kind in kinds])
+    table.devices = [str(study.device)]
+    return table

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -13,6 +12,8 @@ from torch import Tensor
 from torchdg._utils.files import PathLike
 from torchdg._utils.limits import MAX_SAMPLES, check_bytes, check_integer
 from torchdg._utils.records import Record, Records, cells_value, number, show_gain
+from torchdg._utils.transfers import implicit_transfers
+from torchdg._utils.trees import map_tensors
 from torchdg.dg.element import quadrature_rule
 from torchdg.ensembles.runner import (
     Chunk,
@@ -41,7 +42,7 @@ from torchdg.writers.data import SampledGains
 from torchdg.writers.results import save_gains
 
 _STATISTICS = ("min", "p05", "median", "mean", "max")
-_LOW_PERCENTILE = 5
+_FRACTIONS = {"min": 0.0, "p05": 0.05, "median": 0.5, "max": 1.0}
 _MAX_FAILURE_LINES = 1000
 
 Key = tuple[str, int, str]
@@ -69,20 +70,21 @@ class GainStudy(Job):
 
     def identity(self) -> Identity:
         """With each scheme's operations, and its assembled data for a few samples."""
-        problem, few = self.study.problem, torch.cat([self.study.problem.parameters.centre(), self.mu[:2]])
+        problem, few = self.study.problem, torch.cat([self.study.problem.parameters.centre().to(self.mu), self.mu[:2]])
         yield repr((problem.name, problem.signature, self.keys, self.study.norm, self.study.final_time)).encode()
         yield from bytes_of(self.mu)
         for engine in self.engines.values():
             if isinstance(prior := engine.assembler.prior, Prior):
                 yield from bytes_of(prior.state_dict())
-            if at := with_steady_state(problem, few.to(engine.device))[0]:
+            if at := with_steady_state(problem, few)[0]:
                 prepared = engine.prepare(at, problem.steady_state, 1.0)
                 yield operations_of(engine.stepper, *prepared)
                 yield from bytes_of(prepared)
 
     def task(self, rows: Int[Tensor, " sample"], report: Report) -> Task | None:
-        at, valid = with_steady_state(self.study.problem, self.mu[rows].to(self.study.device))
-        rows = rows[valid.cpu()]
+        rows = rows.to(self.mu.device)
+        at, valid = with_steady_state(self.study.problem, self.mu[rows])
+        rows = rows[valid]
         if at is None:
             return None
         return Task(rows, self._chunk_identity(at, rows), partial(self._measure, at, len(rows), report))
@@ -98,10 +100,11 @@ class GainStudy(Job):
         study.get_ready(self.engines.values(), at, len(self.mu))
         for index, ((basis, degree), engine) in enumerate(self.engines.items()):
             measured = study.measure(engine, at, part_of(report, index, 1, len(self.engines)))
-            seconds[index], status = measured.seconds, measured.status.cpu().int()
+            seconds[index], status = measured.seconds, measured.status.int()
             first = (status != Status.OK) & (outcome.status == Status.OK)
-            outcome.status[first], outcome.culprit[first] = status[first], index
-            outcome.time[first] = measured.time.cpu()[first]
+            outcome.status.copy_(status.where(first, outcome.status))
+            outcome.time.copy_(measured.time.where(first, outcome.time))
+            outcome.culprit.masked_fill_(first, index)
             if basis == "polynomial":
                 baseline = measured
                 outcome.reference_errors.copy_(measured.uncertainty)
@@ -121,18 +124,19 @@ class GainStudy(Job):
         yield from first_rates(engine, *prepared)
 
     def _empty(self, samples: int, status: Status) -> Outcome:
+        zeros = partial(torch.zeros, device=self.mu.device)
         return Outcome(
-            gains=torch.full((len(self.keys), samples), math.nan, dtype=torch.float64),
-            kinds=torch.zeros(len(self.keys), samples, dtype=torch.int8),
-            reference_errors=torch.zeros(len(self.study.problem.equation.variables), samples, dtype=torch.float64),
-            time=torch.zeros(samples, dtype=torch.float64),
-            status=torch.full((samples,), status, dtype=torch.int32),
-            culprit=torch.zeros(samples, dtype=torch.int32),
+            gains=self.mu.new_full((len(self.keys), samples), math.nan),
+            kinds=zeros(len(self.keys), samples, dtype=torch.int8),
+            reference_errors=self.mu.new_zeros(len(self.study.problem.equation.variables), samples),
+            time=self.mu.new_zeros(samples),
+            status=zeros(samples, dtype=torch.int32) + status,
+            culprit=zeros(samples, dtype=torch.int32),
         )
 
 
 class GainStatistics(Records):
-    """One record per enriched basis, degree and variable.
+    """One record per enriched basis, degree and variable. Its tensors are on the CPU, wherever the study ran.
 
     Attributes:
         mu: [sample, parameter].
@@ -156,7 +160,9 @@ class GainStatistics(Records):
         problem, keys, outcome = job.study.problem, job.keys, job.outcome
         notes = [note for kind, note in NOTES.items() if (outcome.kinds == kind).any()]
         super().__init__(title, records, failures, job.study.paths, notes)
-        self.problem, self.mu, self.failed = problem, job.mu, outcome.status != Status.OK
+        mu, outcome = map_tensors(Tensor.cpu, (job.mu, outcome))
+        self.problem, self.mu, self.failed = problem, mu, outcome.status != Status.OK
+        self.devices = [str(job.study.device)]
         self.gains = dict(zip(keys, outcome.gains, strict=True))
         self.is_lower_bound = dict(zip(keys, outcome.kinds == Kind.LOWER_BOUND, strict=True))
         self._headings = {
@@ -245,19 +251,30 @@ def gain_statistics(
         raise InputError(
             "a gain compares an enriched basis with the polynomial one: add shifted, additive or multiplicative"
         )
-    engines, variables = study.engines(cells), problem.equation.variables
-    given = None if mu is None else problem.parameters.validate(mu).detach().cpu()
+    variables = problem.equation.variables
+    given = None if mu is None else problem.parameters.validate(mu).detach()
     count = check_integer("samples", samples if given is None else len(given), 1, MAX_SAMPLES)
     keys = [(basis, degree, name) for basis in study.enriched for degree in study.degrees for name in variables]
     check_bytes("the gains", 8.0 * count * (len(keys) + len(problem.parameters) + 4), "use fewer samples")
     mu = problem.parameters.sample(count, seed, sampling) if given is None else given
+    (engines,) = study.meshes([cells], mu)
     study.prior.warn_outside_box(mu)
 
-    job = GainStudy(study, engines, keys, mu)
+    job = GainStudy(study, engines, keys, mu.to(study.device))
     size = chunk_size(max(e.sample_bytes for e in engines.values()), solver_options.get("memory"), study.device)
-    with torch.no_grad():
+    with torch.no_grad(), implicit_transfers(study.device):
         run_in_chunks(job, size, checkpoint, distributed, progress)
-    return _summarise(job)
+        return _summarise(job)
+
+
+def _statistics(values: Float[Tensor, " sample"]) -> dict[str, float]:
+    """Between two ranks, a quantile is linear. Torch's own `quantile` refuses large inputs."""
+    if not len(values):
+        return dict.fromkeys(_STATISTICS, math.nan)
+    ordered, ranks = values.sort().values, values.new_tensor([*_FRACTIONS.values()]) * (len(values) - 1)
+    quantiles = ordered[ranks.long()].lerp(ordered[ranks.ceil().long()], ranks.frac())
+    found = dict(zip(_FRACTIONS, quantiles.tolist(), strict=True)) | {"mean": float(values.mean())}
+    return {name: found[name] for name in _STATISTICS}
 
 
 def _summarise(job: GainStudy) -> GainStatistics:
@@ -269,10 +286,8 @@ def _summarise(job: GainStudy) -> GainStatistics:
     records = []
     reference_errors = dict(zip(problem.equation.variables, totals.reference_errors.amax(dim=1).tolist(), strict=False))
     for (basis, degree, variable), row, kinds in zip(keys, totals.gains, totals.kinds, strict=True):
-        finite = row[row.isfinite()].numpy()
-        values = finite if len(finite) else np.array([math.nan])
-        low, median = np.percentile(values, [_LOW_PERCENTILE, 50])
-        statistics = {"min": values.min(), "p05": low, "median": median, "mean": values.mean(), "max": values.max()}
+        finite = row[row.isfinite()]
+        statistics = _statistics(finite)
         worst = problem.parameters.describe(mu[row.nan_to_num(math.inf).argmin()]) if len(finite) else None
         records.append({
             "problem": problem.name, "basis": basis, "degree": degree, "cells": cells, "variable": variable,

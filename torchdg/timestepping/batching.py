@@ -1,7 +1,6 @@
 """How many samples to hold in memory at once, and how many to advance at once."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 
 import torch
@@ -21,26 +20,6 @@ _CPU_CHUNK_BYTES = 256e6
 # Coefficients that eager code advances together on a CPU: enough to outweigh the cost of each call.
 _BLOCK_VALUES = 250_000
 _LANES = 8  # samples in a CPU's vector registers
-
-
-def resolve_device(device: str | torch.device) -> torch.device:
-    """`auto` is CUDA if there is a GPU, else the CPU. It is never Apple's MPS, which has no float64."""
-    if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError):
-        chosen = None
-    if chosen is None or chosen.type not in ("cpu", "cuda"):
-        raise InputError(f"unknown device {device!r}. Choose from: auto, cpu, cuda, cuda:N")
-    if chosen.type == "cpu":
-        return chosen
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if (chosen.index or 0) >= count:
-        raise InputError(f"the device {chosen} is not available: torch sees {count} GPUs. Use the device cpu")
-    # Under torchrun each rank takes its own GPU.
-    index = chosen.index if chosen.index is not None else int(os.environ.get("LOCAL_RANK", "0")) % count
-    return torch.device("cuda", index)
 
 
 def sample_bytes(cells: int, nodes: int, variables: int, modes: int, activations: int = 0) -> float:

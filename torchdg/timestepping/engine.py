@@ -69,7 +69,7 @@ class Engine:
         variables = len(self.operator.spaces)
         self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, variables, element.modes, activations)
         self.sample_bytes += _BYTES_PER_BREAKPOINT * len(self.problem.breakpoints)
-        self._costs = CostModel(self.stepper)
+        self.costs = CostModel(self.stepper)
 
     @property
     def surrogate(self) -> Prior | None:
@@ -81,8 +81,8 @@ class Engine:
         """For one solve or study, with so many samples in all, and at least so many steps."""
         if self.compile == "off" or not steps or is_forward_mode():
             return EagerRunner()
-        at_once = self.compile == "on" or self._costs.kernels_pay(samples, steps)
-        return GeneratedRunner(self.stepper, self.findings, None if at_once else self._costs)
+        at_once = self.compile == "on" or self.costs.kernels_pay(samples, steps)
+        return GeneratedRunner(self.stepper, self.findings, None if at_once else self.costs)
 
     def prepare(
         self, at: Point, initial: Initial, final_time: float, start_time: float = 0.0
@@ -97,7 +97,7 @@ class Engine:
         threshold = c.new_tensor([stepper.shock_threshold])
         limit = partial(self.scheme.limit, threshold=threshold) if self.scheme.limiters else None
         data = assembler.for_run(c, data, [time, *(survey.peaks if survey else ())], limit)
-        data, c = map_tensors(lambda tensor: tensor.to(self.dtype), (data, c))
+        data, c = map_tensors(lambda tensor: tensor.to(self.device, self.dtype), (data, c))
         inputs = stepper.inputs(data, c, *span)
         if survey:
             inputs = inputs._replace(

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
 
+import torch
+
 from torchdg._utils.trees import tensors_of
 from torchdg.codegen.graph import GenerationError
 from torchdg.codegen.loops import GeneratedLoops, Gradients, digest
@@ -25,6 +27,10 @@ _EAGER_PER_VALUE = 20e-9  # per variable, node, cell and stage
 _EAGER_PER_CALL = 700e-6  # per variable and stage: Python's share
 _BUILD_PER_SCHEME = 0.8
 _BUILD_PER_TERM = 6e-3  # per variable, node and power
+_KERNEL_PER_VALUE = 1.5e-9  # on one core; as above
+_ASSEMBLY_PER_VALUE = 300e-9  # on one core, with the prior and the norms; per variable, node and cell
+# A GPU's costs are guesses. Its time per value is left out, being far below a CPU's.
+_GPU_PER_STAGE, _GPU_PER_ASSEMBLY = 20e-6, 0.05
 _STEPS_PER_GRADIENT = 4  # what taking one step backwards costs, eagerly
 # Kernels copy their data at each call, so they take long segments: at most a few seconds of work.
 _MOST_STEPS, _VALUES_ADVANCED = 4096, 500_000_000
@@ -38,13 +44,23 @@ class CostModel:
         element, variables = scheme.element, len(scheme.operator.spaces)
         terms = variables * element.nodes * (element.degree + 1) * (1 + len(scheme.limiters))
         self._balance = _BUILD_PER_SCHEME + _BUILD_PER_TERM * terms
-        self._calls = variables * (len(stepper.method.stages) + 1)  # choosing the step costs as much as a stage
+        self._variables, self._calls = (
+            variables,
+            variables * (len(stepper.method.stages) + 1),
+        )  # choosing the step costs as much as a stage
         self._calls *= scheme.effort
         self._values = scheme.mesh.size * (element.nodes + 2 * element.dimension)
 
     def kernels_pay(self, samples: int, steps: float) -> bool:
         """Given the work that is still to come."""
         return self._eager_seconds(samples, steps) + _ENSEMBLE_ALLOWANCE * (samples >= _ENSEMBLE) > self._balance
+
+    def gpu_saving(self, samples: int, steps: float, *, is_eager: bool) -> float:
+        """The seconds that a GPU would save on a solve; negative if the solve is too small to fill one."""
+        per_value = _ASSEMBLY_PER_VALUE * self._variables
+        per_value += steps * self._calls * (_EAGER_PER_VALUE if is_eager else _KERNEL_PER_VALUE)
+        on_gpu = _GPU_PER_ASSEMBLY + steps * self._calls / self._variables * _GPU_PER_STAGE
+        return per_value * samples * self._values / torch.get_num_threads() - on_gpu
 
     def charge(self, samples: int, steps: float) -> None:
         self._balance -= self._eager_seconds(samples, steps)

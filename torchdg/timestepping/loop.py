@@ -10,6 +10,7 @@ from jaxtyping import Int
 from torch import Tensor
 
 from torchdg._utils.autograd import final, is_forward_mode
+from torchdg._utils.transfers import implicit_transfers
 from torchdg._utils.trees import map_tensors, tensors_of, with_tensors
 from torchdg.codegen.closure import Closure
 from torchdg.codegen.loops import Gradients
@@ -223,7 +224,10 @@ class _PullBack(torch.autograd.Function):
         inputs, state, seeds = segment.with_seeds(tensors)
         ctx.segment, ctx.wanted = segment, wanted
         ctx.save_for_backward(*tensors)
-        rest, of_state = segment.runner.pull_back(segment.function, inputs, state, segment.iterations, seeds, wanted)
+        with implicit_transfers(state.c.device):  # the physics runs again, and its solve has long returned
+            rest, of_state = segment.runner.pull_back(
+                segment.function, inputs, state, segment.iterations, seeds, wanted
+            )
         return *(rest[position] for position in wanted), *tensors_of(of_state)
 
     @staticmethod
@@ -231,7 +235,10 @@ class _PullBack(torch.autograd.Function):
         segment, given = ctx.segment, zip(ctx.saved_tensors, ctx.needs_input_grad[2:], strict=True)
         tensors = [tensor.detach().requires_grad_(is_needed) for tensor, is_needed in given]
         leaves, (inputs, state, seeds) = [x for x in tensors if x.requires_grad], segment.with_seeds(tensors)
-        first = _pulled_back(segment.function, inputs, state, segment.iterations, seeds, ctx.wanted, create_graph=True)
-        second = iter(_gradients(first, directions, leaves, inputs.closure, create_graph=False))
+        with implicit_transfers(state.c.device):
+            first = _pulled_back(
+                segment.function, inputs, state, segment.iterations, seeds, ctx.wanted, create_graph=True
+            )
+            second = iter(_gradients(first, directions, leaves, inputs.closure, create_graph=False))
         what, arguments = "the second derivative of a solve", (*ctx.saved_tensors, *directions)
         return None, None, *(final(next(second), what, *arguments) if x else None for x in ctx.needs_input_grad[2:])

@@ -25,7 +25,8 @@ from torchdg.priors.storage import shipped_path
 from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.checks import check_definition, check_numerical_flux
 from torchdg.problems.definition import has_own
-from torchdg.timestepping.batching import resolve_device, sample_bytes
+from torchdg.timestepping.batching import sample_bytes
+from torchdg.timestepping.devices import resolve_device
 from torchdg.timestepping.engine import Engine
 from torchdg.timestepping.generated import MODES, KernelChecks
 from torchdg.timestepping.runge_kutta import METHODS, ButcherTableau, Method, default_method

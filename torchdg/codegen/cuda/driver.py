@@ -124,7 +124,7 @@ def _call(name: str, *arguments: object) -> list[Any]:
     try:
         status, *results = function(*arguments)
     except RuntimeError as error:  # the library is missing, or too old to have the function
-        raise GenerationError(f"NVIDIA's driver cannot be used: {str(error):.200}") from None
+        raise GenerationError(f"NVIDIA's driver cannot be used: {error!s:.200}") from None
     _check(name, status)
     return results
 

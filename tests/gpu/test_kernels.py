@@ -1,0 +1,116 @@
+"""The CUDA kernels, against eager code on the CPU."""
+
+import ctypes
+import os
+import subprocess
+
+import pytest
+import torch
+
+import torchdg
+from tests.codegen.functions import ALL, assert_like_torch
+from tests.codegen.schemes import SCHEMES, assert_same_as_eager
+from tests.helpers import ROOT, python
+from torchdg import stencil
+from torchdg._utils.trees import map_tensors
+from torchdg.codegen.cuda import loop, planning
+from torchdg.codegen.loops import GeneratedLoops
+
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("no_implicit_transfers")]
+
+
+@pytest.fixture(autouse=True)
+def red_zones(monkeypatch):
+    """To AddressSanitizer an arena is one block. So each buffer gets a gap behind it, which no launch may touch."""
+    if os.environ.get("SANITIZER") != "address":
+        return
+    size_of, make, sanitizer, gaps = planning.Plan._bytes, loop._Arena.__init__, ctypes.CDLL(None), {}
+
+    def with_gap(plan, buffer):
+        return size_of(plan, buffer) + 256
+
+    def note_gap(plan, buffer, at=planning.Plan._at):
+        gaps.setdefault(plan, {})[plan.layout.offsets[buffer] + size_of(plan, buffer)] = buffer
+        return at(plan, buffer)
+
+    def view(plan, view, original=planning.Plan._view):
+        note_gap(plan, view.buffer)
+        return original(plan, view)
+
+    def poisoned(arena, plan, *rest):
+        make(arena, plan, *rest)
+        # A state is copied in one piece, gaps and all. A plan's two directions also share their temporaries' memory.
+        calls = [call for call in (*plan.forward, *plan.backward) if len(call.arguments) == 5]
+        copied = [(side.value, side.value + 8 * call.threads) for call in calls for side in call.arguments[:2]]
+        used = [(end - size_of(plan, buffer), end) for end, buffer in gaps[plan].items()]
+        tape = (
+            plan.layout.offsets[plan.taken] + 256,
+            min(start for start, _ in used if start > plan._at(plan.taken).value),
+        )
+        for start in gaps.pop(plan):
+            if not any(low < start + 256 and start < high for low, high in (*copied, *used, tape)):
+                sanitizer.__asan_poison_memory_region(ctypes.c_void_p(arena._memory.data_ptr() + start), 256)
+
+    for name, replacement in (("_bytes", with_gap), ("_at", note_gap), ("_view", view)):
+        monkeypatch.setattr(planning.Plan, name, replacement)
+    monkeypatch.setattr(loop._Arena, "__init__", poisoned)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_values_and_gradients_are_eagers(scheme):
+    assert_same_as_eager(scheme, "cuda", samples=5, cells=(37, 2))
+
+
+def test_float32_is_eagers():
+    assert_same_as_eager("gravity", "cuda", samples=1, cells=(67,), dtype=torch.float32)
+
+
+def test_peaks_are_eagers():
+    track = torchdg.Track(["h", "speed"], gauges=[[0.3, 0.4]], maps=True, arrival=1e-6)
+    assert_same_as_eager("2D", "cuda", samples=3, cells=(5, 3), degree=0, gradient=False, track=track)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_every_operation_is_torchs(dtype):
+    assert_like_torch(ALL, dtype, "cuda")
+
+
+@pytest.mark.parametrize("cells", [(1100,), (33,), (32,), (35, 37), (3, 40)])
+def test_sums_maxima_and_scans_over_many_spans_are_torchs(cells):
+    def body(constants, state):
+        (u,), (shared, *factors) = state, constants
+        u = u * stencil.largest(u) * stencil.largest(shared) + (stencil.sum_before(u) / 1e3 if u.ndim == 3 else 0)
+        return (u + sum(factor * u for factor in factors).sin(),), stencil.largest(u) > 0
+
+    def numbers(*shape):
+        return torch.arange(1.0, torch.Size(shape).numel() + 1, dtype=torch.float64).square().sin().view(shape)
+
+    # A gradient is summed along each axis in which its constant broadcasts.
+    extents = [cells, (1,) * len(cells), *([(cells[0], 1), (1, cells[1])] if len(cells) == 2 else [])]
+    factors = [numbers(2, *extent, 3).requires_grad_() for extent in extents]
+    constants, state = (numbers(1, *cells, 1), *factors), (numbers(2, *cells, 3).requires_grad_(),)
+    (expected,) = body(constants, body(constants, state)[0])[0]
+    gradients = torch.autograd.grad(expected, [*factors, *state], seeds := numbers(2, *cells, 3).cos())
+
+    constants, state, seeds = map_tensors(lambda tensor: tensor.detach().cuda(), (constants, state, seeds))
+    loops = GeneratedLoops([body], constants, state)
+    rest, of_state = loops.pull_back(body, constants, state, 2, (seeds,), range(1, len(constants)))
+    found = [*loops.repeat(body, constants, state, 2), *rest.values(), *of_state]
+    torch.testing.assert_close([x.cpu() for x in found], [expected, *gradients], rtol=1e-11, atol=1e-11)
+
+
+def sanitized(sanitizer, *arguments):
+    names = (f"lib{sanitizer[0]}san.so", "libstdc++.so")
+    libraries = [subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip() for name in names]
+    variables = {"SANITIZER": sanitizer, "LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
+    variables |= {"TSAN_OPTIONS": "halt_on_error=1 ignore_noninstrumented_modules=1"}
+    command = "-m", "pytest", "-p", "tests.gpu.simulation", "-p", "no:cacheprovider", "-qxs", __file__, *arguments
+    return python(*command, cwd=ROOT, env=os.environ | variables, timeout=1500)
+
+
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_they_are_clean_under_a_sanitizer(sanitizer, simulation):
+    done = sanitized(sanitizer, "-k", "values_and_gradients or many_spans or peaks")
+    assert done.returncode == 0 and f"{len(SCHEMES) + 6} passed" in done.stdout, (
+        done.stderr[:3000] + done.stdout[-3000:]
+    )
