@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: gains test test-slow test-gpu lint docs
+.PHONY: gains test test-slow test-gpu gpu lint docs
 
 gains: .venv/installed
 	$(BIN)/torchdg gains advection
@@ -14,6 +14,11 @@ test-slow: .venv/installed-dev
 
 test-gpu: .venv/installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 -p tests.gpu.simulation -m gpu
+
+gpu: .venv/installed-dev
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
+	$(MAKE) test-gpu
+	$(BIN)/python -m experiments.benchmarks time_loop two_dimensions start_up --device cuda
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

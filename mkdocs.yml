@@ -52,6 +52,7 @@ nav:
       - training.md
       - learning.md
       - ensembles.md
+      - gpu.md
       - extending.md
   - Applications:
       - channels.md

@@ -14,6 +14,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from lightning_modules.options import fraction_done
 from torchdg._utils.limits import MAX_DEGREE, MAX_SAMPLES, MAX_STEPS, check_integer
+from torchdg._utils.transfers import implicit_transfers
 from torchdg.equations.point import AXES, expand
 from torchdg.errors import InputError, TorchDGWarning
 from torchdg.priors.prior import Prior
@@ -96,7 +97,8 @@ def _draw(prior: Prior) -> Figure:
     mu = survey(problem.parameters)[[0, 1, 2, min(16, 2 ** len(problem.parameters))]].to(device)
     lines = [torch.linspace(*bounds, 200, dtype=torch.float64, device=device)[:, None] for bounds in problem.intervals]
     at = ensemble(problem.parameters, mu).replace(**dict(zip(AXES, lines, strict=False)))
-    values, exact = (torch.stack(u).cpu().numpy() for u in (expand(prior(at), at), steady_fields(problem, at)))
+    with implicit_transfers(device):
+        values, exact = (torch.stack(u).cpu().numpy() for u in (expand(prior(at), at), steady_fields(problem, at)))
     labels = [problem.parameters.describe(row) for row in mu]
     if len(problem.parameters) > MOST_SHOWN:
         labels = ["the centre of the box", *(f"corner {number}" for number in range(1, len(mu)))]

@@ -34,6 +34,7 @@ from lightning_modules.losses import Batch, Loss, Terms
 from lightning_modules.monitoring import log_hyperparameters
 from lightning_modules.options import limits_of, prepare_to_resume, refuse_unsuited_options
 from torchdg._utils.limits import check_choice, check_number
+from torchdg._utils.transfers import implicit_transfers
 from torchdg.catalog import get_problem
 from torchdg.equations.point import Point, State
 from torchdg.errors import FileFormatError, InputError
@@ -221,10 +222,11 @@ class PINN(LightningModule):
         for prior in (self.prior, self.best_prior):
             free_constant_outputs(prior, self.loss.scales, must_learn)
         batch = self.validation_batch()
-        check_gradient(self.loss, batch)
+        with implicit_transfers(self.device):
+            check_gradient(self.loss, batch)
         if self.best_loss.isfinite():
             # The loss may not be the one that these weights were best for.
-            with torch.no_grad():
+            with torch.no_grad(), implicit_transfers(self.device):
                 total = self.loss.total(self.loss.terms(self.loss.misfits(batch, self.best_prior)))
             self.best_loss.copy_(total.nan_to_num(math.inf))
         else:
@@ -237,7 +239,8 @@ class PINN(LightningModule):
             group = optimizer.param_groups[0]
             if self._new_optimizer is None and self._new_scheduler is None:
                 group["lr"] = self.hparams["learning_rate"] * self.hparams["learning_rate_decay"] ** self.global_step
-            terms = self.loss.terms(self.loss.misfits(batch))
+            with implicit_transfers(self.device):
+                terms = self.loss.terms(self.loss.misfits(batch))
             state = {"optimizer/learning_rate": group["lr"]}
         else:
 
@@ -246,7 +249,8 @@ class PINN(LightningModule):
                 terms.update(values)
                 return least_squares
 
-            optimizer.step(closure=linearise)
+            with implicit_transfers(self.device):
+                optimizer.step(closure=linearise)
             state = {"optimizer/damping": optimizer.optimizer.damping}
         losses, total = {f"loss/{term}": value.detach() for term, value in terms.items()}, self.loss.total(terms)
         self._log_with_exponents(losses | state | {"loss/total": total.detach()})
@@ -268,7 +272,7 @@ class PINN(LightningModule):
     def assess(self, batch: Batch) -> dict[str, Float[Tensor, ""]]:
         """The validation metrics. The present weights become the best if their loss is the lowest so far."""
         # Forward-mode derivatives are silently wrong in inference mode.
-        with torch.inference_mode(False), torch.no_grad(), explaining_numpy():
+        with torch.inference_mode(False), torch.no_grad(), explaining_numpy(), implicit_transfers(self.device):
             batch = {term: {name: v.clone() for name, v in points.items()} for term, points in batch.items()}
             misfits = self.loss.misfits(batch)
             terms, error = self.loss.terms(misfits), misfits["reference"]

@@ -207,6 +207,8 @@ class Solver:
             raise InputError("a solve that has a checkpoint, or is distributed, has no gradient. Detach its input")
         with implicit_transfers(solver._engine.device):
             solve = solver._job(mu, start_time, output_times, initial, request, keep_states)
+            if solve.engine.prior is not None:
+                solve.engine.prior.warn_outside_box(mu)
             with torch.no_grad() if is_detached else nullcontext():
                 run_in_chunks(solve, solver._chunk, checkpoint, distributed, progress)
             return Solution(solve)
@@ -221,8 +223,6 @@ class Solver:
         self._check_physics(engine, mu, start, (start_time, times[-1]), needs_steady_state)
         start = self._timed(start, initial, start_time)
         solve = Solve(engine, mu, start_time, times, start, needs_steady_state, tracker, keeps)
-        if engine.prior is not None:
-            engine.prior.warn_outside_box(mu)
         self._check_resolution(engine, mu.detach().cpu(), times[-1])
         return solve
 

@@ -16,4 +16,5 @@ BENCHMARKS = (
     "rivals",
     "wet_dry_rivals",
     "terrain_scaling",
+    "cuda_kernels",
 )

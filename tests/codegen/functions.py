@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from torchdg._utils.trees import map_tensors
 from torchdg.codegen.loops import GeneratedLoops
 
 KNOTS = torch.tensor([-1.0, 0.0, 0.5, 2.0], dtype=torch.float64)
@@ -72,7 +73,10 @@ ORDINARY = [-2.0, -0.7, 0.0, 0.3, 0.5, 1.0, 1.7, 30.0]
 AWKWARD = [math.nan, math.inf, -math.inf, 1e-310, 1e-40, 709.5, -744.0, 800.0]
 
 
-def assert_like_torch(functions, dtype):
+def assert_like_torch(functions, dtype, device="cpu"):
+    def there(*trees):
+        return map_tensors(lambda tensor: tensor.to(device), trees)
+
     def body(constants, state):
         a, b = constants[0]
         return (torch.stack([function(a, b).to(dtype) for function in functions.values()]),), a[0] > 0
@@ -83,12 +87,12 @@ def assert_like_torch(functions, dtype):
     def compare(found, expected, name):
         tolerance = 400 * torch.finfo(dtype).eps
         options = {"rtol": tolerance, "atol": torch.finfo(dtype).eps, "equal_nan": True}
-        torch.testing.assert_close(found, expected, **options, msg=lambda text: f"{name}: {text}")
+        torch.testing.assert_close(found.cpu(), expected, **options, msg=lambda text: f"{name}: {text}")
 
     x = pairs(ORDINARY + AWKWARD)
     (expected,), _ = body((x,), ())
-    loops = GeneratedLoops([body], (x,), (expected,))
-    for name, ours, theirs in zip(functions, *loops.repeat(body, (x,), (expected,), 1), expected, strict=True):
+    loops = GeneratedLoops([body], *there((x,), (expected,)))
+    for name, ours, theirs in zip(functions, *loops.repeat(body, *there((x,), (expected,)), 1), expected, strict=True):
         compare(ours, theirs, name)
 
     # One kernel, with its own copy of the arguments for each function, gives every gradient.
@@ -100,7 +104,7 @@ def assert_like_torch(functions, dtype):
     (values,), _ = apart(flag, (x,))
     seeds = torch.ones_like(values)
     (gradients,) = torch.autograd.grad(values, x, seeds)
-    x = x.detach()
+    x, flag, seeds = there(x.detach(), flag, seeds)
     _, (found,) = GeneratedLoops([apart], flag, (x,)).pull_back(apart, flag, (x,), 1, (seeds,), [])
     for name, ours, theirs in zip(functions, found.split(2), gradients.split(2), strict=True):
-        compare(ours[theirs.isfinite()], theirs[theirs.isfinite()], f"the gradient of {name}")
+        compare(ours.cpu()[theirs.isfinite()], theirs[theirs.isfinite()], f"the gradient of {name}")

@@ -57,15 +57,21 @@ def solve(scheme, mode, *, samples, cells, steps=3, gradient=True, track=None, *
     return solution, averages.detach(), torch.autograd.grad(averages.pow(3).sum(), mu)[0] if gradient else None
 
 
-def assert_same_as_eager(scheme, path="C", **options):
-    (ours, averages, gradient), (eager, *expected) = (solve(scheme, mode, **options) for mode in ("on", "off"))
-    assert (ours.path, eager.path) == (path, "eager") and eager.ok.all() and eager.steps.min() >= 2
-    assert torch.equal(ours.steps, eager.steps) and torch.equal(ours.status, eager.status)
+def assert_same_as_eager(scheme, device="cpu", **options):
+    """Eager code runs on the CPU."""
+    ours, averages, gradient = solve(scheme, "on", device=device, **options)
+    eager, *expected = solve(scheme, "off", **options)
+    assert (
+        (ours.path, eager.path) == ("C" if device == "cpu" else "CUDA", "eager")
+        and eager.ok.all()
+        and eager.steps.min() >= 2
+    )
+    assert torch.equal(ours.steps.cpu(), eager.steps) and torch.equal(ours.status.cpu(), eager.status)
     single = options.get("dtype") == torch.float32
-    torch.testing.assert_close(averages, expected[0], rtol=0, atol=2e-5 if single else 1e-12)
+    torch.testing.assert_close(averages.cpu(), expected[0], rtol=0, atol=2e-5 if single else 1e-12)
     if "track" in options:
         found, wanted = ((run.peaks.maps, run.peaks.peak, run.peaks.arrival) for run in (ours, eager))
-        torch.testing.assert_close(found, wanted, rtol=0, atol=1e-9, equal_nan=True)
+        torch.testing.assert_close(found, wanted, rtol=0, atol=1e-9, equal_nan=True, check_device=False)
         assert eager.peaks.maps["arrival_chance"].any()
     if gradient is not None:
         tolerance = (1e-3 if single else 1e-10) * float(expected[1].abs().max())

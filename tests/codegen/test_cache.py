@@ -9,6 +9,7 @@ import pytest
 import torchdg
 from tests.helpers import RIVER, Basin, close, python, rippled
 from torchdg.codegen import building
+from torchdg.codegen.cache import KernelCache
 
 SOLVE = """
 import sys, warnings, torchdg
@@ -68,3 +69,52 @@ def test_it_runs_with_a_cache_that_cannot_be_written_and_in_a_forked_process(tmp
     fork = "import os\nif not os.fork():\n    solve(1)\n    os._exit(0)\nos.wait()"
     result = python("-c", SOLVE + fork, env=environment(tmp_path / "file" / "cache"))
     assert [line.split()[0] for line in result.stdout.splitlines()] == ["C", "C"], result.stderr
+
+
+@pytest.fixture
+def store(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHDG_CACHE", str(tmp_path / "cache"))
+
+    def store(name):
+        (binary := tmp_path / "built").write_bytes(name.encode() * 12_288)
+        KernelCache(".bin").store(binary, [name])
+
+    return store
+
+
+def test_the_least_recently_used_kernels_go_when_the_cache_is_full(store, monkeypatch):
+    monkeypatch.setenv("TORCHDG_KERNEL_CACHE_GB", "7e-5")  # each takes 16,384 bytes: four fit, and three are left
+    for name in "abcd":
+        store(name)
+    for age, name in enumerate("adcb"):
+        for path in (KernelCache(".bin").find(name), Path("cache/kernels", name)):
+            os.utime(path, (1e9 - age,) * 2)
+    assert KernelCache(".bin").find("b")
+    store("e")
+    assert [name for name in "abcde" if KernelCache(".bin").find(name)] == ["a", "b", "e"]
+
+
+def test_it_runs_with_a_cache_of_no_size(tmp_path):
+    result = python("-c", SOLVE, env=environment(tmp_path, TORCHDG_KERNEL_CACHE_GB="0"))
+    assert result.stdout.startswith("C ") and not any((tmp_path / "kernels").iterdir())
+
+
+@pytest.mark.parametrize("size", ["lots", "-1", "nan"])
+def test_a_bad_size_is_named(size, monkeypatch):
+    monkeypatch.setenv("TORCHDG_KERNEL_CACHE_GB", size)
+    with pytest.raises(torchdg.InputError, match="TORCHDG_KERNEL_CACHE_GB"):
+        KernelCache(".bin")
+
+
+def test_the_cache_is_closed_to_others_and_anothers_is_never_run(store, monkeypatch):
+    store("a")
+    folder = Path("cache/kernels")
+    assert folder.stat().st_mode & 0o777 == 0o700
+    folder.chmod(0o777)
+    opened = KernelCache(".bin")
+    assert opened.find("a") and folder.stat().st_mode & 0o777 == 0o700
+    monkeypatch.setattr(os, "getuid", lambda own=os.getuid(): own + 1)  # noqa: B008
+    assert opened.find("a") is None
+    with pytest.warns(torchdg.TorchDGWarning, match="another user's"):
+        store("b")
+    assert not (folder / "b").exists()

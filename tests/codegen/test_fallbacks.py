@@ -67,6 +67,16 @@ def test_a_wrong_kernel_fails_the_check_even_for_a_term_that_is_zero_at_rest(mon
     assert_falls_back(Still(), "disagree")
 
 
+def test_a_weight_that_is_only_held_in_float32_does_not_loosen_the_check(monkeypatch):
+    rate = torch.tensor(0.5, dtype=torch.float32, requires_grad=True)
+    problem = with_source(lambda u: rate * u.exp())
+    solution = solve(problem, "on")
+    solution.cell_averages().sum().backward()
+    assert solution.path == "C" and rate.grad > 0
+    monkeypatch.setitem(printer._EXPRESSIONS, "exp", "1.000001 * exp_f64({0})")
+    assert_falls_back(problem, "disagree")
+
+
 @pytest.mark.parametrize(
     ("variables", "cause"),
     [

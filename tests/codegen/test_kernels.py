@@ -40,15 +40,13 @@ def arrangements(monkeypatch):
     indirect=["vector_bytes"],
 )
 def test_values_and_gradients_are_eagers_on_many_samples_and_on_one_large_mesh(
-    scheme, vector_bytes, threads, arrangements, device
+    scheme, vector_bytes, threads, arrangements
 ):
-    path = "C" if device == "cpu" else "CUDA"
     threads(2)
-    assert_same_as_eager(scheme, path, samples=19, cells=(7, 5), device=device)
-    assert_same_as_eager(scheme, path, samples=1, cells=(203, 6), device=device)
-    if device == "cpu":
-        assert {used.lanes for used in arrangements} == {vector_bytes // 8}
-        assert {(False, 1), (True, 2)} <= {(bool(used.strip), used.team) for used in arrangements}
+    assert_same_as_eager(scheme, samples=19, cells=(7, 5))
+    assert_same_as_eager(scheme, samples=1, cells=(203, 6))
+    assert {used.lanes for used in arrangements} == {vector_bytes // 8}
+    assert {(False, 1), (True, 2)} <= {(bool(used.strip), used.team) for used in arrangements}
 
 
 @pytest.mark.parametrize("scheme", ["ten stages", "gravity", "a hydrograph", "2D"])

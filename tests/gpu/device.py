@@ -102,8 +102,8 @@ def _unwrapped(may_be_on_host, name, tensor):
 
 def _run(function, /, *args, **kwargs):
     name, first = function.overloadpacket.__name__, args[0] if args else None
-    to_host = kwargs.get("device") == CPU
-    if "device" in kwargs:
+    to_host = (kwargs.get("device") or GPU).type != "cuda"
+    if "device" in kwargs and not to_host:
         kwargs["device"] = CPU
     if name == "copy_":
         target, source = (getattr(tensor, "host", tensor) for tensor in args[:2])
@@ -113,7 +113,7 @@ def _run(function, /, *args, **kwargs):
             _note("writes", name)
         target.copy_(source)
         return first
-    if name in _READING or (to_host and name == "_to_copy"):
+    if name in _READING or (to_host and kwargs["device"] == CPU and name == "_to_copy"):
         _note("reads", name, first.host.nbytes * to_host)
     # Torch takes a number from the host, unless it is the thing written to, or the operation is not pointwise.
     takes_numbers = torch.Tag.pointwise in function.tags or name in (*_INDEXING, "fill_", "masked_fill_", "clamp_")
@@ -152,6 +152,7 @@ def install():
         *(aten.arange.default, aten.arange.start, aten.arange.start_step, aten.eye.default, aten.linspace.default),
     ):
         _library.impl(function, partial(_run, function), "CUDA")
+    _library.impl("_efficientzerotensor", partial(_run, aten.zeros.default), "CUDA")
     torch.autograd.set_multithreading_enabled(False)
     stream = SimpleNamespace(cuda_stream=0, wait_stream=lambda other: None)
     answers = {

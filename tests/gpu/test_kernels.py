@@ -1,6 +1,7 @@
 """The CUDA kernels, against eager code on the CPU."""
 
 import ctypes
+import math
 import os
 import subprocess
 
@@ -24,36 +25,39 @@ def red_zones(monkeypatch):
     """To AddressSanitizer an arena is one block. So each buffer gets a gap behind it, which no launch may touch."""
     if os.environ.get("SANITIZER") != "address":
         return
-    size_of, make, sanitizer, gaps = planning.Plan._bytes, loop._Arena.__init__, ctypes.CDLL(None), {}
+    sanitizer = ctypes.CDLL(None)
 
-    def with_gap(plan, buffer):
-        return size_of(plan, buffer) + 256
+    class Offsets(dict):
+        def __setitem__(self, buffer, offset):
+            vars(self).setdefault("history", []).append((buffer, offset))
+            super().__setitem__(buffer, offset)
 
-    def note_gap(plan, buffer, at=planning.Plan._at):
-        gaps.setdefault(plan, {})[plan.layout.offsets[buffer] + size_of(plan, buffer)] = buffer
-        return at(plan, buffer)
+    class Layout(planning.Layout):
+        def __init__(self, bytes_of):
+            super().__init__(bytes_of)
+            self.offsets = Offsets()
 
-    def view(plan, view, original=planning.Plan._view):
-        note_gap(plan, view.buffer)
-        return original(plan, view)
+    class Plan(planning.Plan):
+        def _bytes(self, buffer):
+            return super()._bytes(buffer) + 256
 
-    def poisoned(arena, plan, *rest):
-        make(arena, plan, *rest)
-        # A state is copied in one piece, gaps and all. A plan's two directions also share their temporaries' memory.
-        calls = [call for call in (*plan.forward, *plan.backward) if len(call.arguments) == 5]
-        copied = [(side.value, side.value + 8 * call.threads) for call in calls for side in call.arguments[:2]]
-        used = [(end - size_of(plan, buffer), end) for end, buffer in gaps[plan].items()]
-        tape = (
-            plan.layout.offsets[plan.taken] + 256,
-            min(start for start, _ in used if start > plan._at(plan.taken).value),
-        )
-        for start in gaps.pop(plan):
-            if not any(low < start + 256 and start < high for low, high in (*copied, *used, tape)):
-                sanitizer.__asan_poison_memory_region(ctypes.c_void_p(arena._memory.data_ptr() + start), 256)
+        def _copy(self, source, target, **tape):
+            vars(self).setdefault("copied", []).extend([source, target])  # a state is one piece, gaps and all
+            return super()._copy(source, target, **tape)
 
-    for name, replacement in (("_bytes", with_gap), ("_at", note_gap), ("_view", view)):
-        monkeypatch.setattr(planning.Plan, name, replacement)
-    monkeypatch.setattr(loop._Arena, "__init__", poisoned)
+    class Arena(loop._Arena):
+        def __init__(self, plan, *rest):
+            super().__init__(plan, *rest)
+            offsets, start = plan.layout.offsets, self._memory.data_ptr()
+            spans = [(offset, math.prod(plan.shape(b)) * b.dtype.itemsize) for b, offset in offsets.history]
+            spans += [(offsets[buffer], 8 * plan._state_words) for buffer in plan.copied]
+            sanitizer["__asan_poison_memory_region"](ctypes.c_void_p(start), plan.layout.size)
+            for offset, size in spans:
+                sanitizer["__asan_unpoison_memory_region"](ctypes.c_void_p(start + offset), size)
+
+    monkeypatch.setattr(planning, "Layout", Layout)
+    monkeypatch.setattr(loop, "Plan", Plan)
+    monkeypatch.setattr(loop, "_Arena", Arena)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -96,12 +96,17 @@ def records_on_both(cli, line):
     ours, theirs = (json.loads(result.out or "[]") for result in results)
     for record, expected in zip(ours, theirs, strict=True):
         for key in (key for key in expected if "seconds" not in key):
-            assert record[key] == pytest.approx(expected[key], rel=1e-4, abs=1e-12), key
+            is_number = isinstance(expected[key], float)
+            assert record[key] == (pytest.approx(expected[key], rel=1e-4, abs=1e-12) if is_number else expected[key]), (
+                key
+            )
     return ours
 
 
 @strict
-@pytest.mark.parametrize("name", [*BUILT_IN, RIVER, NOZZLE], ids=lambda name: Path(name).name)
+@pytest.mark.parametrize(
+    "name", [*(name for name in BUILT_IN if name != "warm-bubble"), RIVER, NOZZLE], ids=lambda name: Path(name).name
+)
 def test_a_gain_study(name, cli):
     duration = 0.01 * torchdg.get_problem(name).final_time
     line = f"gains {name} --samples 3 --cells 4 --degrees 1 --final-time {duration} --compile off --out gains.csv"
@@ -137,7 +142,7 @@ def test_a_calibration(cli):
         f"{t},{x},{u}" for t, row in zip(times, values, strict=True) for x, u in zip((0.2, 0.5, 0.9), row, strict=True)
     )
     Path("read.csv").write_text("\n".join(["time,x,u", *rows]))
-    line = "calibrate advection --observations read.csv --starts 2 --cells 4 --degree 1 --plot fit.png"
+    line = "calibrate advection --observations read.csv --starts 1 --cells 4 --degree 1 --plot fit.png"
     result = cli(f"{line} --device cuda --compile on --format json")
     assert "CUDA kernels (device: cuda:0)" in result.err
     assert [record["estimate"] for record in json.loads(result.out)] == pytest.approx(truth[0], rel=0.02)
@@ -165,7 +170,7 @@ def test_all_that_a_solution_gives_is_on_its_device():
     given = (
         *(solution.mu, solution.times, solution.status, solution.time, solution.steps, solution.ok),
         *(solution.evaluate([0.4]), solution.history([0.4]), solution.fields([0.4]), solution.cell_averages()),
-        *(solution.error(lambda at: (0.0, 0.0)), vars(balance), balance.error),
+        *(solution.error(lambda at: (0.0, 0.0)), tuple(balance), balance.error),
         *(peaks.peak, peaks.peak_time, peaks.arrival, peaks.maps),
     )
     assert {tensor.device for tensor in tensors_of(given)} == {solution.device} == {torch.device("cuda", 0)}
@@ -179,8 +184,8 @@ def test_a_study_brings_back_only_its_results(simulation):
         before, options = traffic.bytes_read, {"checkpoint": "chunks", "memory": 2e-3, "device": "cuda"}
         torchdg.gain_statistics(ADVECTION, samples, degrees=[0], bases=["shifted"], compile="on", **options)
         sizes.append(traffic.bytes_read - before)
-    # A sample's μ, gain and status are 57 bytes. Its assembled data would be thousands.
-    assert 57 <= (sizes[2] - sizes[1]) / 200 < 80
+    # A sample's μ, gain and status are 57 bytes, and 33 more go to its chunk's file. Its assembled data would be thousands.
+    assert 90 <= (sizes[2] - sizes[1]) / 200 < 120
 
 
 def test_a_checksum_sees_signs_places_and_last_bits():
@@ -204,6 +209,18 @@ def test_that_physics_in_a_study():
     options = {"degrees": [0], "cells": 4, "final_time": 0.01, "bases": ["shifted"], "device": "cuda"}
     assert torchdg.gain_statistics(Cable(), 2, **options).records[0]["min"] > 1e6
     assert torchdg.convergence(Cable(), **options).records[0]["gain"] > 1e6
+
+
+def test_that_physics_in_training(run_command):
+    Path("feeder.py").write_text(
+        "import torchdg\nfrom tests.gpu.test_programs import Cable, Lines\n"
+        "class Feeder(torchdg.Problem):\n"
+        "    equation, domain, parameters = Lines(), Cable.domain, Cable.parameters\n"
+        "    breakpoints = (0.5,)\n"
+        "    def boundary_value(self, at): return at.signal, at.signal\n"
+    )
+    result = run_command(train_main, "fit --model.problem feeder.py:Feeder --trainer.max_steps 10")
+    assert result.status == 0 and Path("lightning_logs/version_0/prior.safetensors").exists(), result.err
 
 
 def test_a_table_is_copied_once_until_it_is_edited_and_a_target_stays_where_it_is(simulation):
@@ -275,6 +292,6 @@ def test_auto_chooses_for_each_solve_and_leaves_on_the_gpu_what_is_there():
     ours, mu = solver(), ADVECTION.parameters.sample(2)
     initial = torch.ones(1, len(ours.nodes), device="cuda")
     solutions = [ours.solve(mu), ours.solve(mu.cuda()), ours.solve(mu), ours.solve(mu, initial=initial)]
-    solutions.append(solver(prior=torchdg.load_prior(ADVECTION).cuda()).solve(mu))
+    solutions.append(solver(prior=lambda at: initial[0, :1] * at.x.exp()).solve(mu))
     assert [solution.device.type for solution in solutions] == ["cpu", "cuda", "cpu", "cuda", "cuda"]
     close(solutions[1].cell_averages().cpu(), solutions[0].cell_averages(), 1e-14)

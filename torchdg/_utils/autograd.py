@@ -87,15 +87,15 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor, None]:
-        return final(seeds[0], f"the derivative of {ctx.what}", *ctx.saved_tensors), None
+        return last_derivative(seeds[0], f"the derivative of {ctx.what}", *ctx.saved_tensors), None
 
 
-def final(derivative: Tensor, what: str, *arguments: Tensor) -> Tensor:
+def last_derivative(derivative: Tensor, what: str, *arguments: Tensor) -> Tensor:
     """For a backward pass: the same values, whose derivative in any of these arguments raises an error."""
-    return _Final.apply(derivative, what, *arguments)
+    return _LastDerivative.apply(derivative, what, *arguments)
 
 
-class _Final(torch.autograd.Function):
+class _LastDerivative(torch.autograd.Function):
     """Torch's `once_differentiable` gives zeros, unless the seeds themselves have a gradient."""
 
     @staticmethod

@@ -76,17 +76,21 @@ def _used_by(probe: Probe) -> list[Tensor]:
     return list(watcher.found.values())
 
 
-class _Watcher(TorchDispatchMode):
+class DispatchMode(TorchDispatchMode):
+    """One that does not make torch import its compiler, which takes seconds."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+class _Watcher(DispatchMode):
     """At this level, it also sees inside scripted modules and custom autograd functions."""
 
     def __init__(self) -> None:
         super().__init__()
         self.found: dict[int, Tensor] = {}
         self._made: dict[int, object] = {}  # each is held, so that no id is used twice
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch would import its compiler
 
     def __torch_dispatch__(
         self, func: OpOverload, types: object, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._ops import OpOverload
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchdg.codegen.closure import closures_in
+from torchdg.codegen.closure import DispatchMode, closures_in
 from torchdg.codegen.formulas import FORMULAS, LOGIC, determinant, euclidean_norm, first_place_of, truncated
 from torchdg.codegen.graph import GenerationError, Node, apply, where
 from torchdg.codegen.program import EVERYWHERE, Table
@@ -43,7 +42,7 @@ _REDUCTIONS: dict[str, Callable[..., Node]] = {
 Dims = int | Sequence[int] | None
 
 
-class Tracer(TorchDispatchMode):
+class Tracer(DispatchMode):
     """A mode, because to dispatch on a subclass torch first imports its distributed tensors, which takes a second."""
 
     def __init__(self) -> None:
@@ -74,10 +73,6 @@ class Tracer(TorchDispatchMode):
             if sum(self._weights.values()) > _MAX_WEIGHTS:
                 raise GenerationError(f"the physics has over {_MAX_WEIGHTS:,} weights, too many to write into kernels")
         return self._captured.get(id(operand), operand)
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch would import its compiler
 
     def __torch_dispatch__(
         self, func: OpOverload, types: object, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None

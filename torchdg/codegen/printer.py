@@ -54,9 +54,8 @@ def lines_of(kernel: Kernel, tables: dict[Table, int]) -> Iterator[Line]:
     for statement in statements_of(kernel):
         if isinstance(statement, Store):
             place = Access(_TYPES[statement.value.dtype], statement.slot, statement.entry)
-            yield Line(
-                f"{'ADD_TO' if kernel.accumulates else 'STORE'}({place}, {names[statement.value]});", True, place
-            )
+            macro = "ADD_TO" if kernel.accumulates else "STORE"
+            yield Line(f"{macro}({place}, {names[statement.value]});", True, place)
             continue
         node, kind, access = statement, _TYPES[statement.dtype], None
         if node.value is not None:

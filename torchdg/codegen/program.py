@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.codegen.graph import Node
+from torchdg.codegen.graph import Node, post_order
 
 Extent = tuple[int, int]
 """Counts or offsets along x and y. In them, `CELLS` stands for the mesh's cell count along that axis."""
@@ -149,6 +149,13 @@ def needed_for(results: Iterable[Buffer], launches: Sequence[Launch]) -> list[La
 
 def kernels_of(launches: Iterable[Launch]) -> list[Kernel]:
     return list(dict.fromkeys(launch.kernel for launch in launches if isinstance(launch, Map)))
+
+
+def precision_of(launches: Iterable[Launch]) -> float:
+    """The round-off of the coarsest arithmetic. A number that is only held in float32 adds none."""
+    nodes = (node for kernel in kernels_of(launches) for node in post_order(store.value for store in kernel.stores))
+    dtypes = {node.dtype for node in nodes if node.args and node.op not in ("cast", "detach", "neg", "where")}
+    return max(torch.finfo(dtype).eps for dtype in {torch.float64, *dtypes} - {torch.bool})
 
 
 def packed_tables(tables: Sequence[Table]) -> Float[np.ndarray, " number"]:

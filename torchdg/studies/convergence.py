@@ -78,6 +78,9 @@ def convergence(
         raise InputError(f"a convergence study takes one sample of mu, not {len(mu)}")
     meshes = study.meshes(distinct("cells", problem.convergence_cells if cells is None else cells), mu)
     with implicit_transfers(study.device):
+        require_steady_state(problem, mu)
+        if study.prior is not None:
+            study.prior.warn_outside_box(mu)
         return _measured(study, meshes, mu.detach().to(study.device), progress)
 
 
@@ -85,9 +88,6 @@ def _measured(
     study: Comparison, meshes: list[dict[tuple[str, int], Engine]], mu: Samples, progress: Report | None
 ) -> Convergence:
     problem, norm = study.problem, study.norm
-    require_steady_state(problem, mu)
-    if study.prior is not None:
-        study.prior.warn_outside_box(mu)
     everything = [engine for engines in meshes for engine in engines.values()]
     at = ensemble(problem.parameters, mu)
     for engine in everything:

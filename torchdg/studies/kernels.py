@@ -2,19 +2,19 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torchdg._utils.records import Record, Records
 from torchdg._utils.trees import tensors_of
 from torchdg.codegen.cpu.loop import CKernels
 from torchdg.codegen.cuda.compiler import architectures
-from torchdg.codegen.cuda.loop import CudaKernels
-from torchdg.codegen.graph import GenerationError, Node
+from torchdg.codegen.cuda.loop import CudaKernels, is_shared
+from torchdg.codegen.graph import GenerationError, Node, post_order
 from torchdg.codegen.loops import GeneratedLoops, Kernels, Target
-from torchdg.codegen.program import Adjoint, Extent, Kernel, Map, Program, on_mesh
+from torchdg.codegen.program import Adjoint, Buffer, Extent, Kernel, Map, Program, on_mesh
 from torchdg.codegen.scheduling import statements_of
 from torchdg.errors import InputError
 from torchdg.problems.base import Problem
@@ -32,10 +32,7 @@ class KernelList(Records):
 
     _COLUMNS = {  # noqa: RUF012
         "name": str,
-        **dict.fromkeys(
-            ("launches", "places", "operations", "loaded_bytes", "stored_bytes", "registers", "spilled_bytes"),
-            "{:,}".format,
-        ),
+        **dict.fromkeys(("launches", "places", "operations", "bytes", "registers", "spilled_bytes"), "{:,}".format),
     }
 
     def __init__(self, title: str, records: list[Record], sources: dict[str, str]) -> None:
@@ -67,14 +64,16 @@ def list_kernels(
         check_form(problem, None)
         settings = with_basis(problem, settings)
         engine = build_engine(problem.as_solved(str(settings.basis)), settings)
-        stepper, (inputs, state) = engine.stepper, prepared(engine, has_gradient=adjoint)
+        stepper, (inputs, state) = engine.stepper, _prepared(engine, has_gradient=adjoint)
         loops = GeneratedLoops([stepper.start, stepper.step], inputs, state, build)
         parts = [_Part(body.__name__, program, loops.kernels) for body, program in loops.programs.items()]
         if adjoint:
             adjoints, kernels = loops.backward([i for i, x in enumerate(tensors_of(inputs)) if x.requires_grad])
             parts += [_Part(f"{body.__name__}_adjoint", program, kernels) for body, program in adjoints.items()]
         x, y, *_ = *engine.mesh.shape, 1
-        found = [pair for part in parts for pair in _described(part, (x, y))]
+        given = [pair for p in loops.programs.values() for pair in zip(p.constants, tensors_of(inputs), strict=True)]
+        shared = {buffer for buffer, tensor in given if is_shared(tensor)}
+        found = [pair for part in parts for pair in _described(part, (x, y), shared)]
     except GenerationError as error:
         raise InputError(f"cannot build the kernels: {error}") from None
     processor = architecture or DEFAULT_ARCHITECTURE if target == "cuda" else "this CPU"
@@ -82,9 +81,9 @@ def list_kernels(
     return KernelList(title, [record for record, _ in found], {record["file"]: text for record, text in found})
 
 
-def prepared(engine: Engine, *, has_gradient: bool) -> tuple[Inputs, LoopState]:
+def _prepared(engine: Engine, *, has_gradient: bool) -> tuple[Inputs, LoopState]:
     problem = engine.problem
-    mu = problem.parameters.centre(**problem.default_mu).to(engine.device).requires_grad_(has_gradient)
+    mu = problem.parameters.centre(**problem.default_mu).repeat(2, 1).requires_grad_(has_gradient)
     return engine.prepare(ensemble(problem.parameters, mu), problem.initial_state, problem.final_time)
 
 
@@ -99,13 +98,14 @@ def _target(name: str, architecture: str | None) -> Target:
     return partial(CudaKernels, architecture=known[architecture])
 
 
-def _described(part: _Part, cells: Extent) -> Iterator[tuple[Record, str]]:
+def _described(part: _Part, cells: Extent, shared: Collection[Buffer]) -> Iterator[tuple[Record, str]]:
     """Each kernel's record and source."""
-    launches, places = Counter[Kernel](), Counter[Kernel]()
+    launches, places, traffic = Counter[Kernel](), Counter[Kernel](), Counter[Kernel]()
     for launch in part.program.launches:
         if isinstance(launch, Map) and (count := math.prod(on_mesh(launch.extent, cells))):
             launches[launch.kernel] += 1
             places[launch.kernel] += count
+            traffic[launch.kernel] += _traffic(launch, cells, shared)
     for index, kernel in enumerate(launches):
         name, (registers, spilled) = f"{part.name}_{index}", part.kernels.resources(kernel)
         nodes = [statement for statement in statements_of(kernel) if isinstance(statement, Node)]
@@ -115,10 +115,20 @@ def _described(part: _Part, cells: Extent) -> Iterator[tuple[Record, str]]:
             "launches": launches[kernel],
             "places": places[kernel],
             "operations": sum(bool(node.args) for node in nodes),
-            "loaded_bytes": sum(node.dtype.itemsize for node in nodes if node.op == "load"),
-            "stored_bytes": sum(store.value.dtype.itemsize for store in kernel.stores),
+            "bytes": round(traffic[kernel] / places[kernel]),
             "registers": registers,
             "spilled_bytes": spilled,
             "file": name + part.kernels.suffix,
         }
         yield record, f"{part.kernels.prelude}#define EXPORTED {name}\n{part.kernels.sources[kernel]}\n"
+
+
+def _traffic(launch: Map, cells: Extent, shared: Collection[Buffer]) -> int:
+    """The bytes of one sample that it must read or write. Each counts once, however many places use it."""
+    kernel, places = launch.kernel, math.prod(on_mesh(launch.extent, cells))
+    loads = (node.detail for node in post_order(store.value for store in kernel.stores) if node.op == "load")
+    accesses = [*cast(Iterator[tuple[int, int]], loads), *((store.slot, store.entry) for store in kernel.stores)]
+    entries = {(launch.views[slot].buffer, entry) for slot, entry in accesses}
+    return sum(
+        min(places, math.prod(on_mesh(b.extent, cells))) * b.dtype.itemsize for b, _ in entries if b not in shared
+    )

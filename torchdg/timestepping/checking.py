@@ -1,6 +1,6 @@
 """The check of generated kernels against eager code, on a few cells and samples of the user's own problem."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdg._utils.trees import map_tensors, tensors_of
 from torchdg.codegen.graph import GenerationError
 from torchdg.codegen.loops import GeneratedLoops, Gradients
+from torchdg.codegen.program import precision_of
 from torchdg.timestepping.batching import end_cells, select
 from torchdg.timestepping.loop import EagerRunner
 from torchdg.timestepping.step import Inputs, LoopState, Stepper
@@ -42,13 +43,11 @@ class Trial:
             self.last = self.eager.repeat(stepper.step, self.inputs, self.started, self.iterations)
             if (self.last.steps == self.iterations).any():
                 break
-        weights = inputs.closure.captured.tensors if inputs.closure else ()
-        self.tolerance = max(torch.finfo(tensor.dtype).eps for tensor in (state.c, *weights)) ** 0.7
 
 
 @torch.no_grad()
 def check_steps(stepper: Stepper, loops: GeneratedLoops[Inputs, LoopState], inputs: Inputs, state: LoopState) -> None:
-    trial = Trial(stepper, inputs, state)
+    trial, tolerance = Trial(stepper, inputs, state), _tolerance(loops)
     started = loops.repeat(stepper.start, trial.inputs, trial.first, 1)
     last = loops.repeat(stepper.step, trial.inputs, started, trial.iterations)
     values = (stepper.scheme.values(p.c, trial.inputs.data) for p in (trial.started, trial.last, last))
@@ -57,15 +56,15 @@ def check_steps(stepper: Stepper, loops: GeneratedLoops[Inputs, LoopState], inpu
     for name, floor, before, expected, found in zip(variables, floors, *values, strict=True):
         # A variable near zero inherits the round-off of the others, whose ripple also drives its change.
         size = floor + _size(expected) + _size(expected - before) / trial.ripple
-        if not _agree(found, expected, trial.tolerance * size):
+        if not _agree(found, expected, tolerance * size):
             raise GenerationError(f"on a few cells, the kernels and eager code disagree on {name}. {_HINT}")
     for expected, found in zip(*((p.time, p.allowed_step, p.steps) for p in (trial.last, last)), strict=True):
-        if not _agree(found, expected, 100 * trial.tolerance * _size(expected)):
+        if not _agree(found, expected, 100 * tolerance * _size(expected)):
             raise GenerationError(f"on a few cells, the kernels and eager code disagree on the time step. {_HINT}")
     # Round-off may choose the time of a peak, so only its height is compared.
     if (reference := trial.last.peaks) and last.peaks:
         size = _size(reference.highest) + _size(reference.highest - reference.first) / trial.ripple
-        if not _agree(last.peaks.highest, reference.highest, 100 * trial.tolerance * size):
+        if not _agree(last.peaks.highest, reference.highest, 100 * tolerance * size):
             raise GenerationError(f"on a few cells, the kernels and eager code disagree on a peak. {_HINT}")
 
 
@@ -85,6 +84,10 @@ def check_gradients(
     )
     constants, weights = tensors_of(inputs), inputs.closure and inputs.closure.values
 
+    # A weight's gradient is rounded to the weight's own dtype, even if nothing is computed in that.
+    usual, of_weights = _tolerance(loops), _tolerance(loops, inputs.closure.captured.tensors if inputs.closure else ())
+    tolerances = [usual] * len(tensors_of(first)) + [of_weights if constants[p] is weights else usual for p in wanted]
+
     def flattened(gradients: Gradients[LoopState]) -> list[Tensor]:
         """Eager code gives the gradient in the weights for all the samples together."""
         rest, of_state = gradients
@@ -98,10 +101,14 @@ def check_gradients(
         sizes = [_size(value) for value in (*tensors_of(before), *(constants[position] for position in wanted))]
         # A gradient that cancels to nearly zero is judged by its effect, beside that of the others.
         effect = max(size * _size(gradient) for size, gradient in zip(sizes, expected, strict=True))
-        for size, reference, gradient in zip(sizes, expected, found, strict=True):
-            tolerance = trial.tolerance * (100 * _size(reference) + (effect / size if size else 0))
-            if not _agree(gradient, reference, tolerance):
+        for size, reference, gradient, tolerance in zip(sizes, expected, found, tolerances, strict=True):
+            if not _agree(gradient, reference, tolerance * (100 * _size(reference) + (effect / size if size else 0))):
                 raise GenerationError("on a few cells, the kernels and eager code disagree. Has it a custom backward?")
+
+
+def _tolerance(loops: GeneratedLoops[Inputs, LoopState], rounded: Sequence[Tensor] = ()) -> float:
+    arithmetic = precision_of(launch for program in loops.programs.values() for launch in program.launches)
+    return max([arithmetic, *(torch.finfo(tensor.dtype).eps for tensor in rounded)]) ** 0.7
 
 
 def _noise(like: Tensor) -> Tensor:

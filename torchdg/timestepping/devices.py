@@ -61,7 +61,7 @@ def gpu_pays(engines: Iterable[Engine], mu: Samples, initial: StateFunction | Te
     for engine in engines:
         try:
             steps = engine.estimate_steps(ensemble(engine.problem.parameters, mu[few].detach()), start, *span[::-1])
-        except RuntimeError:  # the initial state uses the GPU's tensors
+        except (RuntimeError, InputError):  # the initial state uses the GPU's tensors, or the steps are too many
             return True
         saving += engine.costs.gpu_saving(len(mu), steps, is_eager=engine.compile == "off")
     return saving > _GPU_START

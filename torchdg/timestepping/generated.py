@@ -44,10 +44,8 @@ class CostModel:
         element, variables = scheme.element, len(scheme.operator.spaces)
         terms = variables * element.nodes * (element.degree + 1) * (1 + len(scheme.limiters))
         self._balance = _BUILD_PER_SCHEME + _BUILD_PER_TERM * terms
-        self._variables, self._calls = (
-            variables,
-            variables * (len(stepper.method.stages) + 1),
-        )  # choosing the step costs as much as a stage
+        self._variables = variables
+        self._calls = variables * (len(stepper.method.stages) + 1)  # choosing the step costs as much as a stage
         self._calls *= scheme.effort
         self._values = scheme.mesh.size * (element.nodes + 2 * element.dimension)
 

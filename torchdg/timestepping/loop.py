@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from torchdg._utils.autograd import final, is_forward_mode
+from torchdg._utils.autograd import is_forward_mode, last_derivative
 from torchdg._utils.transfers import implicit_transfers
 from torchdg._utils.trees import map_tensors, tensors_of, with_tensors
 from torchdg.codegen.closure import Closure
@@ -241,4 +241,8 @@ class _PullBack(torch.autograd.Function):
             )
             second = iter(_gradients(first, directions, leaves, inputs.closure, create_graph=False))
         what, arguments = "the second derivative of a solve", (*ctx.saved_tensors, *directions)
-        return None, None, *(final(next(second), what, *arguments) if x else None for x in ctx.needs_input_grad[2:])
+        return (
+            None,
+            None,
+            *(last_derivative(next(second), what, *arguments) if x else None for x in ctx.needs_input_grad[2:]),
+        )

@@ -52,9 +52,6 @@ class CudaKernels:
         function = self._functions[kernel].result()
         return function.registers, function.spilled_bytes
 
-    def plan(self, program: Program, adjoint: Adjoint | None, sizes: Sizes) -> Plan:
-        return Plan(program, adjoint, {key: built.result() for key, built in self._functions.items()}, sizes)
-
     def taped_steps(self, values: int) -> int:
         """The tape holds all the samples, so no longer one is asked for."""
         return 1
@@ -65,14 +62,16 @@ class CudaKernels:
         """Asking whether any sample still runs would stall the GPU. Those that do not are left as they are."""
         device, samples = inputs[-1].device, inputs[-1].shape[-1]
         pairs = zip(program.constants, inputs, strict=False)
-        shared = frozenset(buffer for buffer, tensor in pairs if tensor.shape[-1] == 1 or not tensor.stride(-1))
+        shared = frozenset(buffer for buffer, tensor in pairs if is_shared(tensor))
         sizes = Sizes(cells, samples, shared, len(self.tables), iterations if adjoint else 0)
         # The stream matters because torch's allocator may hand out again what another stream still uses.
         key = (id(program), id(adjoint), sizes._replace(tape=0), device, torch.cuda.current_stream(device).cuda_stream)
         if self._arena is None or self._arena.key != key or self._arena.tape < sizes.tape:
             self.release()
-            self._arena = _Arena(self.plan(program, adjoint, sizes), key, sizes.tape, device)
-            self._arena.write([self._arena.plan.tables], [torch.from_numpy(self.tables).view(-1, 1, 1, 1)])
+            plan = Plan(program, adjoint, {kernel: built.result() for kernel, built in self._functions.items()}, sizes)
+            arena = _Arena(plan, key, sizes.tape, device)
+            arena.write([plan.tables], [torch.from_numpy(self.tables).view(-1, 1, 1, 1)])
+            self._arena = arena
         arena, sums = self._arena, list(adjoint.constant_gradients.values()) if adjoint else []
         arena.write([*program.constants, *program.state, *(adjoint.seeds if adjoint else ())], inputs)
         for tensor in arena.views([arena.plan.taken, *sums]):
@@ -104,6 +103,11 @@ class _Arena:
         given = {b: tensor for b, tensor in zip(buffers, tensors, strict=True) if b in self.plan.layout.offsets}
         for view, tensor in zip(self.views(list(given)), given.values(), strict=True):
             view.copy_(tensor.detach()[..., : view.shape[-1]])
+
+
+def is_shared(tensor: Tensor) -> bool:
+    """Whether all the samples have the same numbers, which the arena then holds once."""
+    return tensor.shape[-1] == 1 or not tensor.stride(-1)
 
 
 def _definition(kernel: Kernel, tables: dict[Table, int]) -> str:
