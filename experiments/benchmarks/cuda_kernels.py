@@ -44,12 +44,17 @@ def measured(name: str, architecture: str) -> Row:
     }
 
 
+def _in_a_new_process(name: str, architecture: str) -> Row:
+    with tempfile.TemporaryDirectory() as cache:
+        return dict(json.loads(python(ROOT, cache, "-m", __name__, name, architecture)))
+
+
 def run(context: Context) -> None:
     rows = []
     for name in context.size(list(PROBLEMS), ["advection"]):
         for architecture in context.size(ARCHITECTURES, ARCHITECTURES[:1]):
-            with tempfile.TemporaryDirectory() as cache:
-                rows.append(json.loads(python(ROOT, cache, "-m", __name__, name, architecture)))
+            rounds = [_in_a_new_process(name, architecture) for _ in range(context.size(2, 1))]
+            rows.append({key: min(row[key] for row in rounds) for key in rounds[0]})
     context.save_table("cuda_kernels", rows)
 
 

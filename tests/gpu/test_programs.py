@@ -184,7 +184,7 @@ def test_a_study_brings_back_only_its_results(simulation):
         before, options = traffic.bytes_read, {"checkpoint": "chunks", "memory": 2e-3, "device": "cuda"}
         torchdg.gain_statistics(ADVECTION, samples, degrees=[0], bases=["shifted"], compile="on", **options)
         sizes.append(traffic.bytes_read - before)
-    # A sample's μ, gain and status are 57 bytes, and 33 more go to its chunk's file. Its assembled data would be thousands.
+    # A sample's μ, gain and status are 57 bytes, and 33 more go to its chunk's file. Its data are far more.
     assert 90 <= (sizes[2] - sizes[1]) / 200 < 120
 
 

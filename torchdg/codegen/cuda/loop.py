@@ -43,9 +43,10 @@ class CudaKernels:
             name: f"KERNEL({parameters}) {{ if (THREAD < threads) {name}(arena, {arguments}); }}"
             for name, (parameters, arguments) in _PRIMITIVES.items()
         }
-        definitions: dict[Kernel | str, str] = {**self.sources, **primitives}  # type: ignore[dict-item]
-        built = functions(Nvrtc(architecture), self.prelude, list(definitions.values()))
-        self._functions: dict[Kernel | str, Future[Function]] = dict(zip(definitions, built, strict=True))
+        self._functions: dict[Kernel | str, Future[Function]] = {}
+        for definitions in (self.sources, primitives):  # apart, so that two cores can build even a small scheme
+            built = functions(Nvrtc(architecture), self.prelude, list(definitions.values()))
+            self._functions.update(zip(definitions, built, strict=True))
         self._arena: _Arena | None = None
 
     def resources(self, kernel: Kernel) -> tuple[int, int]:
