@@ -13,8 +13,6 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import platformdirs
-
 HERE = Path(__file__).parent
 SANITIZER = os.environ.get("SANITIZER")
 TORCH = Path(importlib.util.find_spec("torch").origin).parent
@@ -24,7 +22,7 @@ FLAGS = [f"-fsanitize={SANITIZER}"] if SANITIZER else []
 
 def built(source, *flags):
     """The path of a shared library. Several processes of one run may ask for it at once."""
-    folder = Path(os.environ.get("SIMULATION_FOLDER") or platformdirs.user_cache_dir("torchdg-tests"))
+    folder = HERE.parents[1] / "build" / "simulation"
     path = folder / f"{hashlib.sha256(repr((source, flags, TORCH.stat().st_mtime)).encode()).hexdigest()[:32]}.so"
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)

@@ -57,16 +57,20 @@ class Cable(torchdg.Problem):
 
 @pytest.fixture
 def steps_without_transfers(request, monkeypatch):
-    """Past the first of each dtype, which may copy the scheme's matrices."""
+    """A stepper's first step is taken twice, as it may copy the scheme's matrices to the device."""
     if not getattr(request.config.pluginmanager.get_plugin("tests.gpu.simulation"), "IS_SIMULATED", False):
         return
     from tests.gpu.device import OnDevice, without_transfers
 
-    def step(stepper, inputs, state, original=Stepper.step, warm=set()):  # noqa: B006
-        if not isinstance(state.c, OnDevice) or (key := (stepper, state.c.dtype)) not in warm:
-            warm.add((stepper, state.c.dtype) if isinstance(state.c, OnDevice) else None)
+    original, warm = Stepper.step, set()
+
+    def step(stepper, inputs, state):
+        if not isinstance(state.c, OnDevice):
             return original(stepper, inputs, state)
-        with without_transfers(f"a step of {key}"):
+        if stepper not in warm:
+            warm.add(stepper)
+            original(stepper, inputs, state)
+        with without_transfers("a time step"):
             return original(stepper, inputs, state)
 
     monkeypatch.setattr(Stepper, "step", step)
