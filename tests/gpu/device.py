@@ -83,6 +83,12 @@ class OnDevice(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        # In inference mode, operations such as `to` arrive whole.
+        if (
+            torch.is_inference_mode_enabled()
+            and (result := function.decompose(*args, **kwargs or {})) is not NotImplemented
+        ):
+            return result
         return _run(function, *args, **kwargs or {})
 
 
@@ -131,8 +137,8 @@ def _run(function, /, *args, **kwargs):
     else:
         args = _map(unwrap, args)
     result = function(*args, **{key: _map(unwrap, value) for key, value in kwargs.items()})
-    if name.startswith("empty") and result.is_contiguous():  # what was never written reads as NaN
-        result.view(-1).view(torch.uint8).fill_(1 if result.dtype == torch.bool else 255)
+    if name.startswith("empty") and not to_host:  # what was never written reads as NaN
+        result.untyped_storage().fill_(1 if result.dtype == torch.bool else 255)
     if result is None or written is None:
         return result if to_host else _map(OnDevice, result)
     if isinstance(written, OnDevice) and (written.shape, written.stride()) != (result.shape, result.stride()):
