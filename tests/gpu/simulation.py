@@ -52,7 +52,7 @@ def _simulate():
             output.write_text(built("\n".join([(HERE / "host.h").read_text(), source, *entries]), *FLAGS))
 
         def load(self, binary, name):
-            return compiler.Function(name, binary.read_bytes() + b"\0", 0, 0)
+            return compiler.Function(name, binary.read_bytes() + b"\0")
 
     device.install()
     loop.Nvrtc = HostCompiler

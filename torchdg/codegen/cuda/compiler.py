@@ -24,8 +24,8 @@ class Function(NamedTuple):
 
     name: str
     cubin: bytes
-    registers: int
-    spilled_bytes: int
+    registers: int | None = None
+    spilled_bytes: int | None = None
 
 
 def bindings(name: str) -> ModuleType:
@@ -51,7 +51,9 @@ class Nvrtc:
     suffix = ".nvrtc"
 
     def __init__(self, architecture: int) -> None:
-        self._options = [option.encode() for option in (f"--gpu-architecture=sm_{architecture}", *_OPTIONS)]
+        # From 12.9, it has a cache of its own wherever there is a driver. A build from that might log no registers.
+        options = f"--gpu-architecture=sm_{architecture}", *_OPTIONS, *["--no-cache"] * (version() >= (12, 9))
+        self._options = [option.encode() for option in options]
         self.setting: object = (self._options, version())
 
     def compile(self, source: str, output: Path) -> None:
@@ -70,9 +72,8 @@ class Nvrtc:
     def load(self, binary: Path, name: str) -> Function:
         log, _, cubin = binary.read_bytes().partition(b"\0")
         pattern = rf"Function properties for {name}\b.*?(\d+) bytes spill stores.*?Used (\d+) registers"
-        if not (found := re.search(pattern.encode(), log, re.DOTALL)):
-            raise ValueError(f"NVRTC's log does not list {name}")
-        return Function(name, cubin, int(found[2]), int(found[1]))
+        found = re.search(pattern.encode(), log, re.DOTALL)
+        return Function(name, cubin, int(found[2]), int(found[1])) if found else Function(name, cubin)
 
 
 def _fetched(program: object, getter: str) -> bytes:

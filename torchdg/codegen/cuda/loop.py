@@ -49,7 +49,7 @@ class CudaKernels:
             self._functions.update(zip(definitions, built, strict=True))
         self._arena: _Arena | None = None
 
-    def resources(self, kernel: Kernel) -> tuple[int, int]:
+    def resources(self, kernel: Kernel) -> tuple[int | None, int | None]:
         function = self._functions[kernel].result()
         return function.registers, function.spilled_bytes
 
