@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchdg
-from tests.helpers import NOZZLE, RIVER, Basin, close, f64, rippled
+from tests.helpers import NOZZLE, RIVER, Basin, Transport, close, f64, rippled
 from tests.timestepping.test_failures import Explosive
 
 
@@ -91,3 +91,16 @@ def test_a_failed_sample_does_not_spoil_the_gradient_of_the_others():
     solution = torchdg.Solver(Explosive(), basis="polynomial").solve(mu, 0.25)
     solution.evaluate([0.5])[solution.ok].sum().backward()
     close(mu.grad[:, 1], [0.25 / 0.75**2, 0.0], 1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float64, 1e-310), (torch.float32, 1e-40)])
+def test_a_limiters_gradient_is_finite_in_the_subnormal_tail_ahead_of_a_front(dtype, size):
+    class Tail(Transport):
+        def initial_state(self, at):
+            return (torch.where(at.x < 0.33, height, height * size * (at.x < 0.73)),)
+
+    height = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    options = {"basis": "polynomial", "limiters": "shock", "boundaries": torchdg.Periodic(), "compile": "off"}
+    solution = torchdg.Solver(Tail(), cells=10, degree=1, dtype=dtype, **options).solve([1.0], 1e-3)
+    mass = solution.cell_averages().mean()
+    close(torch.autograd.grad(mass, height)[0], mass.item(), 1e-5)  # the mass is proportional to the height

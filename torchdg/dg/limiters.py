@@ -171,4 +171,6 @@ class PositivityLimiter(StageLimiter):
 def fraction_within(wanted: Tensor, room: Tensor) -> Tensor:
     """min(1, room/wanted), with a finite gradient everywhere."""
     over = wanted > room
-    return torch.where(over, room / torch.where(over, wanted, 1.0), 1.0)
+    # Ahead of a front, values fall to subnormal numbers, whose reciprocals in the gradient would overflow.
+    least = torch.finfo(wanted.dtype).tiny / torch.finfo(wanted.dtype).eps
+    return torch.where(over, room / torch.where(over, wanted, 1.0).clamp(min=least), 1.0)
