@@ -1,47 +1,48 @@
 """The CUDA kernels of the paper's problems at degree 2: their builds, and a roofline model. It needs no GPU."""
 
+import io
 import json
+import math
+import runpy
 import sys
 import tempfile
+from contextlib import redirect_stdout, suppress
 from time import perf_counter
 
 import torchdg
 from experiments.benchmarks.processes import ROOT, python
 from experiments.context import Context, Row
 from experiments.studies import PROBLEMS
-from torchdg.studies.kernels import list_kernels
-from torchdg.timestepping.settings import Settings, build_engine
 
 # An A100 of 40 GB, by NVIDIA's data sheet: bytes, and float64 operations without tensor cores, per nanosecond.
 BANDWIDTH, PEAK = 1555, 9700
 ARCHITECTURES = ("sm_80", "sm_90")
+STAGES = 5  # of SSPRK(5,3)
+
+
+def _printed(line: str) -> str:
+    """By the command, in this process."""
+    sys.argv = ["torchdg", *line.split()]
+    with redirect_stdout(io.StringIO()) as output, suppress(SystemExit):
+        runpy.run_module("torchdg", run_name="__main__")
+    return output.getvalue()
 
 
 def measured(name: str, architecture: str) -> Row:
     """The times include assembly and tracing, and that of the first also the loading of NVRTC."""
+    _printed("list")  # for the imports
     problem, row = torchdg.get_problem(name), dict[str, object](problem=name, architecture=architecture)
-    for direction, part in (("forward", "step"), ("adjoint", "step_adjoint")):
+    line = f"kernels {name} --degree 2 --target cuda --arch {architecture} --format json"
+    for direction, flag in (("forward", ""), ("adjoint", "--adjoint")):
         start = perf_counter()
-        records = list_kernels(
-            problem, Settings(degree=2), "cuda", architecture, adjoint=direction == "adjoint"
-        ).records
+        records = json.loads(_printed(f"{line} {flag}"))
         row[f"{direction}_seconds"] = perf_counter() - start
-        for key in ("registers", "spilled_bytes"):
-            row[f"{direction}_{key}"] = max(
-                r[key] for r in records if r["part"] in (part, part.replace("step", "start"))
-            )
-    engine = build_engine(problem, Settings(degree=2))
-    size, operations = (
-        sum(r[key] * r["places"] for r in records if r["part"] == "step")
-        / (engine.mesh.size * len(engine.stepper.method.stages))
-        for key in ("bytes", "operations")
-    )
-    return row | {
-        "bytes": size,
-        "operations": operations,
-        "memory_ns": size / BANDWIDTH,
-        "compute_ns": operations / PEAK,
-    }
+        own = [record for record in records if record["part"].endswith("adjoint") == bool(flag)]
+        row |= {f"{direction}_{key}": max(record[key] for record in own) for key in ("registers", "spilled_bytes")}
+    cells = problem.cells**problem.dimension if isinstance(problem.cells, int) else math.prod(problem.cells)
+    step = [record for record in records if record["part"] == "step"]
+    size, work = (sum(r[key] * r["places"] for r in step) / (cells * STAGES) for key in ("bytes", "operations"))
+    return row | {"bytes": size, "operations": work, "memory_ns": size / BANDWIDTH, "compute_ns": work / PEAK}
 
 
 def _in_a_new_process(name: str, architecture: str) -> Row:
