@@ -7,6 +7,7 @@ BENCHMARKS = (
     "scaling",
     "time_to_accuracy",
     "start_up",
+    "second_solve",
     "river_set_up",
     "memory",
     "peaks",

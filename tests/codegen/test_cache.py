@@ -1,14 +1,18 @@
 import os
+import pickle
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
 import torchdg
-from tests.helpers import RIVER, Basin, close, python, rippled
-from torchdg.codegen import building
+from tests.helpers import RIVER, Basin, Transport, close, python, rippled
+from torchdg.codegen import building, loops
 from torchdg.codegen.cache import KernelCache
 
 SOLVE = """
@@ -118,3 +122,87 @@ def test_the_cache_is_closed_to_others_and_anothers_is_never_run(store, monkeypa
     with pytest.warns(torchdg.TorchDGWarning, match="another user's"):
         store("b")
     assert not (folder / "b").exists()
+
+
+class Reactor(torchdg.Advection):
+    """Each part of its source acts only above u = 2.5, which the cells at the ends of the mesh never reach."""
+
+    def __init__(self):
+        super().__init__(reaction=False)
+        self.rate, self.law, self.is_watching = 1.0, torch.sin, False
+        self.table, self.array = torch.ones(1, dtype=torch.float64), np.ones(1)
+        self.knots = torch.tensor([2.7], dtype=torch.float64, requires_grad=True)
+        self.weight = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+
+    def source(self, u, at):
+        (scratch := torch.zeros(1, dtype=torch.float64)).numpy()[:] = self.array
+        factor = self.rate * self.table * scratch * self.weight * self.weight.item()
+        if self.is_watching and np.max(u[0].tolist()) > 2.5:
+            factor = 2 * factor
+        steps = torch.bucketize(u[0].detach().contiguous(), self.knots)
+        return (torch.where(u[0] > 2.5, factor * self.law(u[0]) * (1 + steps), 0.0),)
+
+
+@torch.no_grad()
+def set_to(tensor, value):
+    tensor.fill_(value)
+
+
+EDITS = {
+    "number": lambda equation: setattr(equation, "rate", 3.0),
+    "function": lambda equation: setattr(equation, "law", torch.cos),
+    "table, through NumPy": lambda equation: equation.table.numpy().fill(3.0),
+    "array in a scratch tensor": lambda equation: equation.array.fill(3.0),
+    "weight that is read as a number": lambda equation: set_to(equation.weight, 3.0),
+    "weight that is searched": lambda equation: set_to(equation.knots, 2.55),
+    "branch on the state": lambda equation: setattr(equation, "is_watching", True),
+}
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    made, trace = [], loops.trace
+    monkeypatch.setattr(loops, "trace", lambda *call: (made.append(1), trace(*call))[1])
+    return made
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_a_solver_traces_once_until_an_edit_even_in_a_branch_that_its_probe_does_not_take(edit, traces):
+    problem = Transport()
+    problem.equation = Reactor()
+    solvers = [torchdg.Solver(problem, cells=40, degree=1, basis="polynomial", compile=mode) for mode in ("on", "off")]
+    solvers[0].solve([0.6], 0.001)
+    before = solvers[0].solve([[0.9], [1.0]], 0.01)
+    assert len(traces) == 2 and before.path == "C"
+    EDITS[edit](problem.equation)
+    with pytest.warns(torchdg.TorchDGWarning, match="tolist") if "branch" in edit else nullcontext():
+        ours, eager = (solver.solve(before.mu, 0.01).cell_averages() for solver in solvers)
+    close(ours, eager, 1e-13)
+    assert (eager - before.cell_averages()).abs().max() > 1e-3
+
+
+def test_a_changed_weight_needs_no_new_trace_and_the_solver_can_be_pickled(traces):
+    class Damped(torchdg.Advection):
+        def source(self, u, at):
+            return (-rate * u[0],)
+
+    problem, rate = Transport(), torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    plain = torchdg.Solver(Transport(), degree=0, basis="polynomial", compile="on")
+    problem.equation = Damped(reaction=False)
+    solver = torchdg.Solver(problem, degree=1, basis="polynomial", compile="on")
+    for value in (1.0, 3.0):
+        set_to(rate, value)
+        mean = solver.solve([0.6], 0.1).cell_averages().mean()
+        close(torch.autograd.grad(mean, rate)[0], -0.2 * np.exp(-0.1 * value), 1e-4)
+    assert len(traces) == 2
+    first = plain.solve([0.6]).cell_averages()
+    assert torch.equal(pickle.loads(pickle.dumps(plain)).solve([0.6]).cell_averages(), first)
+
+
+def test_a_build_that_failed_is_tried_again_by_the_next_solve(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHDG_CACHE", str(tmp_path))
+    solver = torchdg.Solver(Transport(), degree=0, basis="polynomial", compile="on")
+    with monkeypatch.context() as patch, pytest.warns(torchdg.TorchDGWarning, match="cannot compile"):
+        patch.setenv("CC", "cc --no-such-flag")
+        assert solver.solve([0.6]).path == "eager"
+    assert solver.solve([0.6]).path == "C"

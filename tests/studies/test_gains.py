@@ -117,3 +117,19 @@ def test_a_variable_that_stays_zero_shows_no_gain_and_is_no_failure(cli):
     assert (across["mean"], across["failed"]) == (None, 0) and upwards["mean"] > 100
     status, out, err = cli("gains atmosphere --samples 2 --degrees 0 --bases shifted --plot gains.png")
     assert status == 0 and "–" in out and "zero everywhere" in err and Path("gains.png").exists()
+
+
+@pytest.mark.parametrize("memory", [None, 3e-5])
+def test_every_row_is_charged_for_the_prior_that_the_rows_share(memory, monkeypatch):
+    """The clock advances only while the prior is evaluated."""
+    problem, clock = torchdg.get_problem("advection"), [0.0]
+
+    def prior(at):
+        clock[0] += 1
+        return problem.steady_state(at)
+
+    monkeypatch.setattr("torchdg.studies.comparison.perf_counter", lambda: clock[0])
+    study = torchdg.gain_statistics(problem, 6, prior=prior, degrees=[0, 1], memory=memory, compile="off")
+    (seconds,) = {record["seconds"] for record in study.records}
+    assert {record["polynomial_seconds"] for record in study.records} == {0}
+    assert seconds == 2 if memory is None else seconds > 2  # the nodes and the faces, for each chunk

@@ -21,6 +21,8 @@ _MAX_NODES = 1_500_000  # empirical: a larger graph would take too long to build
 _MAX_MATRIX = 4  # Laplace's expansion grows quickly, and Cramer's rule loses accuracy
 _MAX_WEIGHTS = 400  # empirical: so many take about half a minute to build, with their gradient
 
+# No gradient passes through a number that is read in Python, or through the knots of a search.
+READ_AS_CONSTANTS = ("_local_scalar_dense", "searchsorted", "bucketize")
 # These move entries, and compute nothing.
 _MOVES = {
     *("view", "_unsafe_view", "slice", "select", "expand", "permute", "transpose", "t", "unsqueeze", "squeeze"),
@@ -77,8 +79,7 @@ class Tracer(DispatchMode):
     def __torch_dispatch__(
         self, func: OpOverload, types: object, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        # No gradient passes through a number that is read in Python, or through the knots of a search.
-        if func.overloadpacket.__name__ not in ("_local_scalar_dense", "searchsorted", "bucketize"):
+        if func.overloadpacket.__name__ not in READ_AS_CONSTANTS:
             args = self._traced(args)
         operands = [*args, *(kwargs or {}).values()]
         tensors = [

@@ -101,6 +101,14 @@ class Assembler:
             data = data._replace(balance=self._unforced_rates(steady, data, steady.new_zeros(steady.shape[-1])))
         return data._replace(jumps=self._jumps(at, data)) if self._has_jumps(at) else data
 
+    def sample_ahead(self, at: Point, initial: StateFunction) -> None:
+        """The part of assembly that all bases and degrees with this rule share. It is remembered on `at`."""
+        self.sample(initial, "the initial state", at)
+        for axis in (None, *range(self.mesh.dimension)):
+            self._fields(at, axis)
+            if self.prior is not None:
+                self.sample(self.prior, "the prior", at, face_axis=axis)
+
     def capacities(self, at: Point) -> list[Dense | None]:
         """Each variable's κ at the nodes, or None if it is one."""
         weights = self.equation.capacity_functions(Point(values_of(at) | self._fields(at, None)))

@@ -1,7 +1,7 @@
 """The errors and gains of several bases on one batch of μ: what the gain and convergence studies share."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from time import perf_counter
@@ -18,7 +18,7 @@ from torchdg.dg.boundaries import Boundary, Dirichlet, by_face, by_name, holds_s
 from torchdg.dg.element import NORMS, norm_rule
 from torchdg.equations.base import with_fields
 from torchdg.equations.calculus import natural_sizes
-from torchdg.equations.point import Point, StateFunction
+from torchdg.equations.point import Point, StateFunction, memoized
 from torchdg.errors import InputError, Status
 from torchdg.priors.selection import PriorChoice, choose_prior
 from torchdg.problems.base import Problem, steady_state_of
@@ -157,21 +157,37 @@ class Comparison:
         return engine.surrogate or self.problem.steady_state
 
     @torch.no_grad()
-    def get_ready(self, engines: Iterable[Engine], at: Point, samples: int) -> None:
+    def get_ready(self, engines: Collection[Engine], at: Point, samples: int) -> None:
         """Refuse a run that is too long, and start building every kernel, so that they are built side by side."""
-        steady_state = self.problem.steady_state
-        for engine, steps in [(engine, engine.estimate_steps(at, steady_state, self.final_time)) for engine in engines]:
+        expected = [engine.estimate_steps(at, self.problem.steady_state, self.final_time) for engine in engines]
+        for engine, steps in zip(engines, expected, strict=True):
+            self.sample_ahead(engine, at)
             if engine not in self._runners:
-                runner = self._runners[engine] = engine.runner(samples, steps)
+                runner = self._runners[engine] = engine.runner(samples, steps, is_last=True)
                 if isinstance(runner, GeneratedRunner) and not runner.is_waiting:
                     runner.prepare(*engine.prepare(at, self.start(engine), self.final_time))
 
+    def sample_ahead(self, engine: Engine, at: Point) -> float:
+        """The seconds that it took. Engines with one rule share the values, and each is charged as if it ran alone."""
+
+        def timed() -> float:
+            start = self._clock()
+            engine.assembler.sample_ahead(at, self.start(engine))
+            return self._clock() - start
+
+        return float(memoized(at, (self, engine.mesh, engine.operator.element.rule, engine.prior is None), timed))
+
+    def _clock(self) -> float:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return perf_counter()
+
     @torch.no_grad()
     def measure(self, engine: Engine, at: Point, report: Callable[[float], None]) -> Measurement:
-        problem, start = self.problem, perf_counter()
+        problem, start = self.problem, self._clock()
         prepared = engine.prepare(at, self.start(engine), self.final_time)
         run, _ = engine.run(self._runners[engine], at, prepared, [self.final_time], report)
-        seconds = perf_counter() - start
+        seconds = self._clock() - start + self.sample_ahead(engine, at)
         rule = norm_rule(self.norm, engine.operator.element.rule, problem.enriched_nodes, max(self.degrees))
         error, size = engine.assembler.errors(at, run.kept[-1], problem.steady_state, self.norm, rule)
         terms = len(rule.nodes) ** problem.dimension if self.norm == "nodal" else 1

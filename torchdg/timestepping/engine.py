@@ -24,7 +24,7 @@ from torchdg.problems.base import Problem, steady_state_of
 from torchdg.stencil import PerSample
 from torchdg.timestepping.batching import sample_bytes, select
 from torchdg.timestepping.forcing import survey_forcings
-from torchdg.timestepping.generated import CostModel, GeneratedRunner, KernelChecks
+from torchdg.timestepping.generated import CostModel, GeneratedRunner, KernelChecks, TracedLoops
 from torchdg.timestepping.loop import EagerRunner, advance, checkpointed
 from torchdg.timestepping.peaks import Peaks
 from torchdg.timestepping.step import Inputs, LoopState, Stepper
@@ -69,7 +69,7 @@ class Engine:
         variables = len(self.operator.spaces)
         self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, variables, element.modes, activations)
         self.sample_bytes += _BYTES_PER_BREAKPOINT * len(self.problem.breakpoints)
-        self.costs = CostModel(self.stepper)
+        self.costs, self._traced = CostModel(self.stepper), TracedLoops()
 
     @property
     def surrogate(self) -> Prior | None:
@@ -77,12 +77,13 @@ class Engine:
         function = self.assembler.prior
         return function if isinstance(function, Prior) and steady_state_of(self.problem).accepts_surrogate else None
 
-    def runner(self, samples: int, steps: float) -> EagerRunner:
-        """For one solve or study, with so many samples in all, and at least so many steps."""
+    def runner(self, samples: int, steps: float, *, is_last: bool = False) -> EagerRunner:
+        """For one solve or study, with so many samples in all, and at least so many steps. The last keeps no trace."""
         if self.compile == "off" or not steps or is_forward_mode():
             return EagerRunner()
         at_once = self.compile == "on" or self.costs.kernels_pay(samples, steps)
-        return GeneratedRunner(self.stepper, self.findings, None if at_once else self.costs)
+        earlier = None if is_last else self._traced
+        return GeneratedRunner(self.stepper, self.findings, earlier, None if at_once else self.costs)
 
     def prepare(
         self, at: Point, initial: Initial, final_time: float, start_time: float = 0.0

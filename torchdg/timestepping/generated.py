@@ -4,7 +4,9 @@ Under `auto`, counts decide whether they pay: timings, or the cache, would diffe
 """
 
 import warnings
-from collections.abc import Collection, Hashable
+import weakref
+from collections.abc import Collection, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import torch
@@ -18,6 +20,9 @@ from torchdg.timestepping.loop import EagerRunner, StepFunction
 from torchdg.timestepping.step import Inputs, LoopState, Stepper
 
 MODES = ("auto", "on", "off")
+
+Loops = GeneratedLoops[Inputs, LoopState]
+_LOOPS_KEPT = 4  # such as with and without a track, or a gradient
 
 _ENSEMBLE = 256  # so many samples are worth some seconds of building, which later runs are then spared
 _ENSEMBLE_ALLOWANCE = 20.0  # seconds: empirical
@@ -75,14 +80,34 @@ class KernelChecks:
     warned: set[str] = field(default_factory=set)
 
 
-class GeneratedRunner(EagerRunner):
-    """Serves one solve or one study. The next traces the physics again, so no edit to it is missed."""
+class TracedLoops(dict[Hashable, Loops]):
+    """A solver's latest loops that are built and checked, by their inputs' form and their physics' fingerprint."""
 
-    def __init__(self, stepper: Stepper, findings: KernelChecks, waiting_on: CostModel | None = None) -> None:
+    is_cache = True
+
+    def keep(self, key: Hashable, loops: Loops) -> None:
+        self.pop(key, None)
+        self[key] = loops
+        for old in list(self)[:-_LOOPS_KEPT]:
+            self.pop(old, None)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return TracedLoops, ()
+
+
+class GeneratedRunner(EagerRunner):
+    """Serves one solve or one study. The next looks at the physics again, so no edit to it is missed."""
+
+    def __init__(
+        self, stepper: Stepper, findings: KernelChecks, earlier: TracedLoops | None, waiting_on: CostModel | None
+    ) -> None:
         """With a cost model, it runs eagerly until kernels would have paid."""
-        self.stepper, self.findings, self._costs = stepper, findings, waiting_on
-        self._loops: dict[Hashable, GeneratedLoops[Inputs, LoopState]] = {}
+        self.stepper, self.findings, self._earlier, self._costs = stepper, findings, earlier, waiting_on
+        self._loops: dict[Hashable, Loops] = {}
+        self._keys: dict[Loops, Hashable] = {}
         self._has_steps = self._has_gradients = True
+        # The loops may outlive it, and must not keep the memory of its backward pass.
+        weakref.finalize(self, _release, self._loops).atexit = False
 
     @property
     def is_waiting(self) -> bool:
@@ -97,17 +122,19 @@ class GeneratedRunner(EagerRunner):
         return max(shortest, min(_MOST_STEPS, steps))
 
     def release(self) -> None:
-        for loops in self._loops.values():
-            loops.release()
+        _release(self._loops)
 
-    def prepare(self, inputs: Inputs, state: LoopState) -> GeneratedLoops[Inputs, LoopState] | None:
+    def prepare(self, inputs: Inputs, state: LoopState) -> Loops | None:
         """Trace, and start building. Only the tensors' shapes matter."""
         if self.is_waiting:
             return None
-        shapes = tuple(tensor.shape[:-1] for tensor in tensors_of(inputs))
+        shapes = tuple((tensor.shape[:-1], tensor.dtype) for tensor in tensors_of((inputs, state)))
         if self._has_steps and shapes not in self._loops:
+            bodies = [self.stepper.start, self.stepper.step]
+            key = None if self._earlier is None else (shapes, self.stepper.fingerprint(inputs, state))
             try:
-                self._loops[shapes] = GeneratedLoops([self.stepper.start, self.stepper.step], inputs, state)
+                loops = (self._earlier or TracedLoops()).get(key) or GeneratedLoops(bodies, inputs, state)
+                self._loops[shapes], self._keys[loops] = loops, key
             except GenerationError as error:
                 self._give_up(error)
         return self._loops[shapes] if self._has_steps else None
@@ -116,11 +143,12 @@ class GeneratedRunner(EagerRunner):
         self._count(state, count)
         if loops := self.prepare(inputs, state):
             try:
-                if (key := (self.stepper, digest(loops.kernels))) not in self.findings.checked:
-                    check_steps(self.stepper, loops, inputs, state)
-                    self.findings.checked.add(key)
-                self.path = loops.kernels.name
-                return loops.repeat(function, inputs, state, count)
+                with self._kept_if_it_works(loops):
+                    if (key := (self.stepper, digest(loops.kernels))) not in self.findings.checked:
+                        check_steps(self.stepper, loops, inputs, state)
+                        self.findings.checked.add(key)
+                    self.path = loops.kernels.name
+                    return loops.repeat(function, inputs, state, count)
             except GenerationError as error:
                 self._give_up(error)
         return super().repeat(function, inputs, state, count)
@@ -137,14 +165,23 @@ class GeneratedRunner(EagerRunner):
         self._count(state, _STEPS_PER_GRADIENT * count)
         if self._has_gradients and (loops := self.prepare(inputs, state)):
             try:
-                if (key := (self.stepper, digest(loops.backward(wanted)[1]))) not in self.findings.checked:
-                    check_gradients(self.stepper, loops, inputs, state, wanted)
-                    self.findings.checked.add(key)
-                return loops.pull_back(function, inputs, state, count, seeds, wanted)
+                with self._kept_if_it_works(loops):
+                    if (key := (self.stepper, digest(loops.backward(wanted)[1]))) not in self.findings.checked:
+                        check_gradients(self.stepper, loops, inputs, state, wanted)
+                        self.findings.checked.add(key)
+                    return loops.pull_back(function, inputs, state, count, seeds, wanted)
             except GenerationError as error:
                 self._has_gradients = False
                 self._warn(f"cannot compile the gradient, so it is taken eagerly, many times slower: {error}")
         return super().pull_back(function, inputs, state, count, seeds, wanted)
+
+    @contextmanager
+    def _kept_if_it_works(self, loops: Loops) -> Iterator[None]:
+        """A build that failed, or that Ctrl-C stopped, is tried again by the next solve."""
+        earlier, key = TracedLoops() if self._earlier is None else self._earlier, self._keys[loops]
+        earlier.pop(key, None)
+        yield
+        earlier.keep(key, loops)
 
     def _count(self, state: LoopState, steps: int) -> None:
         if self._costs is not None and self._costs.kernels_pay(len(state.time), steps):
@@ -161,3 +198,8 @@ class GeneratedRunner(EagerRunner):
         if message not in self.findings.warned:
             self.findings.warned.add(message)
             warnings.warn(message, TorchDGWarning, stacklevel=1)
+
+
+def _release(by_shapes: dict[Hashable, Loops]) -> None:
+    for loops in by_shapes.values():
+        loops.release()

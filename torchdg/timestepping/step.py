@@ -1,6 +1,8 @@
 """One time step of a batch, with no host synchronisation. Kernels are generated from `start` and `step`."""
 
 import math
+from collections.abc import Hashable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +11,15 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchdg._utils.limits import MAX_STEPS
-from torchdg._utils.trees import map_tensors
+from torchdg._utils.trees import map_tensors, tensors_of
 from torchdg.codegen.closure import Closure, closure_of
+from torchdg.codegen.fingerprint import fingerprint
 from torchdg.dg.assembled import Assembled, Coefficients
 from torchdg.dg.general import GROWTH
 from torchdg.dg.scheme import Scheme
 from torchdg.errors import Status
 from torchdg.stencil import PerSample, largest, shared_call, stored
-from torchdg.timestepping.batching import end_cells, select
+from torchdg.timestepping.batching import end_cells
 from torchdg.timestepping.peaks import Monitor, Peaks
 from torchdg.timestepping.runge_kutta import Method, amplification
 
@@ -93,14 +96,19 @@ class Stepper:
         return Inputs(data, clock(final_time), clock(self.courant), *limits, threshold, weights)
 
     def with_closure(self, inputs: Inputs, state: LoopState) -> Inputs:
-        """With the weights that a step uses, which one stage on a few cells of one sample shows."""
-        cells, one = state.c.shape[1:-1], select((inputs._replace(closure=None), state), slice(1))
-        few, first = map_tensors(lambda tensor: end_cells(tensor.detach(), cells), one)
-        time, earlier = first.time.to(first.c.dtype), (first.c,) * len(self._terms[0])
-        stage = _Stage(few, first.c, earlier, time, few.shortest_step.to(time.dtype), few.stage_weights[0])
-        return inputs._replace(
-            closure=closure_of(lambda: (self.start(few, first), self._stage(first.c, stage)), state.c)
-        )
+        """With the weights that a step uses."""
+        return inputs._replace(closure=closure_of(partial(self._probe, *_few_cells(inputs, state)), state.c))
+
+    def fingerprint(self, inputs: Inputs, state: LoopState) -> Hashable:
+        """It changes with any edit to the physics that would change the kernels."""
+        few, weights = _few_cells(inputs, state), inputs.closure.captured.tensors if inputs.closure else ()
+        return fingerprint(partial(self._probe, *few), tensors_of(few), weights)
+
+    def _probe(self, inputs: Inputs, state: LoopState) -> object:
+        """It calls all that a step calls, but takes only one stage."""
+        time, earlier = state.time.to(state.c.dtype), (state.c,) * len(self._terms[0])
+        stage = _Stage(inputs, state.c, earlier, time, inputs.shortest_step.to(time.dtype), inputs.stage_weights[0])
+        return self.start(inputs, state), self._stage(state.c, stage), self._next_step(inputs, state)
 
     def start(self, inputs: Inputs, state: LoopState) -> tuple[LoopState, Running]:
         """Limit the initial state, and find its first step."""
@@ -204,3 +212,9 @@ class Stepper:
         remaining = inputs.target - state.time
         dt = torch.where(remaining <= state.allowed_step * _STOP_SLACK, remaining, state.allowed_step)
         return self.scheme.shortened(dt, state.time)
+
+
+def _few_cells(inputs: Inputs, state: LoopState) -> tuple[Inputs, LoopState]:
+    """Of one sample."""
+    cells = state.c.shape[1:-1]
+    return map_tensors(lambda x: end_cells(x.detach()[..., :1], cells).clone(), (inputs._replace(closure=None), state))

@@ -1,6 +1,7 @@
 """A traced loop, run on a GPU."""
 
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 
@@ -48,6 +49,7 @@ class CudaKernels:
             built = functions(Nvrtc(architecture), self.prelude, list(definitions.values()))
             self._functions.update(zip(definitions, built, strict=True))
         self._arena: _Arena | None = None
+        self._in_use = threading.Lock()  # threads that share a solver share its arena
 
     def resources(self, kernel: Kernel) -> tuple[int | None, int | None]:
         function = self._functions[kernel].result()
@@ -61,28 +63,36 @@ class CudaKernels:
         self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, iterations: int
     ) -> list[Tensor]:
         """Asking whether any sample still runs would stall the GPU. Those that do not are left as they are."""
+        with self._in_use:
+            arena = self._arena_for(program, adjoint, inputs, cells, iterations)
+            sums = list(adjoint.constant_gradients.values()) if adjoint else []
+            arena.write([*program.constants, *program.state, *(adjoint.seeds if adjoint else ())], inputs)
+            for tensor in arena.views([arena.plan.taken, *sums]):
+                tensor.zero_()
+            for graph in arena.graphs:
+                graph.replay(iterations)
+            return [tensor.clone() for tensor in arena.views([*adjoint.seeds, *sums] if adjoint else program.state)]
+
+    def release(self) -> None:
+        self._arena = None  # one that is in use lasts until its call ends
+
+    def _arena_for(
+        self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, iterations: int
+    ) -> "_Arena":
         device, samples = inputs[-1].device, inputs[-1].shape[-1]
         pairs = zip(program.constants, inputs, strict=False)
         shared = frozenset(buffer for buffer, tensor in pairs if is_shared(tensor))
         sizes = Sizes(cells, samples, shared, len(self.tables), iterations if adjoint else 0)
         # The stream matters because torch's allocator may hand out again what another stream still uses.
         key = (id(program), id(adjoint), sizes._replace(tape=0), device, torch.cuda.current_stream(device).cuda_stream)
-        if self._arena is None or self._arena.key != key or self._arena.tape < sizes.tape:
-            self.release()
+        arena = self._arena
+        if arena is None or arena.key != key or arena.tape < sizes.tape:
+            arena = self._arena = None  # first, to make room
             plan = Plan(program, adjoint, {kernel: built.result() for kernel, built in self._functions.items()}, sizes)
             arena = _Arena(plan, key, sizes.tape, device)
             arena.write([plan.tables], [torch.from_numpy(self.tables).view(-1, 1, 1, 1)])
             self._arena = arena
-        arena, sums = self._arena, list(adjoint.constant_gradients.values()) if adjoint else []
-        arena.write([*program.constants, *program.state, *(adjoint.seeds if adjoint else ())], inputs)
-        for tensor in arena.views([arena.plan.taken, *sums]):
-            tensor.zero_()
-        for graph in arena.graphs:
-            graph.replay(iterations)
-        return [tensor.clone() for tensor in arena.views([*adjoint.seeds, *sums] if adjoint else program.state)]
-
-    def release(self) -> None:
-        self._arena = None
+        return arena
 
 
 class _Arena:

@@ -1,0 +1,83 @@
+"""All that a trace depends on, found far sooner: the operations on the inputs, with their constants.
+
+They are those of an eager call on a few cells. Only the inputs' own numbers are left out, and a function that lets
+those reach Python cannot be traced.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._ops import OpOverload
+from torch.overrides import TorchFunctionMode
+
+from torchdg._utils.trees import tensors_of
+from torchdg.codegen.closure import DispatchMode, Probe
+from torchdg.codegen.operations import READ_AS_CONSTANTS
+
+# These give a tensor's numbers to Python, and are no operation of ATen.
+_LEAKS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr, Tensor.untyped_storage}
+
+
+def fingerprint(probe: Probe, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Hashable:
+    """Two probes with equal fingerprints have the same trace."""
+    log = _Log(inputs, weights)
+    with torch.inference_mode(False), torch.enable_grad(), _Leaks(log), log:
+        results = probe()
+    return (*((weight.shape, weight.dtype) for weight in weights), *log.entries, log.described(tensors_of(results)))
+
+
+class _Log(DispatchMode):
+    """As in a trace, whatever does not depend on the inputs is a constant, however it was computed."""
+
+    def __init__(self, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.entries: list[Hashable] = []
+        self._held = [*inputs, *weights]  # so that no id is used twice
+        self.numbers = {id(tensor): number for number, tensor in enumerate(self._held)}
+        self._weights = {id(weight) for weight in weights}
+
+    def __torch_dispatch__(
+        self, func: OpOverload, types: object, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        operands = [*args, *(kwargs or {}).values()]
+        if not self._any_known(operands):
+            return func(*args, **(kwargs or {}))
+        entry = [func, torch.is_grad_enabled(), *(kwargs or ()), self.described(operands)]
+        if func.overloadpacket.__name__ in READ_AS_CONSTANTS:
+            entry += [_by_value(operand) for operand in operands if id(operand) in self._weights]
+        self.entries.append(tuple(entry))
+        result = func(*args, **(kwargs or {}))
+        for part in result if isinstance(result, list | tuple) else [result]:
+            if isinstance(part, Tensor):
+                self.numbers[id(part)] = len(self._held)
+                self._held.append(part)
+        return result
+
+    def described(self, value: object) -> Hashable:
+        if (number := self.numbers.get(id(value))) is not None:
+            return number
+        if isinstance(value, list | tuple):
+            return tuple([self.described(part) for part in value])
+        return _by_value(value) if isinstance(value, Tensor) else repr(value)
+
+    def _any_known(self, operands: Sequence[object]) -> bool:
+        return any(id(x) in self.numbers or (isinstance(x, list | tuple) and self._any_known(x)) for x in operands)
+
+
+class _Leaks(TorchFunctionMode):
+    def __init__(self, log: _Log) -> None:
+        super().__init__()
+        self._log = log
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: object, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        if func in _LEAKS and id(args[0]) in self._log.numbers:
+            self._log.entries.append((func, self._log.described(args[0])))
+        return func(*args, **(kwargs or {}))
+
+
+def _by_value(tensor: Tensor) -> Hashable:
+    return tensor.shape, tensor.dtype, tensor.detach().cpu().double().numpy().tobytes()
