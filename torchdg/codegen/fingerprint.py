@@ -12,6 +12,7 @@ from torch import Tensor
 from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 
+from torchdg._utils.autograd import recording_gradients
 from torchdg._utils.trees import tensors_of
 from torchdg.codegen.closure import DispatchMode, Probe
 from torchdg.codegen.operations import READ_AS_CONSTANTS
@@ -23,7 +24,7 @@ _LEAKS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tens
 def fingerprint(probe: Probe, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Hashable:
     """Two probes with equal fingerprints have the same trace."""
     log = _Log(inputs, weights)
-    with torch.inference_mode(False), torch.enable_grad(), _Leaks(log), log:
+    with recording_gradients(), _Leaks(log), log:
         results = probe()
     return (*((weight.shape, weight.dtype) for weight in weights), *log.entries, log.described(tensors_of(results)))
 
