@@ -42,7 +42,7 @@ from torchdg.timestepping.settings import Settings, build_engine, with_basis
 _NEARBY = 0.2  # of a parameter; empirical: samples so near those of an earlier check need no new one
 _BUILT_FROM = (
     "equation", "parameters", "anchor", "breakpoints", "steady_state", "steady_jumps", "boundary_value", "cells",
-    "enriched_nodes", "default_degree", "default_flux", "default_limiters", "scheme_type",
+    "enriched_nodes", "default_degree", "default_flux", "default_limiters", "scheme_type", "takes_paper_step",
 )  # fmt: skip
 
 
@@ -66,8 +66,8 @@ class Solver:
         shock_threshold: The TVB constant M. The first two limiters keep overshoots of up to M·Δx².
         integrator: `euler`, `ssprk2`, `ssprk53`, `ssprk104` or a `ButcherTableau`. By default the one of order q+1,
             up to 4.
-        cfl: Δt = cfl · C_RK / max Σ(λ/Δx), for each sample at each step. By default the scheme's own, which for the
-            general scheme is 0.1, or 1.6/(q+1)² past q = 3.
+        cfl: Δt = cfl · C_RK / max Σ(λ/Δx), for each sample at each step. By default the step is 0.9 of the
+            longest that is stable; the paper's problems take 0.1, or 1.6/(q+1)² past q = 3.
         max_step: A bound on Δt.
         dtype: The time loop's precision. Assembly is always in float64.
         device: `cpu`, `cuda`, `cuda:N`, or `auto` for a GPU on each solve that is large enough to gain by it.

@@ -166,7 +166,7 @@ def _add_scheme(parser: argparse.ArgumentParser, *, runs: bool = True) -> None:
         choices=("shock", "front", "positivity", "none"),
         help="default: none; front and positivity for a case",
     )
-    scheme.add_argument("--cfl", type=float, help="default: 0.1 up to degree 3, then less")
+    scheme.add_argument("--cfl", type=float, help="default: near the limit of stability; 0.1 for the paper's problems")
     scheme.add_argument("--max-step", type=float, metavar="DT", help="a bound on the time step")
     scheme.add_argument("--dtype", choices=("float64", "float32"), help="default: float64")
     if not runs:

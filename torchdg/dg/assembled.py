@@ -4,6 +4,7 @@ Every tensor is [entry, *cell, sample] or [sample], and any axis may have size o
 split, moved or cast without knowing what each tensor means.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxtyping import Float
@@ -73,6 +74,19 @@ class NonConvex(NamedTuple):
     """By axis."""
 
 
+class RateWeights(NamedTuple):
+    """How much a source's rate counts, beside its part in the paper's step; and in 2D the smaller of the two λ/Δx."""
+
+    source: float = 1.0
+    slower_axis: float = 1.0
+
+    def over_axes(self, rates: Sequence[Dense]) -> Dense:
+        total = sum(rates[1:], rates[0])
+        if len(rates) == 1 or self.slower_axis == 1:
+            return total
+        return total - (1 - self.slower_axis) * rates[0].minimum(rates[1])
+
+
 class Assembled(NamedTuple):
     """`faces` and `inverse_widths` are by axis; `priors` and `capacities` by variable."""
 
@@ -99,6 +113,7 @@ class Assembled(NamedTuple):
     """At the start, of a source whose equation declares none. No step is longer than this rate allows."""
     is_stiff: PerSample | None = None
     """1 for a sample in which that rate may outrun the waves. It is then estimated at each step."""
+    rate_weights: RateWeights = RateWeights()
 
     def at_time(self, time: PerSample) -> "Assembled":
         """The same data, whose points have `at.t`."""

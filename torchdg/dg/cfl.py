@@ -11,11 +11,16 @@ from torchdg.equations.base import Equation, declares_source_rate, has_product, 
 from torchdg.equations.point import Point, State, shaped_like
 from torchdg.stencil import Dense, Face, PerSample, end_of, largest, of_each_cell, stored
 
-# A source's rate counts this much against λ/Δx in the time step: then Δt·rate ≤ 1.5 at the default CFL number.
+# A source's rate counts this much against λ/Δx in the time step: then Δt·rate ≤ 1.5 at the paper's CFL number.
 _SOURCE_RATE_WEIGHT = 0.2
 # Of a variable's size. A secant so wide gives a finite rate to a source that switches, or has a square root.
 _SECANT = 0.01  # empirical
 _AROUND = (-0.5, 1.0)  # likewise
+
+
+def paper_cfl(degree: int) -> float:
+    """0.1 up to q = 3. Beyond, it falls as the operator's spectral radius grows."""
+    return 0.1 * min(1.0, 16 / (degree + 1) ** 2)
 
 
 def cfl_rate(operator: Operator, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
@@ -46,13 +51,13 @@ def _in_cells(operator: Operator, nodal_state: State, data: Assembled) -> Dense:
 
     equation, u = operator.equation, tuple(map(at_probes, nodal_state))
     at = Point(data.parameters | {name: at_probes(value) for name, value in data.nodes.items()})
-    (total,) = shaped_like(u, [_SOURCE_RATE_WEIGHT * equation.relaxation_rate(u, at)])
-    for axis, inverse_width in enumerate(data.inverse_widths):
-        total = total + equation.fastest_wave(u, at, axis) * inverse_width
-    total = total.amax(dim=0, keepdim=True)
+    weights, widths = data.rate_weights, enumerate(data.inverse_widths)
+    waves = shaped_like(u, [equation.fastest_wave(u, at, axis) * inverse_width for axis, inverse_width in widths])
+    (relaxation,) = shaped_like(u, [_SOURCE_RATE_WEIGHT * weights.source * equation.relaxation_rate(u, at)])
+    total = (relaxation + weights.over_axes(waves)).amax(dim=0, keepdim=True)
     if data.is_stiff is None:
         return total
-    return torch.maximum(total, data.is_stiff * source_rates(operator, nodal_state, data))
+    return torch.maximum(total, data.is_stiff * weights.source * source_rates(operator, nodal_state, data))
 
 
 def with_source_rate(operator: Operator, nodal_state: State, data: Assembled, times: Sequence[PerSample]) -> Assembled:
@@ -67,6 +72,7 @@ def with_source_rate(operator: Operator, nodal_state: State, data: Assembled, ti
         largest(torch.cat([_source_rate(operator.equation, state, at, data.sizes) for at in points]))
         for state in (u, around)
     )
+    rate, nearby = data.rate_weights.source * rate, data.rate_weights.source * nearby
     is_stiff = 2 * torch.maximum(rate, nearby) > largest(_in_cells(operator, nodal_state, data.at_time(times[0])))
     if is_stiff.is_meta or not is_stiff.any():
         return data._replace(source_rate=rate)

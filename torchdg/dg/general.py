@@ -10,16 +10,17 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from torchdg.dg.assembled import Assembled, Coefficients
+from torchdg.dg.assembled import Assembled, Coefficients, RateWeights
 from torchdg.dg.assembly import Assembler, Enrichment, project
-from torchdg.dg.cfl import cfl_rate, source_rates
+from torchdg.dg.bases import Multiplicative
+from torchdg.dg.cfl import cfl_rate, paper_cfl, source_rates
 from torchdg.dg.evaluation import EvaluationData, Places, read_values
 from torchdg.dg.limiters import Limiter, PositivityLimiter, StageLimiter, UserLimiter
 from torchdg.dg.mesh import Mesh
 from torchdg.dg.operator import Operator
 from torchdg.dg.scheme import Forcing, Initial, Moment, Scheme
 from torchdg.dg.slope_limiters import FrontLimiter, TVBLimiter
-from torchdg.equations.base import Equation, has_product, with_fields
+from torchdg.equations.base import Equation, has_product, overrides, with_fields
 from torchdg.equations.calculus import natural_sizes
 from torchdg.equations.point import Field, Point, State, StateFunction, as_field, as_state, expand
 from torchdg.stencil import Dense, PerSample, largest, stored
@@ -45,9 +46,12 @@ class GeneralScheme(Scheme):
         usual, nodes = ("lobatto", degree + 2) if prior is None else ("legendre", max(enriched_nodes, degree + 3))
         return family or usual, nodes
 
-    def cfl(self, given: float | None) -> float:
-        """The paper's 0.1 up to q = 3. Beyond, it falls as the operator's spectral radius grows."""
-        return given or 0.1 * min(1.0, 16 / (self.element.degree + 1) ** 2)
+    def cfl(self, given: float | None) -> float | None:
+        """The analysis does not hold where a prior, a capacity or the radius weighs the test functions."""
+        is_weighted = any(isinstance(space, Multiplicative) for space in self.operator.spaces) or any(
+            overrides(self.operator.equation, name) for name in ("capacity_functions", "geometric_source")
+        )
+        return given or (paper_cfl(self.element.degree) if is_weighted else None)
 
     @property
     def effort(self) -> int:
@@ -73,7 +77,7 @@ class GeneralScheme(Scheme):
     def cfl_rate(self, c: Coefficients, data: Assembled, time: PerSample) -> PerSample:
         return cfl_rate(self.operator, c, data, time)
 
-    def first_cfl_rate(self, at: Point, initial: Initial, time: float) -> PerSample:
+    def first_cfl_rate(self, at: Point, initial: Initial, time: float, weights: RateWeights) -> PerSample:
         equation, mesh = self.operator.equation, self.mesh
         if callable(initial):
             at = Mesh([edges[[0, -1]] for edges in mesh.edges]).place(at, np.linspace(-1, 1, 5))
@@ -82,8 +86,8 @@ class GeneralScheme(Scheme):
             at, u = mesh.place(at, self.element.rule.nodes), tuple(initial)
         at = with_fields(equation, at).replace(t=as_field(time, at))
         speeds = [as_field(equation.fastest_wave(u, at, axis), at) for axis in range(mesh.dimension)]
-        rate = sum(speed / mesh.widths(axis).max() for axis, speed in enumerate(speeds))
-        return largest(torch.as_tensor(rate).expand_as(u[0]))
+        rate = weights.over_axes([speed / mesh.widths(axis).max() for axis, speed in enumerate(speeds)])
+        return largest(rate.expand_as(u[0]))
 
     def is_inadmissible(self, c: Coefficients, data: Assembled) -> Bool[Tensor, " sample"]:
         found = c.new_zeros(c.shape[-1], dtype=torch.bool)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchdg.dg.assembled import Assembled, Coefficients
+from torchdg.dg.assembled import Assembled, Coefficients, RateWeights
 from torchdg.dg.assembly import Assembler, Enrichment
 from torchdg.dg.bases import BASES
 from torchdg.dg.boundaries import prescribed_values
@@ -76,8 +76,8 @@ class Scheme(ABC):
         """The family of quadrature, unless the user chose one, and its nodes per cell and axis."""
 
     @abstractmethod
-    def cfl(self, given: float | None) -> float:
-        """The CFL number to use."""
+    def cfl(self, given: float | None) -> float | None:
+        """The CFL number to use. None leaves it to von Neumann's analysis, and `cfl_rate` then obeys `rate_weights`."""
 
     @property
     def rows(self) -> int:
@@ -114,7 +114,7 @@ class Scheme(ABC):
         """Each sample's largest Σ λ/Δx, which sets its stable time step. NaN if its state is not admissible."""
 
     @abstractmethod
-    def first_cfl_rate(self, at: Point, initial: Initial, time: float) -> PerSample:
+    def first_cfl_rate(self, at: Point, initial: Initial, time: float, weights: RateWeights) -> PerSample:
         """A cheap estimate of that rate at the start of a run."""
 
     @abstractmethod

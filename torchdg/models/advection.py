@@ -42,6 +42,7 @@ class SteadyAdvection(Problem):
     cells = 10
     degrees = (0, 1, 2, 3)
     enriched_nodes = 6
+    takes_paper_step = True
 
     def __init__(self) -> None:
         self.equation = Advection()

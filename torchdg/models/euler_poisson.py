@@ -105,6 +105,7 @@ class _Star(Problem):
     final_time = 0.01
     cells = 10
     network_outputs = 1
+    takes_paper_step = True
 
     def boundary_value(self, at: Point) -> State:
         return self._at_rest(torch.ones_like(at.kappa), at)

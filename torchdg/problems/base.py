@@ -75,6 +75,8 @@ class Problem(Definition):
     """The quadrature nodes per cell and axis of a basis with a prior."""
     default_flux: str | NumericalFlux = "rusanov"
     default_limiters: tuple[str | Limiter, ...] = ()
+    takes_paper_step: bool = False
+    """Whether the default time step is the paper's, and not one near the limit of stability."""
 
     case_details: CaseDetails = CaseDetails()
 

@@ -89,7 +89,8 @@ class Engine:
         self, at: Point, initial: Initial, final_time: float, start_time: float = 0.0
     ) -> tuple[Inputs, LoopState]:
         """Assemble in float64, whatever the precision of the time loop."""
-        assembler, stepper, data = self.assembler, self.stepper, self.assembler.assemble(at)
+        assembler, stepper = self.assembler, self.stepper
+        data = assembler.assemble(at)._replace(rate_weights=stepper.rule.weights)
         nodal = assembler.sample(initial, "the initial state", at) if callable(initial) else initial
         c, span = self.scheme.project(nodal, data), (start_time, final_time)
         time, allowed_step, steps = (c.new_full(c.shape[-1:], value) for value in (start_time, 0.0, 0.0))
@@ -147,7 +148,8 @@ class Engine:
     @torch.no_grad()
     def estimate_steps(self, at: Point, initial: Initial, final_time: float, start_time: float = 0.0) -> float:
         """The fewest that a sample needs, from a coarse look at the wave speeds. Refuses what none could finish."""
-        slowest = float(self.scheme.first_cfl_rate(at, initial, start_time).nan_to_num(math.inf).min())
+        rates = self.scheme.first_cfl_rate(at, initial, start_time, self.stepper.rule.weights)
+        slowest = float(rates.nan_to_num(math.inf).min())
         duration, max_step = final_time - start_time, self.stepper.max_step
         steps = duration * max(slowest / self.stepper.courant if slowest < 1e300 else 0.0, 1 / max_step)
         if steps > MAX_STEPS:

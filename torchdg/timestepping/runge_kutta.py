@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from torchdg._utils.limits import check_number
 from torchdg.errors import InputError
@@ -123,17 +123,36 @@ METHODS = {
 }
 
 
-@lru_cache(256)
-def amplification(degree: int, method: Method, courant: float) -> float:
-    """Von Neumann's: the largest factor of one step on a Fourier mode of linear advection, with the upwind flux."""
+@cache
+def _upwind_spectrum(degree: int) -> Complex[np.ndarray, "wave mode"]:
     row, column = np.ogrid[: degree + 1, : degree + 1]
     within = (2 * row + 1) * (2.0 * ((column < row) & ((row - column) % 2 == 1)) - 1)
     upwind = (2 * row + 1) * (-1.0) ** row * np.exp(-1j * np.linspace(0, np.pi, 65))[:, None, None]
-    z = courant * np.linalg.eigvals(within + upwind)
+    return np.linalg.eigvals(within + upwind)
+
+
+@lru_cache(256)
+def amplification(degree: int, method: Method, courant: float) -> float:
+    """Von Neumann's: the largest factor of one step on a Fourier mode of linear advection, with the upwind flux."""
+    z = courant * _upwind_spectrum(degree)
     stages = [np.ones_like(z)]
     for weights in method.tableau()[1:]:
         stages.append(1 + z * sum(weight * stage for weight, stage in zip(weights, stages, strict=False)))
     return float(np.abs(stages[-1]).max())
+
+
+def is_stable(degree: int, method: Method, courant: float) -> bool:
+    return amplification(degree, method, courant) < 1 + 1e-12
+
+
+@lru_cache(256)
+def stability_limit(degree: int, method: Method) -> float:
+    """The largest stable Courant number λ·Δt/Δx, by bisection. No explicit method passes one cell in a stage."""
+    stable, unstable = 0.0, len(method.stages) * (1 + 2**-12)
+    while unstable - stable > 1e-3 * unstable + 1e-6:
+        middle = (stable + unstable) / 2
+        stable, unstable = (middle, unstable) if is_stable(degree, method, middle) else (stable, middle)
+    return stable
 
 
 def default_method(degree: int) -> str:

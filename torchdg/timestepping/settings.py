@@ -11,6 +11,7 @@ from torchdg._utils.limits import MAX_DEGREE, check_choice, check_integer, check
 from torchdg.dg.assembly import Enrichment
 from torchdg.dg.bases import BASES
 from torchdg.dg.boundaries import Boundary, by_face
+from torchdg.dg.cfl import paper_cfl
 from torchdg.dg.element import Element, quadrature_rule, reference_element
 from torchdg.dg.fluxes import FLUXES, NumericalFlux
 from torchdg.dg.general import LIMITERS
@@ -70,7 +71,7 @@ def build_engine(problem: Problem, settings: Settings, findings: KernelChecks | 
     prior, choice = None, settings.prior
     if basis != "polynomial":
         prior = choice if isinstance(choice, ChosenPrior) else choose_prior(problem, choice, device)
-    stepper = _stepper(_scheme(problem, settings, prior), settings)
+    stepper = _stepper(_scheme(problem, settings, prior), settings, problem.takes_paper_step)
     return Engine(problem, prior, stepper, settings.dtype, device, mode, findings or KernelChecks())
 
 
@@ -138,9 +139,10 @@ def _flux(problem: Problem, settings: Settings) -> NumericalFlux:
     return flux
 
 
-def _stepper(scheme: Scheme, settings: Settings) -> Stepper:
+def _stepper(scheme: Scheme, settings: Settings, takes_paper_step: bool) -> Stepper:
     method = settings.integrator or default_method(scheme.element.degree)
-    cfl = scheme.cfl(None if settings.cfl is None else check_number("cfl", settings.cfl))
+    cfl = paper_cfl(scheme.element.degree) if takes_paper_step else None
+    cfl = cfl if settings.cfl is None else check_number("cfl", settings.cfl)
     return Stepper(
         scheme,
         check_number("shock_threshold", settings.shock_threshold, allow_zero=True),

@@ -21,7 +21,8 @@ from torchdg.errors import Status
 from torchdg.stencil import PerSample, largest, shared_call, stored
 from torchdg.timestepping.batching import end_cells
 from torchdg.timestepping.peaks import Monitor, Peaks
-from torchdg.timestepping.runge_kutta import Method, amplification
+from torchdg.timestepping.runge_kutta import Method, amplification, is_stable
+from torchdg.timestepping.step_size import accurate_fraction, step_rule
 
 # These values are empirical. Judge a change to one by tests/timestepping/test_steps.py.
 _STOP_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output time
@@ -70,10 +71,13 @@ class _Stage(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, scheme: Scheme, shock_threshold: float, method: Method, cfl: float, max_step: float) -> None:
+    def __init__(
+        self, scheme: Scheme, shock_threshold: float, method: Method, cfl: float | None, max_step: float
+    ) -> None:
         self.scheme, self.shock_threshold, self.max_step = scheme, shock_threshold, max_step
-        self.method, self.courant = method, cfl * method.stability
-        self.is_stable = amplification(scheme.element.degree, method, self.courant) < 1 + 1e-12
+        self.method, self.rule = method, step_rule(scheme, method, cfl)
+        self.courant = self.rule.courant
+        self.is_stable = is_stable(scheme.element.degree, method, self.courant)
         # Euler's method reads the data halfway through its step, and so takes in exactly what a table holds.
         self.stage_times: list[float] = method.tableau().sum(axis=1).tolist()[:-1] if len(method.stages) > 1 else [0.5]
         # Every stage takes equally many earlier states, so that one kernel serves them all. State 0 adds nothing.
@@ -128,7 +132,8 @@ class Stepper:
         u, time, allowed_before, steps, peaks = state
         dt = stored(self._next_step(inputs, state))
         c = self._stages(inputs, u, time, dt)[-1]
-        allowed = self._allowed_step(inputs, c, time + self.stage_times[-1] * dt)
+        fraction = accurate_fraction(self.scheme, self.method.order, c - u) if self.rule.keeps_order else 1.0
+        allowed = self._allowed_step(inputs, c, time + self.stage_times[-1] * dt, fraction)
         accepted = (dt > 0) & (dt <= _OVERRUN * allowed)
         shorter = allowed.clamp(_SHORTEST_RETRY * dt, dt / 2)
         if not (self.is_stable or self.scheme.needs_step_rejection):  # shorter steps would only hide the instability
@@ -202,10 +207,10 @@ class Stepper:
             increment = increment.addcmul(state - stage.u, fraction)
         return self.scheme.limit(stage.u + increment, data.at_time(time), stage.inputs.shock_threshold)
 
-    def _allowed_step(self, inputs: Inputs, c: Coefficients, time: PerSample) -> PerSample:
+    def _allowed_step(self, inputs: Inputs, c: Coefficients, time: PerSample, fraction: PerSample | float = 1.0) -> PerSample:
         """Zero for a state that is inadmissible, or whose steps would be too many."""
         fastest = self.scheme.cfl_rate(c, inputs.data, time.to(c.dtype)).to(torch.float64)
-        allowed = inputs.courant / fastest.clamp(min=1e-100)
+        allowed = fraction * inputs.courant / fastest.clamp(min=1e-100)
         return torch.where(allowed >= inputs.shortest_step, torch.minimum(allowed, inputs.longest_step), 0.0)
 
     def _next_step(self, inputs: Inputs, state: LoopState) -> PerSample:

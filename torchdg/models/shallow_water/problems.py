@@ -25,6 +25,7 @@ class _FlowOverBump(Problem):
     final_time = 0.05
     convergence_cells: tuple[int, ...] = (20, 40, 80, 160, 320)
     network_outputs = 1
+    takes_paper_step = True
 
     def __init__(self) -> None:
         self.equation = ShallowWater(self.slope)
@@ -161,6 +162,7 @@ class SteadyVortex(Problem):
     convergence_cells = (20, 40, 80, 160, 320)
     enriched_nodes = 5
     network_outputs = 2
+    takes_paper_step = True
 
     def __init__(self) -> None:
         self.equation = ShallowWater(self.slope, dimension=2)

@@ -8,7 +8,9 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from torchdg.dg.assembled import RateWeights
 from torchdg.dg.assembly import Enrichment
+from torchdg.dg.cfl import paper_cfl
 from torchdg.dg.fluxes import FLUXES
 from torchdg.dg.limiters import Limiter
 from torchdg.dg.mesh import Mesh
@@ -86,7 +88,7 @@ class WetDryScheme(WetDryWeakForm):
 
     def cfl(self, given: float | None) -> float:
         degree = self.element.degree
-        usual = _CFL[degree] if degree < len(_CFL) else 1.6 / (degree + 1) ** 2
+        usual = _CFL[degree] if degree < len(_CFL) else paper_cfl(degree)
         if given and degree and given > _BOLD * usual:
             warnings.warn(
                 f"a cfl of {given:g} may be unstable at degree {degree}. Where water may run dry, that shows as noise, "
@@ -96,7 +98,7 @@ class WetDryScheme(WetDryWeakForm):
             )
         return given or usual
 
-    def first_cfl_rate(self, at: Point, initial: Initial, time: float) -> PerSample:
+    def first_cfl_rate(self, at: Point, initial: Initial, time: float, weights: RateWeights) -> PerSample:
         at = Point(values_of(at))  # a new point, so that nothing is remembered without its gradient
         data = self.assembler.assemble(at)
         c = self.project(

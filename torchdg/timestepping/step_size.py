@@ -1,0 +1,52 @@
+"""The default time step: as long as stability allows, unless the integrator's error would then lower the order."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from torchdg.dg.assembled import Coefficients, RateWeights
+from torchdg.dg.cfl import paper_cfl
+from torchdg.dg.scheme import Scheme
+from torchdg.stencil import PerSample, largest
+from torchdg.timestepping.runge_kutta import Method, stability_limit
+
+_MARGIN = 0.9  # of the limit of stability
+_HIGHEST_ORDER = 4  # of the built-in integrators
+_SHORTEST_WAVE = 2.0  # cells; empirical: on such a wave, a full step errs about as much as the mesh
+
+
+class StepRule(NamedTuple):
+    """Δt = `courant` over the rate that has these `weights`. If it `keeps_order`, smooth changes shorten that."""
+
+    courant: float
+    weights: RateWeights = RateWeights()
+    keeps_order: bool = False
+
+
+def step_rule(scheme: Scheme, method: Method, cfl: float | None) -> StepRule:
+    degree = scheme.element.degree
+    if (cfl := scheme.cfl(cfl)) is not None:
+        return StepRule(cfl * method.stability)
+    courant, papers = _MARGIN * stability_limit(degree, method), paper_cfl(degree) * method.stability
+    if courant < papers / 10:  # no step is stable, and the run will say if that matters
+        return StepRule(papers)
+    # A source's rate is only an estimate, so the step that it allows stays the paper's. In a space of total degree q,
+    # no mode is of high degree along both axes: tests/timestepping/test_step_size.py checks that weight.
+    weights = RateWeights(source=max(1.0, courant / papers), slower_axis=1 / (2 * degree + 1))
+    return StepRule(courant, weights, _HIGHEST_ORDER <= method.order <= degree)
+
+
+def accurate_fraction(scheme: Scheme, order: int, change: Coefficients) -> PerSample:
+    """Of the stable step, so that Δtᵖ falls as Δx^(q+1) for an integrator of order p ≤ q.
+
+    The modes of degree q in a step's change, over all its modes, fall as Δx^q where it is smooth: that ratio is the
+    indicator of Persson and Peraire (2006), doi:10.2514/6.2006-112.
+    """
+    element, sizes = scheme.element, change.detach().abs()
+    degree, first = element.degree, [*map(sum, element.exponents)].index(element.degree)
+    highest, whole = largest(torch.cat([modes[first:] for modes in scheme.operator.split(sizes)])), largest(sizes)
+    ratio = torch.where(whole > 0, highest / whole, 1.0).clamp(min=torch.finfo(change.dtype).eps).double()
+    # The leading term of a sine's Legendre coefficient.
+    of_shortest = (math.pi / _SHORTEST_WAVE) ** degree * (2 * degree + 1) ** 0.5 / math.prod(range(1, 2 * degree + 2, 2))
+    return (ratio / of_shortest).clamp(max=1) ** ((degree + 1 - order) / (order * degree))
