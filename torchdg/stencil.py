@@ -8,7 +8,7 @@ from functools import singledispatch
 from typing import TypeVar
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 Dense = Float[Tensor, "#entry *#cell #sample"]
@@ -41,6 +41,20 @@ def largest(values: Dense) -> PerSample:
 def sum_before(values: Dense) -> Dense:
     """1D: the sum over the cells to the left."""
     return values.cumsum(dim=1) - values
+
+
+@singledispatch
+def factored_product(values: Dense, matrix: Float[Tensor, "row entry"], *factors: Tensor) -> Dense:
+    """With a matrix that all cells share. A generated kernel applies its sparse factors instead, the first first."""
+    return torch.mm(matrix, values.flatten(1)).view(-1, *values.shape[1:])
+
+
+@singledispatch
+def confine(is_active: Bool[Tensor, "1 *cell sample"], reach: int) -> None:
+    """A promise that generated kernels may use to skip work, made by a loop's body of its next iteration.
+
+    That will change no cell more than `reach` faces from an active one, and no such cell will hold a `largest` alone.
+    """
 
 
 @singledispatch

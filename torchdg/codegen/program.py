@@ -103,6 +103,13 @@ class Fill(NamedTuple):
 Launch = Map | Reduce | Scan | Fill
 
 
+class ActiveSet(NamedTuple):
+    """The next iteration changes only the cells within `reach` faces of one whose flag is not zero."""
+
+    flags: Buffer
+    reach: int
+
+
 class Program(NamedTuple):
     """One iteration of a loop: from the constants and the state to the next state, and whether each sample goes on."""
 
@@ -111,6 +118,7 @@ class Program(NamedTuple):
     state: Sequence[Buffer]
     next_state: Sequence[Buffer]
     running: Buffer
+    active: ActiveSet | None = None
 
 
 class Adjoint(NamedTuple):
@@ -145,6 +153,38 @@ def needed_for(results: Iterable[Buffer], launches: Sequence[Launch]) -> list[La
             kept.append(launch)
             needed.update(touched(launch))
     return kept[::-1]
+
+
+def halos(program: Program) -> list[int] | None:
+    """For each launch, the faces by which it must go past a set of cells, for the results to be right on that set.
+
+    None if the program has no active set, or spreads the value of some cell along an axis.
+    """
+    if program.active is None or any(map(_spreads, program.launches)):
+        return None
+    # How far each buffer is needed along the four diagonals, which bound a distance that is counted in faces.
+    diagonals, none = ((1, 1), (1, -1), (-1, 1), (-1, -1)), [0] * 4
+    needs: dict[Buffer, list[int]] = {}
+    found = []
+    for launch in reversed(program.launches):
+        need = [max(column) for column in zip(*(needs.get(buffer, none) for buffer in written(launch)), strict=True)]
+        found.append(max(need))
+        for buffer, (x, y) in launch.views if isinstance(launch, Map) else ():
+            if buffer.extent != EVERYWHERE and buffer not in written(launch):
+                left, bottom = corner_of(launch)
+                moved = (own + a * (x - left) + b * (y - bottom) for own, (a, b) in zip(need, diagonals, strict=True))
+                needs[buffer] = list(map(max, needs.get(buffer, none), moved))
+    return found[::-1]
+
+
+def _spreads(launch: Launch) -> bool:
+    is_local = any(buffer.extent != EVERYWHERE for buffer in touched(launch))
+    return isinstance(launch, Scan) or (isinstance(launch, Map) and is_local and 1 in written(launch)[0].extent)
+
+
+def corner_of(launch: Launch) -> Extent:
+    """The first place that a forward launch writes."""
+    return launch.views[launch.kernel.stores[0].slot].offset if isinstance(launch, Map) else ORIGIN
 
 
 def kernels_of(launches: Iterable[Launch]) -> list[Kernel]:

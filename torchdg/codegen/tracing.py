@@ -18,6 +18,7 @@ from torchdg.codegen.operations import Tracer
 from torchdg.codegen.program import (
     CELLS,
     EVERYWHERE,
+    ActiveSet,
     Buffer,
     Extent,
     Fill,
@@ -128,6 +129,7 @@ class _Recording(Graph):
         self.device, self.tracer = device, tracer
         self.launches: list[Launch] = []
         self.subroutines: dict[Hashable, _Subroutine] = {}
+        self.confinement: tuple[Symbolic, int] | None = None
         self._homes: dict[Hashable, Buffer] = {}
 
     def load(self, buffer: Buffer, shape: Sequence[int]) -> Symbolic:
@@ -162,9 +164,15 @@ def trace(body: Body[Constants, State], constants: Constants, state: State, cell
     count = len(given) - len(tensors_of(state))
     results = [*(buffer.twin() for buffer in buffers[count:]), Buffer(1, EVERYWHERE, torch.float64)]
     nodes = dict(zip(results, map(recording.nodes_of, [*tensors_of(after), running]), strict=True))
-    for extent in dict.fromkeys(buffer.extent for buffer in results):
-        recording.launches += launches_for({b: nodes[b] for b in results if b.extent == extent}, extent)
-    return Program(needed_for(results, recording.launches), buffers[:count], buffers[count:], results[:-1], results[-1])
+    active = None
+    if recording.confinement:
+        flags, reach = recording.confinement
+        active = ActiveSet(Buffer(1, flags.extent, buffers[count].dtype), reach)
+        nodes[active.flags] = recording.nodes_of(flags)
+    for extent in dict.fromkeys(buffer.extent for buffer in nodes):
+        recording.launches += launches_for({b: nodes[b] for b in nodes if b.extent == extent}, extent)
+    launches = needed_for(nodes, recording.launches)
+    return Program(launches, buffers[:count], buffers[count:], results[:-1], results[-1], active)
 
 
 def buffer_like(tensor: Tensor, cells: Extent) -> Buffer:
@@ -238,6 +246,17 @@ def _sum_before(values: Symbolic) -> Symbolic:
     target = source.twin()
     recording.launches += [Fill(target, 0.0), Scan(source, target, after=False)]
     return recording.load(target, values.shape)
+
+
+@stencil.factored_product.register
+def _factored_product(values: Symbolic, matrix: Tensor, *factors: Tensor) -> Tensor:
+    columns = functools.reduce(lambda product, factor: factor @ product, factors, values.flatten(1))
+    return columns.unflatten(1, values.shape[1:])
+
+
+@stencil.confine.register
+def _confine(is_active: Symbolic, reach: int) -> None:
+    _recording_of(is_active).confinement = is_active, reach
 
 
 @stencil.stored.register

@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 from torch import Tensor
 
 from torchdg._utils.limits import MAX_NODES, check_choice, check_integer
-from torchdg.stencil import Dense, Face
+from torchdg.stencil import Dense, Face, factored_product
 
 FAMILIES = ("lobatto", "legendre")
 _ENDS = (np.array([-1.0]), np.array([1.0]))
@@ -83,15 +83,13 @@ class Matrix:
     def __matmul__(self, values: Dense) -> Dense:
         if self._is_identity:
             return values
-        # For a whole batch, multi_dot merges the factors first. For the one cell of a kernel, it applies each.
-        product = torch.linalg.multi_dot([*self._like(values), values.flatten(1)])
-        return product.unflatten(1, values.shape[1:])
+        return factored_product(values, *self._like(values))
 
     def _like(self, values: Tensor) -> list[Tensor]:
         key = (values.dtype, values.device)
         if key not in self._tensors:
             with torch.inference_mode(False):  # they outlive this call
-                self._tensors[key] = [torch.tensor(f, dtype=key[0], device=key[1]) for f in reversed(self.factors)]
+                self._tensors[key] = [torch.tensor(f, dtype=key[0], device=key[1]) for f in (self.array, *self.factors)]
         return self._tensors[key]
 
 
@@ -239,7 +237,8 @@ class Element:
         factors, parts = [], [np.eye(self.degree + 1)] * self.dimension
         kept = np.ravel_multi_index(tuple(np.transpose(self.exponents)), [self.degree + 1] * self.dimension)
         for axis in sorted(range(self.dimension), key=lambda axis: len(tables[axis])):
-            factors.append(_product([tables[axis] if other == axis else part for other, part in enumerate(parts)]))
+            for table in _by_parity(tables[axis]):
+                factors.append(_product([table if other == axis else part for other, part in enumerate(parts)]))
             parts[axis] = np.eye(len(tables[axis]))
         return [factors[0][:, kept], *factors[1:]]
 
@@ -262,6 +261,19 @@ class Element:
 @cache
 def reference_element(dimension: int, degree: int, rule: Rule) -> Element:
     return Element(dimension, degree, rule)
+
+
+def _by_parity(table: Float[np.ndarray, "point power"]) -> list[np.ndarray]:
+    """The even–odd decomposition of Solomonoff (1992), doi:10.1016/0021-9991(92)90182-X, which halves the products.
+
+    The first factor gives the even and the odd part at half of the points, and the second their sums and differences.
+    """
+    (points, powers), is_even = table.shape, np.arange(table.shape[1]) % 2 == 0
+    if min(points, powers) < 3 or not np.allclose(table[::-1], np.where(is_even, table, -table), 1e-14, 1e-14):
+        return [table]
+    evens, odds, identity = (points + 1) // 2, points // 2, np.eye(points)
+    halves = np.vstack([table[:evens] * is_even, table[:odds] * ~is_even])
+    return [halves, np.hstack([np.maximum(identity, identity[::-1])[:, :evens], (identity - identity[::-1])[:, :odds]])]
 
 
 def _product(matrices: Sequence[np.ndarray]) -> np.ndarray:

@@ -133,6 +133,13 @@ class Scheme(ABC):
         """Those on which generated kernels are checked."""
         return self.values(c, data)
 
+    def active_cells(self, c: Coefficients, data: Assembled) -> Bool[Tensor, "1 *cell sample"] | None:
+        """Those that have the largest `cfl_rate`, or that a stage may change together with their neighbours.
+
+        No other cell may change, unless an earlier stage of the step has changed a neighbour. None stands for all.
+        """
+        return None
+
     def shortened(self, dt: PerSample, time: PerSample) -> PerSample:
         """A step from this time, which ends early if it must not cross some instant."""
         return dt

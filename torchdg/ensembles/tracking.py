@@ -27,6 +27,7 @@ from torchdg.problems.outputs import (
     known_fields,
     legend_of,
     quantity_of,
+    reads_time,
     steady_quantity,
 )
 from torchdg.stencil import Dense
@@ -196,7 +197,8 @@ class Tracker:
     def monitored(self, at: Point, inputs: Inputs, first: LoopState) -> tuple[Inputs, LoopState]:
         evaluation_data = self._dense(self.engine.assembler.evaluation_data(at, self._probes))
         least_change = first.time.new_tensor([self.request.arrival or math.inf])
-        monitor = Monitor(self._probes, evaluation_data, self._fields(at), self._quantities, least_change)
+        is_timed = any(reads_time(self.engine.problem, name) for name in self._monitored)
+        monitor = Monitor(self._probes, evaluation_data, self._fields(at), self._quantities, least_change, is_timed)
         first = first._replace(peaks=blank_peaks(len(self._monitored), monitor, first.c))
         return self.engine.stepper.with_closure(inputs._replace(monitor=monitor), first), first
 

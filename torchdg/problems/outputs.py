@@ -1,6 +1,7 @@
 """What results hold: a solution's quantities at some points and times, and the grids and gauges that users name."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchdg.dg.mesh import Mesh
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import AXES, Field, Point, State, as_state
+from torchdg.equations.point import AXES, Field, Point, State, as_state, trace_time
 from torchdg.errors import InputError, unknown_name
 from torchdg.problems.base import Problem
 from torchdg.problems.definition import at_centre
@@ -73,6 +74,11 @@ def steady_quantity(problem: Problem, name: str, at: Point) -> Field:
 def known_fields(problem: Problem) -> list[str]:
     """The names of the problem's output fields."""
     return list(problem.output_fields(*_any_state(problem)))
+
+
+def reads_time(problem: Problem, name: str) -> bool:
+    u, at = _any_state(problem)
+    return trace_time(partial(quantity_of, problem, name, u), at)[1]
 
 
 def check_quantity(problem: Problem, name: str) -> None:

@@ -41,6 +41,8 @@ class Monitor(NamedTuple):
     quantities: Callable[[State, Point], State]
     least_change: PerSample
     """That which counts as an arrival."""
+    reads_time: bool
+    """Whether a quantity may change where the state does not."""
 
     def start(self, scheme: Scheme, c: Coefficients, data: Assembled, time: PerSample, blank: Peaks) -> Peaks:
         values = self._values(scheme, c, data, time)

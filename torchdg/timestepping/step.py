@@ -18,7 +18,7 @@ from torchdg.dg.assembled import Assembled, Coefficients
 from torchdg.dg.general import GROWTH
 from torchdg.dg.scheme import Scheme
 from torchdg.errors import Status
-from torchdg.stencil import PerSample, largest, shared_call, stored
+from torchdg.stencil import PerSample, confine, largest, shared_call, stored
 from torchdg.timestepping.batching import end_cells
 from torchdg.timestepping.peaks import Monitor, Peaks
 from torchdg.timestepping.runge_kutta import Method, amplification, is_stable
@@ -151,6 +151,9 @@ class Stepper:
             after = after._replace(
                 c=c, time=now, peaks=inputs.monitor.update(self.scheme, c, inputs.data, time, now, peaks)
             )
+        is_active = self.scheme.active_cells(after.c, inputs.data)
+        if is_active is not None and not (inputs.monitor and inputs.monitor.reads_time):
+            confine(is_active, len(self.method.stages))
         return after, (dt > 0) & (allowed > 0) & (after.time < inputs.target)
 
     def diagnose(self, inputs: Inputs, state: LoopState) -> Int[Tensor, " sample"]:
@@ -207,7 +210,9 @@ class Stepper:
             increment = increment.addcmul(state - stage.u, fraction)
         return self.scheme.limit(stage.u + increment, data.at_time(time), stage.inputs.shock_threshold)
 
-    def _allowed_step(self, inputs: Inputs, c: Coefficients, time: PerSample, fraction: PerSample | float = 1.0) -> PerSample:
+    def _allowed_step(
+        self, inputs: Inputs, c: Coefficients, time: PerSample, fraction: PerSample | float = 1.0
+    ) -> PerSample:
         """Zero for a state that is inadmissible, or whose steps would be too many."""
         fastest = self.scheme.cfl_rate(c, inputs.data, time.to(c.dtype)).to(torch.float64)
         allowed = fraction * inputs.courant / fastest.clamp(min=1e-100)

@@ -48,5 +48,5 @@ def accurate_fraction(scheme: Scheme, order: int, change: Coefficients) -> PerSa
     highest, whole = largest(torch.cat([modes[first:] for modes in scheme.operator.split(sizes)])), largest(sizes)
     ratio = torch.where(whole > 0, highest / whole, 1.0).clamp(min=torch.finfo(change.dtype).eps).double()
     # The leading term of a sine's Legendre coefficient.
-    of_shortest = (math.pi / _SHORTEST_WAVE) ** degree * (2 * degree + 1) ** 0.5 / math.prod(range(1, 2 * degree + 2, 2))
+    of_shortest = math.sqrt(2 * degree + 1) * math.prod(math.pi / _SHORTEST_WAVE / (2 * n + 3) for n in range(degree))
     return (ratio / of_shortest).clamp(max=1) ** ((degree + 1 - order) / (order * degree))

@@ -4,7 +4,8 @@ import ctypes
 from collections.abc import Sequence
 from enum import IntEnum
 
-Op = IntEnum("Op", "KERNEL FILL COPY ADD MAXIMUM SUM_BEFORE SUM_AFTER SPREAD READ WRITE", start=0)
+Op = IntEnum("Op", "KERNEL FILL COPY ADD LARGEST SUM_BEFORE SUM_AFTER SPREAD READ WRITE", start=0)
+FAR = 255
 
 
 def _integers(names: str) -> list[tuple[str, type]]:
@@ -12,7 +13,7 @@ def _integers(names: str) -> list[tuple[str, type]]:
 
 
 class View(ctypes.Structure):
-    _fields_ = _integers("offset row_step column_step")
+    _fields_ = _integers("offset row_step column_step near_lanes far")
 
 
 class Buffer(ctypes.Structure):
@@ -28,7 +29,7 @@ class Call(ctypes.Structure):
         *_integers("op is_shared"),
         ("kernel", ctypes.c_void_p),
         ("views", ctypes.POINTER(View)),
-        *_integers("slots rows columns lanes"),
+        *_integers("slots rows columns first_lane lanes row column halo"),
         ("source", Buffer),
         ("target", Buffer),
         ("value", ctypes.c_double),
@@ -47,7 +48,9 @@ class Calls(ctypes.Structure):
 class Job(ctypes.Structure):
     _fields_ = (
         *((name, Calls) for name in ("enter", "body", "body_back", "leave")),
-        *_integers("lanes strip team running state state_bytes tape"),
+        *_integers("lanes lane_x row_x team running state state_bytes tape"),
+        ("active", Buffer),
+        *_integers("reach distances"),
         ("tensors", ctypes.POINTER(Tensor)),
         ("tables", ctypes.c_void_p),
         *_integers("samples iterations next_sample arrivals is_cancelled"),

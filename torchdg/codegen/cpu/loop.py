@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdg.codegen.building import functions
 from torchdg.codegen.cpu import calls
 from torchdg.codegen.cpu.compiler import CCompiler, vector_bytes
-from torchdg.codegen.cpu.planning import Arrangement, Plan, arrange
+from torchdg.codegen.cpu.planning import Arrangement, Plan, arrange, straddling_slots
 from torchdg.codegen.printer import lines_of, source_files
 from torchdg.codegen.program import (
     Adjoint,
@@ -21,13 +21,16 @@ from torchdg.codegen.program import (
     Kernel,
     Program,
     Table,
+    halos,
     kernels_of,
     on_mesh,
     packed_tables,
     touched,
 )
 
-_SIGNATURE = "void EXPORTED(char *const *starts, const i64 *steps, i64 count, i64 lanes, const double *tables)"
+_SIGNATURE = (
+    "void EXPORTED(char *const *starts, const View *views, i64 count, i64 first_lane, i64 lanes, const double *tables)"
+)
 _VALUES_TAPED = 32_000  # so many states of one sample stay in the cache; empirical
 _PAGE = 4096
 _LARGE_ARENA = 50e6  # bytes: empirical
@@ -45,11 +48,12 @@ class CKernels:
         launches = [launch for part in parts for launch in part.launches]
         # A block of a 2D mesh does not fit the caches, and reads too many streams for the processor to follow.
         is_2d = any(buffer.extent[1] > 1 for launch in launches for buffer in touched(launch))
-        self.sources = {kernel: _definition(kernel, tables, prefetch=is_2d) for kernel in kernels_of(launches)}
+        across = straddling_slots(part for part in parts if isinstance(part, Program) and halos(part))
+        self.sources = {k: _definition(k, tables, across[k], prefetch=is_2d) for k in kernels_of(launches)}
         self.tables = packed_tables(list(tables))
         sizes = f"#define VECTOR_BYTES {vector_bytes()}\n#define WORKING_BYTES {dtype.itemsize}\n"
         self.prelude = sizes + source_files("cpu/vectors.h", "tables.h")
-        (self._driver,) = functions(CCompiler(), "", [source_files("cpu/driver.c")])
+        (self._driver,) = functions(CCompiler(), self.prelude, [source_files("cpu/driver.c")])
         built = functions(CCompiler(), self.prelude, list(self.sources.values()))
         self._addresses = dict(zip(self.sources, built, strict=True))
         self._plans: dict[tuple[int, int, Arrangement], Plan] = {}
@@ -65,7 +69,8 @@ class CKernels:
         self, program: Program, adjoint: Adjoint | None, inputs: Sequence[Tensor], cells: Extent, iterations: int
     ) -> list[Tensor]:
         samples, threads = inputs[-1].shape[-1], torch.get_num_threads()
-        plan = self._plan(program, adjoint, arrange(cells, samples, self.lanes, threads))
+        is_confined = adjoint is None and program.active is not None and halos(program) is not None
+        plan = self._plan(program, adjoint, arrange(cells, samples, self.lanes, threads, is_confined))
         outputs = [_allocated(buffer, cells, samples) for buffer in plan.outputs]
         described = [_describe(tensor) for tensor in (*inputs, *outputs)]
         job = calls.Job.from_buffer_copy(plan.job)
@@ -101,18 +106,22 @@ class CKernels:
                 job.is_cancelled = 1
 
 
-def _definition(kernel: Kernel, tables: dict[Table, int], *, prefetch: bool) -> str:
+def _definition(kernel: Kernel, tables: dict[Table, int], across: Collection[int], *, prefetch: bool) -> str:
     """A loop over one or more places in a row."""
     lines = list(lines_of(kernel, tables))
-    slots = {line.access.slot for line in lines if line.access}
-    pointers = [f"char *p{slot} = starts[{slot}]; i64 step{slot} = steps[{slot}];" for slot in sorted(slots)]
+    slots = sorted({line.access.slot for line in lines if line.access})
+    pointers = [f"char *p{slot} = starts[{slot}]; i64 step{slot} = views[{slot}].column_step;" for slot in slots]
+    for slot in sorted(across):
+        pointers += [f"mask near{slot} = FIRST_LANES(views[{slot}].near_lanes); i64 far{slot} = views[{slot}].far;"]
     before_loop, in_loop = [line.text for line in lines if not line.varies], []
     for text, varies, access in lines:
         if varies:
+            text = text.replace("LOAD(", "LOAD_ACROSS(") if access and access.slot in across else text
             in_loop += [f"PREFETCH({access});", text] if prefetch and access else [text]
-    advance = "".join(f", p{slot} += step{slot}" for slot in sorted(slots - kernel.uniform))
+    advance = "".join(f", p{slot} += step{slot}" for slot in slots if slot not in kernel.uniform)
     loop = ["do {", *in_loop, f"}} while (--count{advance}, count);"]
-    return "\n".join([f"{_SIGNATURE} {{", "mask live = FIRST_LANES(lanes);", *pointers, *before_loop, *loop, "}"])
+    live = "mask live = FIRST_LANES(lanes) & NOT(FIRST_LANES(first_lane));"
+    return "\n".join([f"{_SIGNATURE} {{", live, *pointers, *before_loop, *loop, "}"])
 
 
 def _allocated(buffer: Buffer, cells: Extent, samples: int) -> Tensor:
@@ -130,5 +139,5 @@ def _arena(size: int, plan: Plan) -> np.ndarray:
     if size > _LARGE_ARENA and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
     # Strips compute on spare lanes that nothing writes. Old bytes there could be subnormal numbers, which are slow.
-    memory = (np.zeros if plan.strip else np.empty)(size + _PAGE, dtype=np.uint8)
+    memory = (np.zeros if plan.strip else np.empty)(size + _PAGE + 2 * plan.margin, dtype=np.uint8)[plan.margin :]
     return memory[-memory.ctypes.data % _PAGE :]

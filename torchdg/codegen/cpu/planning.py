@@ -1,14 +1,19 @@
 """Where a program's buffers lie in the arena, and the calls of the driver that carry out its launches."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+import torch
+
 from torchdg.codegen.arena import Layout
 from torchdg.codegen.cpu import calls as c
-from torchdg.codegen.cpu.calls import Call, Calls, Job, Op
+from torchdg.codegen.cpu.calls import FAR, Call, Calls, Job, Op
 from torchdg.codegen.program import (
+    EVERYWHERE,
+    ActiveSet,
     Adjoint,
     Buffer,
     Extent,
@@ -19,6 +24,8 @@ from torchdg.codegen.program import (
     Program,
     Reduce,
     View,
+    corner_of,
+    halos,
     on_mesh,
     touched,
     written,
@@ -29,30 +36,44 @@ _VECTORS_WORTH_A_THREAD = 1000  # cells, in vectors, of a mesh that threads shar
 _UNITS_WORTH_SHARING = 64  # for each thread, in one call
 _TEAM_COST = 1.1  # for waiting on each other
 _ALIGNMENT = 128
+_SUMS = {"add": Op.ADD, "maximum": Op.LARGEST, "before": Op.SUM_BEFORE, "after": Op.SUM_AFTER}
 
 
 class Arrangement(NamedTuple):
     """`strip` is the width of one lane's part of the mesh, or 0 where lanes are samples.
 
-    A `team` of threads works on one sample together.
+    A `team` of threads works on one sample together. Where work may be skipped, the lanes are `adjacent` cells in
+    place of strips, so that a whole vector is likely to have none.
     """
 
     cells: Extent
     lanes: int
     strip: int
     team: int
+    adjacent: bool = False
 
 
-def arrange(cells: Extent, samples: int, lanes: int, threads: int) -> Arrangement:
+def arrange(cells: Extent, samples: int, lanes: int, threads: int, is_confined: bool = False) -> Arrangement:
     """The one in which the busiest thread has the fewest rows to work through."""
     strip = math.ceil((cells[0] + 1) / lanes)
     team = max(1, min(threads, strip * cells[1] // _VECTORS_WORTH_A_THREAD))
     choices = [(math.ceil(samples / lanes / threads) * cells[0], Arrangement(cells, lanes, 0, 1))]
     if cells[0] >= lanes:
         rows = strip + 1  # the boundaries take one more
-        choices.append((math.ceil(samples / threads) * rows, Arrangement(cells, lanes, strip, 1)))
-        choices.append((math.ceil(_TEAM_COST * samples * rows / team), Arrangement(cells, lanes, strip, team)))
+        choices.append((math.ceil(samples / threads) * rows, Arrangement(cells, lanes, strip, 1, is_confined)))
+        together = Arrangement(cells, lanes, strip, team, is_confined)
+        choices.append((math.ceil(_TEAM_COST * samples * rows / team), together))
     return min(choices)[1]
+
+
+def straddling_slots(programs: Iterable[Program]) -> dict[Kernel, set[int]]:
+    """Those that are read at another x than is written. With adjacent lanes, their vectors straddle two rows."""
+    found: dict[Kernel, set[int]] = defaultdict(set)
+    for launch in (launch for program in programs for launch in program.launches if isinstance(launch, Map)):
+        for slot, (buffer, (x, _)) in enumerate(launch.views):
+            if buffer.extent[0] > 1 and x != corner_of(launch)[0]:
+                found[launch.kernel].add(slot)
+    return found
 
 
 class Plan:
@@ -61,15 +82,21 @@ class Plan:
     def __init__(
         self, program: Program, adjoint: Adjoint | None, kernels: Mapping[Kernel, int], arrangement: Arrangement
     ) -> None:
-        self.cells, self.lanes, self.strip, self.team = arrangement
+        self.cells, self.lanes, self.strip, self.team, self.adjacent = arrangement
         self.kernels, self.layout = kernels, Layout(self._bytes)
         self.offsets = self.layout.offsets
         self.inputs, self.outputs = [*program.constants, *program.state], list(program.state)
         self.layout.reserve(program.state)
-        self.job = Job(lanes=self.lanes, strip=self.strip, team=self.team, state=0, state_bytes=self.layout.size)
+        lane_x, row_x = (1, self.lanes) if self.adjacent else (self.strip, 1)
+        self.job = Job(lanes=self.lanes, lane_x=lane_x, row_x=row_x, team=self.team, state_bytes=self.layout.size)
         used = {buffer for launch in program.launches for buffer in touched(launch)}
         self.layout.reserve([*filter(used.__contains__, program.constants), *program.next_state, program.running])
         self.job.running = self.offsets[program.running]
+        by_launch = None if adjoint else halos(program)
+        if program.active is not None:
+            self._keep_distances(program.active, is_used=by_launch is not None)
+        # The lanes of a straddling vector that are not in use may lie a row outside the arena.
+        self.margin = 2 * max(map(self._row_bytes, used)) * self.adjacent
         zeros: list[Call] = []
         if adjoint is not None:
             sums = list(adjoint.constant_gradients.values())
@@ -80,64 +107,99 @@ class Plan:
         reads = [self._transfer(Op.READ, b, index) for index, b in enumerate(self.inputs) if b in self.offsets]
         writes = [self._transfer(Op.WRITE, b, index) for index, b in enumerate(self.outputs, len(self.inputs))]
         self.job.enter, self.job.leave = Calls.of([*reads, *zeros]), Calls.of(writes)
-        self.job.body = self._body(program.launches, program.next_state, program.state)
+        self.job.body = self._body(program.launches, program.next_state, program.state, by_launch)
         if adjoint is not None:
-            self.job.body_back = self._body(adjoint.launches, adjoint.state_gradients, adjoint.seeds)
+            self.job.body_back = self._body(adjoint.launches, adjoint.state_gradients, adjoint.seeds, None)
             self.job.tape = self.layout.size
 
-    def _body(self, launches: Sequence[Launch], results: Sequence[Buffer], homes: Sequence[Buffer]) -> Calls:
-        planned = [call for launch in self.layout.placed(launches) for call in self._calls(launch)]
-        for result, home in zip(results, homes, strict=True):
-            planned.append(self._whole(Op.COPY, home))
-            planned[-1].source = self._describe(result)
-        return Calls.of(planned)
+    def _keep_distances(self, active: ActiveSet, *, is_used: bool) -> None:
+        self.layout.reserve([active.flags])
+        if is_used and active.reach < FAR:
+            self.job.active, self.job.reach = self._describe(active.flags), active.reach
+            size = 2 * (self.job.active.rows + 3) * (self.cells[1] + 3)
+            self.layout.reserve([distances := Buffer(math.ceil(size / self.lanes), EVERYWHERE, torch.uint8)])
+            self.job.distances = self.offsets[distances]
 
-    def _calls(self, launch: Launch) -> Iterator[Call]:
+    def _body(
+        self, launches: Sequence[Launch], results: Sequence[Buffer], homes: Sequence[Buffer], halos: list[int] | None
+    ) -> Calls:
+        pairs = zip(self.layout.placed(launches), halos or [FAR] * len(launches), strict=True)
+        planned = [call for launch, halo in pairs for call in self._calls(launch, halo)]
+        return Calls.of([*planned, *map(self._copy, results, homes)])
+
+    def _calls(self, launch: Launch, halo: int) -> Iterator[Call]:
         if isinstance(launch, Fill):
             yield self._whole(Op.FILL, launch.target, launch.value)
             return
         if isinstance(launch, Map):
-            yield from self._kernel_calls(launch)
+            yield from self._kernel_calls(launch, FAR if written(launch)[0].extent == EVERYWHERE else halo)
         else:
-            op = Op[launch.op.upper() if isinstance(launch, Reduce) else "SUM_AFTER" if launch.after else "SUM_BEFORE"]
-            yield Call(op, source=self._describe(launch.source), target=self._describe(launch.target))
+            name = launch.op if isinstance(launch, Reduce) else "after" if launch.after else "before"
+            yield Call(_SUMS[name], source=self._describe(launch.source), target=self._describe(launch.target))
         if self.strip:
             yield from (self._whole(Op.SPREAD, b) for b in written(launch) if self._describe(b).width == 1)
 
-    def _kernel_calls(self, launch: Map) -> Iterator[Call]:
-        """One for each run of rows in which no view passes into the next strip, and the same lanes are in use."""
-        width, height = on_mesh(launch.extent, self.cells)
-        ends = {0, width}
-        if self.strip:
-            wraps = (-on_mesh(view.offset, self.cells)[0] % self.strip for view in launch.views)
-            ends = {0, *(min(end, width) for end in (self.strip, width % self.strip, *wraps))}
-        for start, stop in pairwise(sorted(ends) if height else ()):
-            views, rows, columns = [self._view(view, start) for view in launch.views], stop - start, height
-            if height == 1:  # the kernel's own loop is the cheaper one
-                views, rows, columns = [(offset, 0, row_step) for offset, row_step, _ in views], 1, rows
+    def _kernel_calls(self, launch: Map, halo: int) -> Iterator[Call]:
+        height, (left, bottom) = on_mesh(launch.extent, self.cells)[1], on_mesh(corner_of(launch), self.cells)
+        for x, rows, lanes in self._runs(launch) if height else ():
+            views, columns = [self._view(view, x) for view in launch.views], height
+            if height == 1 and halo == FAR:  # the kernel's own loop is the cheaper one
+                views, rows, columns = [c.View(v.offset, 0, v.row_step, v.near_lanes, v.far) for v in views], 1, rows
             # Threads must stay further apart than two places that add to the same value.
             apart = 4 * columns if launch.kernel.accumulates and rows > 1 else 0
             yield Call(
                 Op.KERNEL,
                 is_shared=self._is_shared(rows * columns, max(apart, _UNITS_WORTH_SHARING)),
                 kernel=self.kernels[launch.kernel],
-                views=(c.View * len(views))(*[c.View(*fields) for fields in views]),
+                views=(c.View * len(views))(*views),
                 slots=len(views),
                 rows=rows,
                 columns=columns,
-                lanes=math.ceil((width - start) / self.strip) if self.strip else self.lanes,
+                first_lane=lanes.start,
+                lanes=lanes.stop,
+                row=(left + x) // self.job.row_x,
+                column=bottom,
+                halo=halo,
             )
 
-    def _view(self, view: View, first_row: int) -> tuple[int, int, int]:
-        """The fields of the driver's `View`."""
+    def _runs(self, launch: Map) -> Iterator[tuple[int, int, range]]:
+        """Runs of rows that one call can take: the first lane's x in the launch, the rows, and the lanes in use."""
+        width, lanes, strip = on_mesh(launch.extent, self.cells)[0], self.lanes, self.strip
+        if not width:
+            return
+        if not strip:
+            yield 0, width, range(lanes)
+        elif self.adjacent:  # a row that the launch covers in part has a call of its own
+            first = -(on_mesh(corner_of(launch), self.cells)[0] % lanes)
+            whole, stop = first + (width - first) // lanes * lanes, width + (first - width) % lanes
+            for start, end in pairwise(sorted({first, first % lanes, whole, stop})):
+                yield start, (end - start) // lanes, range(max(0, -start), min(lanes, width - start))
+        else:  # in one run, no view passes into the next strip
+            wraps = (-on_mesh(view.offset, self.cells)[0] % strip for view in launch.views)
+            for start, end in pairwise(sorted({0, *(min(end, width) for end in (strip, width % strip, *wraps))})):
+                yield start, end - start, range(math.ceil((width - start) / strip))
+
+    def _view(self, view: View, first_x: int) -> c.View:
         buffer, (x, y) = view.buffer, on_mesh(view.offset, self.cells)
-        width, height = on_mesh(buffer.extent, self.cells)
-        column = buffer.entries * self.lanes * buffer.dtype.itemsize
-        row_step = column * height if width > 1 else 0
-        # Past the end of a strip lie the first rows of the next, one lane on.
-        lane, row = divmod(x + first_row, self.strip) if self.strip and row_step else (0, x + first_row)
-        start = self.offsets[buffer] + row * row_step + y * column + lane * buffer.dtype.itemsize
-        return start, row_step, column if height > 1 else 0
+        (width, height), item = on_mesh(buffer.extent, self.cells), buffer.dtype.itemsize
+        column, row_step = buffer.entries * self.lanes * item, self._row_bytes(buffer) * (width > 1)
+        row, lane = x + first_x, 0
+        if self.adjacent and row_step:
+            row, lane = divmod(row, self.lanes)
+        elif self.strip and row_step:  # past the end of a strip lie the first rows of the next, one lane on
+            lane, row = divmod(row, self.strip)
+        start = self.offsets[buffer] + row * row_step + y * column + lane * item
+        across = (self.lanes - lane, row_step - self.lanes * item) if self.adjacent and lane else (self.lanes, 0)
+        return c.View(start, row_step, column if height > 1 else 0, *across)
+
+    def _copy(self, source: Buffer, target: Buffer) -> Call:
+        shape, views = self._describe(target), [self._view(View(buffer), 0) for buffer in (target, source)]
+        rows, columns, halo = shape.rows, shape.height, 0
+        if not self.job.distances or target.extent == EVERYWHERE:
+            rows, columns, halo = 1, rows * columns, FAR
+            views = [c.View(view.offset, 0, self._row_bytes(target) // shape.height) for view in views]
+        is_shared = self._is_shared(self._numbers(target), 100 * _UNITS_WORTH_SHARING)
+        return Call(Op.COPY, is_shared, views=(c.View * 2)(*views), slots=2, rows=rows, columns=columns, halo=halo)
 
     def _whole(self, op: Op, buffer: Buffer, value: float = 0.0) -> Call:
         count = self._numbers(buffer)
@@ -153,12 +215,14 @@ class Plan:
 
     def _describe(self, buffer: Buffer) -> c.Buffer:
         width, height = on_mesh(buffer.extent, self.cells)
-        rows = min(width, self.strip or width)
+        rows = math.ceil(width / self.lanes) if self.adjacent else min(width, self.strip or width)
         return c.Buffer(self.offsets.get(buffer, 0), buffer.entries, width, height, rows, buffer.dtype.itemsize)
 
     def _numbers(self, buffer: Buffer) -> int:
-        width, height = on_mesh(buffer.extent, self.cells)
-        return min(width, self.strip or width) * height * buffer.entries * self.lanes
+        return self._describe(buffer).rows * self._row_bytes(buffer) // buffer.dtype.itemsize
+
+    def _row_bytes(self, buffer: Buffer) -> int:
+        return on_mesh(buffer.extent, self.cells)[1] * buffer.entries * self.lanes * buffer.dtype.itemsize
 
     def _bytes(self, buffer: Buffer) -> int:
         """With room behind it for a vector that starts at a later lane."""

@@ -23,19 +23,43 @@ typedef working_bits mask __attribute__((vector_size(VECTOR_BYTES), aligned(WORK
 #define CONVERT __builtin_convertvector
 #define NOT(a) (~(a))
 #define ALL(type, number) ((number) - (type){0})
-#define SELECT(type, m, a, b) \
-  (type)((CONVERT(m, bits_##type) & (bits_##type)(a)) | (~CONVERT(m, bits_##type) & (bits_##type)(b)))
 #define ABS(type, a) (type)((bits_##type)(a) & ~(bits_##type)(-(type){0}))
+#define BY_BITS(type, m, a, b) \
+  (type)((CONVERT(m, bits_##type) & (bits_##type)(a)) | (~CONVERT(m, bits_##type) & (bits_##type)(b)))
 /* As in torch, a NaN on either side wins. */
-#define MAXIMUM(type, a, b) SELECT(type, CONVERT((a > b) | (a != a), mask), a, b)
-#define MINIMUM(type, a, b) SELECT(type, CONVERT((a < b) | (a != a), mask), a, b)
+#define EXTREME(type, sign, a, b) BY_BITS(type, CONVERT((a sign b) | (a != a), mask), a, b)
+#define SELECT(type, m, a, b) SELECT_##type(m, a, b)
+#define MAXIMUM(type, a, b) EXTREME_##type(>, max, a, b)
+#define MINIMUM(type, a, b) EXTREME_##type(<, min, a, b)
+
+/* AVX has an instruction for each, which the compiler does not find. Its extremes keep only a second NaN. */
+#if defined __AVX__ && VECTOR_BYTES == 32 && WORKING_BYTES == 8
+#define SELECT_f64(m, a, b) __builtin_ia32_blendvpd256(b, a, (f64)(m))
+#define EXTREME_f64(sign, name, a, b) (f64)((mask)__builtin_ia32_##name##pd256(a, b) | (mask)(a != a))
+#else
+#define SELECT_f64(m, a, b) BY_BITS(f64, m, a, b)
+#define EXTREME_f64(sign, name, a, b) EXTREME(f64, sign, a, b)
+#endif
+#if defined __AVX__ && VECTOR_BYTES == 32 && WORKING_BYTES == 4
+#define SELECT_f32(m, a, b) __builtin_ia32_blendvps256(b, a, (f32)(m))
+#define EXTREME_f32(sign, name, a, b) (f32)((mask)__builtin_ia32_##name##ps256(a, b) | (mask)(a != a))
+#else
+#define SELECT_f32(m, a, b) BY_BITS(f32, m, a, b)
+#define EXTREME_f32(sign, name, a, b) EXTREME(f32, sign, a, b)
+#endif
+
 #define BY_LANE(type, expression) \
   ({ type lanes = {0}; for (int i = 0; i < LANES; i++) lanes[i] = expression; lanes; })
 #define LANE(a) (a)[i]
 #define LIBRARY(name) __builtin_##name
 
+/* Where a slot starts. If its vectors straddle two rows, only the first `near_lanes` are there, and the rest `far` on. */
+typedef struct { i64 offset, row_step, column_step, near_lanes, far; } View;
+
 /* A function keeps a pointer and a step for each slot, and a mask of the lanes that are `live`. */
 #define LOAD(type, slot, entry) ((type *)p##slot)[entry]
+#define LOAD_ACROSS(type, slot, entry) \
+  SELECT(type, near##slot, LOAD(type, slot, entry), ((type *)(p##slot + far##slot))[entry])
 #define STORE(type, slot, entry, value) LOAD(type, slot, entry) = SELECT(type, live, value, LOAD(type, slot, entry))
 #define ADD_TO(type, slot, entry, value) STORE(type, slot, entry, LOAD(type, slot, entry) + value)
 #define PREFETCH(type, slot, entry) __builtin_prefetch((type *)(p##slot + step##slot) + entry)
@@ -119,6 +143,31 @@ static inline f64 pow_f64(f64 x, f64 y) {
   return any ? WHERE(is_special, BY_LANE(f64, __builtin_pow(x[i], y[i])), result) : result;
 }
 
-#define exp_f32(a) CONVERT(exp_f64(CONVERT(a, f64)), f32)
-#define log_f32(a) CONVERT(log_f64(CONVERT(a, f64)), f32)
 #define pow_f32(a, b) CONVERT(pow_f64(CONVERT(a, f64), CONVERT(b, f64)), f32)
+
+/* The same two in float32, with half the terms. */
+#define WHERE_f32(condition, a, b) SELECT(f32, CONVERT(condition, mask), a, b)
+#define LN2_HIGH_f32 0x1.62e4p-1f
+#define LN2_LOW_f32 0x1.7f7d1cp-20f
+#define ROUNDER_f32 0x1.8p23f
+
+static inline f32 exp_f32(f32 x) {
+  x = WHERE_f32(x > 89.f, ALL(f32, 89.f), WHERE_f32(x < -105.f, ALL(f32, -105.f), x));
+  f32 rounded = x * 0x1.715476p0f + ROUNDER_f32, n = rounded - ROUNDER_f32;
+  f32 r = x - n * LN2_HIGH_f32 - n * LN2_LOW_f32, r2 = r * r;
+  f32 tail = (1.f / 2 + r * (1.f / 6)) + r2 * ((1.f / 24 + r * (1.f / 120)) + r2 * (1.f / 720 + r * (1.f / 5040)));
+  f32 half = n * 0.5f + (ROUNDER_f32 + 127), rest = n - (half - (ROUNDER_f32 + 127)) + (ROUNDER_f32 + 127);
+  return (1.f + (r + r2 * tail)) * (f32)((bits_f32)half << 23) * (f32)((bits_f32)rest << 23);
+}
+
+static inline f32 log_f32(f32 x) {
+  bits_f32 is_subnormal = (bits_f32)(x < 0x1p-126f);
+  bits_f32 bits = (bits_f32)WHERE_f32(is_subnormal, x * 0x1p25f, x);
+  bits_f32 exponent = (bits - 0x3f3504f3) >> 23;
+  f32 m = (f32)(bits - (exponent << 23)), n = CONVERT(exponent - (is_subnormal & 25), f32);
+  f32 f = m - 1.f, s = f / (m + 1.f), z = s * s;
+  f32 tail = z * ((2.f / 3 + z * (2.f / 5)) + z * z * (2.f / 7 + z * (2.f / 9)));
+  f32 result = n * LN2_HIGH_f32 + (f - (s * (f - tail) - n * LN2_LOW_f32));
+  f32 special = WHERE_f32(x == 0.f, ALL(f32, -__builtin_inff()), WHERE_f32(x < 0.f, ALL(f32, __builtin_nanf("")), x));
+  return WHERE_f32((x > 0.f) & (x < __builtin_inff()), result, special);
+}

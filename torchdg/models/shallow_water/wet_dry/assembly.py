@@ -70,6 +70,23 @@ class WetDryAssembler(Assembler):
     def for_run(
         self, start: Coefficients, data: Assembled, times: Sequence[PerSample], limit: Limit | None
     ) -> Assembled:
+        data = self._with_boundaries(start, data)
+        return data._replace(extra=topography_of(data)._replace(always_active=self._always_active(data)))
+
+    def _always_active(self, data: Assembled) -> Dense | None:
+        """Those beside a boundary that may flood them; and the smallest, whose least speed bounds the step."""
+        topo, interfaces = topography_of(data), self.scheme.interfaces
+        if self.mesh.dimension == 1 or self.physics.rain is not None or any(interfaces.is_periodic):
+            return None
+        flags = topo.floor.new_zeros(1, *self.mesh.shape, 1)
+        flags[0, data.inverse_widths[0].argmax(), data.inverse_widths[1].argmax()] = 1.0
+        for (axis, side), boundary in interfaces.boundaries.items():
+            fields, gravity = topo.boundaries.get((axis, side), {}), self.physics.gravity
+            floods = boundary.floods(fields, gravity) if isinstance(boundary, WetDryBoundary) else 1.0
+            flags = flags + (topo.ends[axis][side] * floods).amax(dim=0, keepdim=True)
+        return flags
+
+    def _with_boundaries(self, start: Coefficients, data: Assembled) -> Assembled:
         """Each boundary looks at its site, and at the water that the run starts with."""
         topo, interfaces = topography_of(data), self.scheme.interfaces
         if all(isinstance(boundary, SolidWall) for boundary in interfaces.boundaries.values()):

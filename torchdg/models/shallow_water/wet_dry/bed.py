@@ -82,6 +82,8 @@ class Topography(NamedTuple):
     """If it does not change in time."""
     remainder: Remainder | None
     boundaries: dict[Face, Fields]
+    always_active: Dense | None = None
+    """Not zero in the cells that a step must visit even while they are dry. None stands for all."""
 
 
 def topography_of(data: Assembled) -> Topography:

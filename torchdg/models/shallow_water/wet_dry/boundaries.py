@@ -65,11 +65,18 @@ class WetDryBoundary(Boundary):
         """What `prepare` gave, as it is now."""
         return fields
 
+    def floods(self, fields: Fields, gravity: float) -> Dense | float:
+        """Not zero at the points where it may wet dry land, given what `prepare` gave."""
+        return 1.0
+
     def ghost_trace(self, inside: Trace, at: Point, face: Face, gravity: float) -> GhostState:
         raise NotImplementedError
 
 
 class SolidWall(WetDryBoundary):
+    def floods(self, fields: Fields, gravity: float) -> float:
+        return 0.0
+
     def ghost_trace(self, inside: Trace, at: Point, face: Face, gravity: float) -> GhostState:
         return GhostState(inside._replace(across=-inside.across), torch.zeros_like(inside.depth))
 
@@ -86,6 +93,10 @@ class NonReflecting(WetDryBoundary):
         return far | (
             {"far_along": start.along[0], "has_tangential_wave": _has_planar_wave(site)} if start.along else {}
         )
+
+    def floods(self, fields: Fields, gravity: float) -> Dense:
+        far = fields["far_celerity"]
+        return (far > celerity(gravity, torch.zeros_like(far))).to(far)
 
     def far_water(self, fields: Fields, inside: Trace, inner: Trace, gravity: float) -> Fields:
         if "has_tangential_wave" not in fields:

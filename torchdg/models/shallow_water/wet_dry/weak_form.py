@@ -167,6 +167,10 @@ class WetDryWeakForm(Scheme):
             yield Forcing(lambda at: [value_of(rain, at)], data.at_nodes())
         yield from super().forcings(c, data)
 
+    def active_cells(self, c: Coefficients, data: Assembled) -> Bool[Tensor, "1 *cell sample"] | None:
+        always = topography_of(data).always_active
+        return None if always is None else (c[: self._mode_rows] != 0).any(dim=0, keepdim=True) | (always != 0)
+
     def shortened(self, dt: PerSample, time: PerSample) -> PerSample:
         if not len(self.physics.kinks):
             return dt
