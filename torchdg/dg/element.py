@@ -117,8 +117,8 @@ class Element:
         self.values = self.values_at([rule.nodes] * dimension)
         self._values_on = {rule: self.values}
         weighted = rule.weights[:, None] * self.line_table(rule.nodes)
-        self.moments = Matrix(*(factor.T for factor in reversed(self._factors([weighted] * dimension))))
-        self.slope_moments = [Matrix(*self.moments.factors, 2 * self._slope(axis)) for axis in range(dimension)]
+        self.moments = self._tested([weighted] * dimension)
+        self.slope_moments = [self._slope_moments(weighted, axis) for axis in range(dimension)]
         self.traces = {face: self.values_at(self._on_face(face)) for face in self.faces}
         # 2D: a face's nodal values to their moments along it. In 1D a face is one point.
         self.face_moments = Matrix(weighted.T if dimension == 2 else np.eye(1))
@@ -242,6 +242,14 @@ class Element:
             parts[axis] = np.eye(len(tables[axis]))
         return [factors[0][:, kept], *factors[1:]]
 
+    def _tested(self, tables: Sequence[np.ndarray]) -> Matrix:
+        return Matrix(*(factor.T for factor in reversed(self._factors(tables))))
+
+    def _slope_moments(self, weighted: Float[np.ndarray, "node power"], axis: int) -> Matrix:
+        along = [0, *self.modes_along(axis)]
+        slopes = 2 * weighted @ self._slope(axis)[np.ix_(along, along)].T
+        return self._tested([slopes if other == axis else weighted for other in range(self.dimension)])
+
     def _lift(self, face: Face) -> Float[np.ndarray, "mode moment"]:
         """The moments of the flux through a face, as a rate of change of the modes."""
         (axis, side), along = face, np.eye(self.degree + 1 if self.dimension == 2 else 1)
@@ -264,12 +272,13 @@ def reference_element(dimension: int, degree: int, rule: Rule) -> Element:
 
 
 def _by_parity(table: Float[np.ndarray, "point power"]) -> list[np.ndarray]:
-    """The even–odd decomposition of Solomonoff (1992), doi:10.1016/0021-9991(92)90182-X, which halves the products.
+    """The even–odd decomposition of Solomonoff (1992), which halves the products.
 
     The first factor gives the even and the odd part at half of the points, and the second their sums and differences.
     """
-    (points, powers), is_even = table.shape, np.arange(table.shape[1]) % 2 == 0
-    if min(points, powers) < 3 or not np.allclose(table[::-1], np.where(is_even, table, -table), 1e-14, 1e-14):
+    points, slack = len(table), 1e-14 * abs(table).max()
+    is_even, is_odd = ((abs(table[::-1] - sign * table) <= slack).all(axis=0) for sign in (1, -1))
+    if min(table.shape) < 3 or not (is_even | is_odd).all():
         return [table]
     evens, odds, identity = (points + 1) // 2, points // 2, np.eye(points)
     halves = np.vstack([table[:evens] * is_even, table[:odds] * ~is_even])

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
+import torch
 from jaxtyping import Complex, Float
 
 from torchdg._utils.limits import check_number
 from torchdg.errors import InputError
+from torchdg.stencil import Dense, PerSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,59 @@ class Method:
             table[index + 1] = sum(fraction * table[j] for j, fraction in earlier.items())
             table[index + 1, index] += weight
         return table
+
+    @cached_property
+    def earlier_states(self) -> list[list[int]]:
+        """Every stage takes equally many, so that one kernel serves them all. State 0 adds nothing."""
+        most = max(len(earlier) for _, earlier in self.stages)
+        return [[*earlier, *[0] * (most - len(earlier))] for _, earlier in self.stages]
+
+    def weights(self, stage: int) -> list[float]:
+        rate, earlier = self.stages[stage]
+        return [rate, *(earlier.get(state, 0.0) for state in self.earlier_states[stage])]
+
+    def registers(self, u: Dense) -> Dense:
+        """What passes from each stage to the next. It begins with the stage's state."""
+        return u
+
+    def combine(
+        self, registers: Dense, u: Dense, earlier: Sequence[Dense], rates: Dense, dt: PerSample, weights: Dense
+    ) -> tuple[Dense, ...]:
+        """The next stage's registers."""
+        increment = rates * (weights[0] * dt)
+        for state, fraction in zip(earlier, weights[1:], strict=True):
+            increment = increment.addcmul(state - u, fraction)
+        return (u + increment,)
+
+
+class LowStorage(Method):
+    """In the form of Williamson (1980), doi:10.1016/0021-9991(80)90033-9: k ← A·k + Δt·L(y), and y ← y + B·k.
+
+    Its `stages` serve analysis only. They recover k from two states, which would magnify round-off.
+    """
+
+    def __init__(self, name: str, order: int, stability: float, pairs: Sequence[tuple[float, float]]) -> None:
+        carried = [(b, a * b / before) for (_, before), (a, b) in pairwise(pairs)]
+        stages = [(b, {i: 1 + g} | ({i - 1: -g} if i > 1 else {})) for i, (b, g) in enumerate(carried, start=1)]
+        super().__init__(name, order, stability, ((pairs[0][1], {}), *stages))
+        self._pairs = pairs
+
+    @cached_property
+    def earlier_states(self) -> list[list[int]]:
+        return [[] for _ in self.stages]
+
+    def weights(self, stage: int) -> list[float]:
+        return list(self._pairs[stage])
+
+    def registers(self, u: Dense) -> Dense:
+        return torch.cat([u, torch.zeros_like(u)])
+
+    def combine(
+        self, registers: Dense, u: Dense, earlier: Sequence[Dense], rates: Dense, dt: PerSample, weights: Dense
+    ) -> tuple[Dense, ...]:
+        y, k = registers.split(len(u))
+        k = (rates * dt).addcmul(k, weights[0])
+        return y.addcmul(k, weights[1]), k
 
 
 class ButcherTableau(Method):
@@ -120,6 +176,29 @@ METHODS = {
             (1 / 10, {9: 3 / 5, 5: 9 / 10}),
         ),
     ),
+    # Not strong-stability-preserving, but on DG it goes a quarter further for each stage. Niegemann, Diehl and Busch
+    # (2012), doi:10.1016/j.jcp.2011.09.003.
+    "lsrk144": LowStorage(
+        "lsrk144",
+        4,
+        5.0,
+        (
+            (0.0, 0.0367762454319673),
+            (-0.7188012108672410, 0.3136296607553959),
+            (-0.7785331173421570, 0.1531848691869027),
+            (-0.0053282796654044, 0.0030097086818182),
+            (-0.8552979934029281, 0.3326293790646110),
+            (-3.9564138245774565, 0.2440251405350864),
+            (-1.5780575380587385, 0.3718879239592277),
+            (-2.0837094552574054, 0.6204126221582444),
+            (-0.7483334182761610, 0.1524043173028741),
+            (-0.7032861106563359, 0.0760894927419266),
+            (0.0013917096117681, 0.0077604214040978),
+            (-0.0932075369637460, 0.0024647284755382),
+            (-0.9514200470875948, 0.0780348340049386),
+            (-7.1151571693922548, 5.5059777270269628),
+        ),
+    ),
 }
 
 
@@ -155,5 +234,5 @@ def stability_limit(degree: int, method: Method) -> float:
     return stable
 
 
-def default_method(degree: int) -> str:
-    return list(METHODS)[min(degree, 3)]
+def default_method(degree: int, *, needs_only_stability: bool = False) -> str:
+    return "lsrk144" if needs_only_stability and degree > 3 else list(METHODS)[min(degree, 3)]

@@ -140,9 +140,10 @@ def _flux(problem: Problem, settings: Settings) -> NumericalFlux:
 
 
 def _stepper(scheme: Scheme, settings: Settings, takes_paper_step: bool) -> Stepper:
-    method = settings.integrator or default_method(scheme.element.degree)
     cfl = paper_cfl(scheme.element.degree) if takes_paper_step else None
-    cfl = cfl if settings.cfl is None else check_number("cfl", settings.cfl)
+    cfl = scheme.cfl(cfl if settings.cfl is None else check_number("cfl", settings.cfl))
+    is_free = cfl is None and not scheme.limiters
+    method = settings.integrator or default_method(scheme.element.degree, needs_only_stability=is_free)
     return Stepper(
         scheme,
         check_number("shock_threshold", settings.shock_threshold, allow_zero=True),

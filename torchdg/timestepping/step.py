@@ -60,7 +60,7 @@ class Inputs(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """`weights` are those of the rate, of the step in the stage's time, and of each of `earlier`."""
+    """`weights` are that of the step in the stage's time, and then the method's."""
 
     inputs: Inputs
     u: Coefficients
@@ -80,17 +80,14 @@ class Stepper:
         self.is_stable = is_stable(scheme.element.degree, method, self.courant)
         # Euler's method reads the data halfway through its step, and so takes in exactly what a table holds.
         self.stage_times: list[float] = method.tableau().sum(axis=1).tolist()[:-1] if len(method.stages) > 1 else [0.5]
-        # Every stage takes equally many earlier states, so that one kernel serves them all. State 0 adds nothing.
-        most = max(len(earlier) for _, earlier in method.stages)
-        self._terms = [[*earlier.items(), *[(0, 0.0)] * (most - len(earlier))] for _, earlier in method.stages]
 
     def inputs(self, data: Assembled, c: Coefficients, start_time: float, final_time: float) -> Inputs:
         def clock(value: float) -> PerSample:
             return c.new_tensor([value], dtype=torch.float64)
 
         weights = tuple(
-            c.new_tensor([rate, time, *(fraction for _, fraction in terms)]).reshape(-1, *[1] * (c.ndim - 1))
-            for (rate, _), time, terms in zip(self.method.stages, self.stage_times, self._terms, strict=True)
+            c.new_tensor([time, *self.method.weights(stage)]).reshape(-1, *[1] * (c.ndim - 1))
+            for stage, time in enumerate(self.stage_times)
         )
         threshold = c.new_tensor([self.shock_threshold])
         longest = clock(self.max_step)
@@ -110,9 +107,13 @@ class Stepper:
 
     def _probe(self, inputs: Inputs, state: LoopState) -> object:
         """It calls all that a step calls, but takes only one stage."""
-        time, earlier = state.time.to(state.c.dtype), (state.c,) * len(self._terms[0])
+        time, earlier = state.time.to(state.c.dtype), (state.c,) * len(self.method.earlier_states[0])
         stage = _Stage(inputs, state.c, earlier, time, inputs.shortest_step.to(time.dtype), inputs.stage_weights[0])
-        return self.start(inputs, state), self._stage(state.c, stage), self._next_step(inputs, state)
+        return (
+            self.start(inputs, state),
+            self._stage(self.method.registers(state.c), stage),
+            self._next_step(inputs, state),
+        )
 
     def start(self, inputs: Inputs, state: LoopState) -> tuple[LoopState, Running]:
         """Limit the initial state, and find its first step."""
@@ -196,19 +197,20 @@ class Stepper:
     def _stages(self, inputs: Inputs, u: Coefficients, time: PerSample, dt: PerSample) -> list[Coefficients]:
         """The step's first state, and the result of each stage."""
         states, time, dt, inputs = [u], time.to(u.dtype), dt.to(u.dtype), inputs._replace(monitor=None)
-        for terms, weights in zip(self._terms, inputs.stage_weights, strict=True):
-            earlier = tuple(states[index] for index, _ in terms)
-            states.append(shared_call(states[-1], self._stage, _Stage(inputs, u, earlier, time, dt, weights)))
+        registers = self.method.registers(u)
+        for indices, weights in zip(self.method.earlier_states, inputs.stage_weights, strict=True):
+            earlier = tuple(states[index] for index in indices)
+            registers = shared_call(registers, self._stage, _Stage(inputs, u, earlier, time, dt, weights))
+            states.append(registers[: len(u)])
         return states
 
-    def _stage(self, y: Coefficients, stage: _Stage) -> Coefficients:
-        data, (rate_weight, time_weight, *fractions) = stage.inputs.data, stage.weights
-        time, euler_step = stage.time + time_weight.flatten() * stage.dt, self.method.euler_fraction * stage.dt
-        rates = self.scheme.rates(y, data, time, euler_step)
-        increment = rates * (rate_weight * stage.dt)
-        for state, fraction in zip(stage.earlier, fractions, strict=True):
-            increment = increment.addcmul(state - stage.u, fraction)
-        return self.scheme.limit(stage.u + increment, data.at_time(time), stage.inputs.shock_threshold)
+    def _stage(self, registers: Coefficients, stage: _Stage) -> Coefficients:
+        data, (_, u, earlier, time, dt, weights) = stage.inputs.data, stage
+        time = time + weights[0].flatten() * dt
+        rates = self.scheme.rates(registers[: len(u)], data, time, self.method.euler_fraction * dt)
+        y, *rest = self.method.combine(registers, u, earlier, rates, dt, weights[1:])
+        y = self.scheme.limit(y, data.at_time(time), stage.inputs.shock_threshold)
+        return torch.cat([y, *rest]) if rest else y
 
     def _allowed_step(
         self, inputs: Inputs, c: Coefficients, time: PerSample, fraction: PerSample | float = 1.0

@@ -13,7 +13,7 @@ from torchdg.timestepping.runge_kutta import Method, stability_limit
 
 _MARGIN = 0.9  # of the limit of stability
 _HIGHEST_ORDER = 4  # of the built-in integrators
-_SHORTEST_WAVE = 2.0  # cells; empirical: on such a wave, a full step errs about as much as the mesh
+_SHORTEST_WAVE = 1.25  # cells; empirical: on such a wave, a full step errs a few times as much as the mesh
 
 
 class StepRule(NamedTuple):
@@ -26,7 +26,7 @@ class StepRule(NamedTuple):
 
 def step_rule(scheme: Scheme, method: Method, cfl: float | None) -> StepRule:
     degree = scheme.element.degree
-    if (cfl := scheme.cfl(cfl)) is not None:
+    if cfl is not None:
         return StepRule(cfl * method.stability)
     courant, papers = _MARGIN * stability_limit(degree, method), paper_cfl(degree) * method.stability
     if courant < papers / 10:  # no step is stable, and the run will say if that matters

@@ -32,7 +32,7 @@ _SIGNATURE = (
     "void EXPORTED(char *const *starts, const View *views, i64 count, i64 first_lane, i64 lanes, const double *tables)"
 )
 _VALUES_TAPED = 32_000  # so many states of one sample stay in the cache; empirical
-_PAGE = 4096
+_PAGE, _CACHE_LINE = 4096, 64
 _LARGE_ARENA = 50e6  # bytes: empirical
 _Work = ctypes.CFUNCTYPE(None, ctypes.POINTER(calls.Job), ctypes.c_void_p, ctypes.c_int64)
 
@@ -49,7 +49,10 @@ class CKernels:
         # A block of a 2D mesh does not fit the caches, and reads too many streams for the processor to follow.
         is_2d = any(buffer.extent[1] > 1 for launch in launches for buffer in touched(launch))
         across = straddling_slots(part for part in parts if isinstance(part, Program) and halos(part))
-        self.sources = {k: _definition(k, tables, across[k], prefetch=is_2d) for k in kernels_of(launches)}
+        self.sources = {
+            k: _definition(k, tables, across[k], prefetch=is_2d * _CACHE_LINE // vector_bytes())
+            for k in kernels_of(launches)
+        }
         self.tables = packed_tables(list(tables))
         sizes = f"#define VECTOR_BYTES {vector_bytes()}\n#define WORKING_BYTES {dtype.itemsize}\n"
         self.prelude = sizes + source_files("cpu/vectors.h", "tables.h")
@@ -106,8 +109,8 @@ class CKernels:
                 job.is_cancelled = 1
 
 
-def _definition(kernel: Kernel, tables: dict[Table, int], across: Collection[int], *, prefetch: bool) -> str:
-    """A loop over one or more places in a row."""
+def _definition(kernel: Kernel, tables: dict[Table, int], across: Collection[int], *, prefetch: int) -> str:
+    """A loop over one or more places in a row. It may prefetch the next place's entries, at intervals."""
     lines = list(lines_of(kernel, tables))
     slots = sorted({line.access.slot for line in lines if line.access})
     pointers = [f"char *p{slot} = starts[{slot}]; i64 step{slot} = views[{slot}].column_step;" for slot in slots]
@@ -117,7 +120,7 @@ def _definition(kernel: Kernel, tables: dict[Table, int], across: Collection[int
     for text, varies, access in lines:
         if varies:
             text = text.replace("LOAD(", "LOAD_ACROSS(") if access and access.slot in across else text
-            in_loop += [f"PREFETCH({access});", text] if prefetch and access else [text]
+            in_loop += [f"PREFETCH({access});", text] if access and prefetch and not access.entry % prefetch else [text]
     advance = "".join(f", p{slot} += step{slot}" for slot in slots if slot not in kernel.uniform)
     loop = ["do {", *in_loop, f"}} while (--count{advance}, count);"]
     live = "mask live = FIRST_LANES(lanes) & NOT(FIRST_LANES(first_lane));"
