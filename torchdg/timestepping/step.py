@@ -22,7 +22,7 @@ from torchdg.stencil import PerSample, confine, largest, shared_call, stored
 from torchdg.timestepping.batching import end_cells
 from torchdg.timestepping.peaks import Monitor, Peaks
 from torchdg.timestepping.runge_kutta import Method, amplification, is_stable
-from torchdg.timestepping.step_size import accurate_fraction, step_rule
+from torchdg.timestepping.step_size import order_keeping_rate, step_rule
 
 # These values are empirical. Judge a change to one by tests/timestepping/test_steps.py.
 _STOP_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output time
@@ -119,7 +119,7 @@ class Stepper:
         """Limit the initial state, and find its first step."""
         data = inputs.data.at_time(state.time.to(state.c.dtype))
         c = stored(self.scheme.limit(state.c, data, inputs.shock_threshold))
-        allowed = self._allowed_step(inputs, c, state.time)
+        allowed = self._allowed_step(inputs, self._rate(inputs, c, state.time))
         if inputs.monitor and state.peaks:
             peaks = inputs.monitor.start(self.scheme, c, inputs.data, state.time, state.peaks)
             state = state._replace(peaks=peaks)
@@ -133,8 +133,10 @@ class Stepper:
         u, time, allowed_before, steps, peaks = state
         dt = stored(self._next_step(inputs, state))
         c = self._stages(inputs, u, time, dt)[-1]
-        fraction = accurate_fraction(self.scheme, self.method.order, c - u) if self.rule.keeps_order else 1.0
-        allowed = self._allowed_step(inputs, c, time + self.stage_times[-1] * dt, fraction)
+        rate = self._rate(inputs, c, time + self.stage_times[-1] * dt)
+        if self.rule.keeps_order:
+            rate = order_keeping_rate(self.scheme, self.method.order, rate, u, c, dt)
+        allowed = self._allowed_step(inputs, rate)
         accepted = (dt > 0) & (dt <= _OVERRUN * allowed)
         shorter = allowed.clamp(_SHORTEST_RETRY * dt, dt / 2)
         if not (self.is_stable or self.scheme.needs_step_rejection):  # shorter steps would only hide the instability
@@ -212,12 +214,12 @@ class Stepper:
         y = self.scheme.limit(y, data.at_time(time), stage.inputs.shock_threshold)
         return torch.cat([y, *rest]) if rest else y
 
-    def _allowed_step(
-        self, inputs: Inputs, c: Coefficients, time: PerSample, fraction: PerSample | float = 1.0
-    ) -> PerSample:
+    def _rate(self, inputs: Inputs, c: Coefficients, time: PerSample) -> PerSample:
+        return self.scheme.cfl_rate(c, inputs.data, time.to(c.dtype)).to(torch.float64)
+
+    def _allowed_step(self, inputs: Inputs, rate: PerSample) -> PerSample:
         """Zero for a state that is inadmissible, or whose steps would be too many."""
-        fastest = self.scheme.cfl_rate(c, inputs.data, time.to(c.dtype)).to(torch.float64)
-        allowed = fraction * inputs.courant / fastest.clamp(min=1e-100)
+        allowed = inputs.courant / rate.clamp(min=1e-100)
         return torch.where(allowed >= inputs.shortest_step, torch.minimum(allowed, inputs.longest_step), 0.0)
 
     def _next_step(self, inputs: Inputs, state: LoopState) -> PerSample:

@@ -37,16 +37,24 @@ def step_rule(scheme: Scheme, method: Method, cfl: float | None) -> StepRule:
     return StepRule(courant, weights, _HIGHEST_ORDER <= method.order <= degree)
 
 
-def accurate_fraction(scheme: Scheme, order: int, change: Coefficients) -> PerSample:
-    """Of the stable step, so that Δtᵖ falls as Δx^(q+1) for an integrator of order p ≤ q.
+def order_keeping_rate(
+    scheme: Scheme, order: int, rate: PerSample, before: Coefficients, after: Coefficients, dt: PerSample
+) -> PerSample:
+    """The CFL `rate`, raised so that Δtᵖ falls as Δx^(q+1) for an integrator of order p ≤ q.
 
     The modes of degree q in a step's change, over all its modes, fall as Δx^q where it is smooth: that ratio is the
     indicator of Persson and Peraire (2006), doi:10.2514/6.2006-112.
     """
-    element, sizes = scheme.element, change.detach().abs()
+    element, split, change = scheme.element, scheme.operator.split, (after - before).detach().abs()
     degree, first = element.degree, [*map(sum, element.exponents)].index(element.degree)
-    highest, whole = largest(torch.cat([modes[first:] for modes in scheme.operator.split(sizes)])), largest(sizes)
-    ratio = torch.where(whole > 0, highest / whole, 1.0).clamp(min=torch.finfo(change.dtype).eps).double()
+    slopes = [modes[mode, None].detach().abs() for modes in split(after) for mode in element.linear_modes]
+    whole, highest, steepest = (
+        largest(torch.cat(parts)).double() for parts in ([change], [modes[first:] for modes in split(change)], slopes)
+    )
+    ratio = (highest / whole).clamp(min=torch.finfo(change.dtype).eps)
     # The leading term of a sine's Legendre coefficient.
     of_shortest = math.sqrt(2 * degree + 1) * math.prod(math.pi / _SHORTEST_WAVE / (2 * n + 3) for n in range(degree))
-    return (ratio / of_shortest).clamp(max=1) ** ((degree + 1 - order) / (order * degree))
+    # The solution's own speed over Δx. It may be far below that of the fastest wave.
+    moving = torch.minimum(rate, whole / (math.sqrt(12) * steepest * dt)).detach()
+    raised = moving * (of_shortest / ratio) ** ((degree + 1 - order) / (order * degree))
+    return torch.where(raised > rate, raised, rate)
