@@ -14,7 +14,7 @@ from tests.helpers import NOZZLE, RIVER, ROOT, close
 from torchdg._utils.transfers import implicit_transfers
 from torchdg._utils.trees import tensors_of
 from torchdg.catalog import BUILT_IN
-from torchdg.ensembles.runner import _Recorder, bytes_of
+from torchdg.ensembles.runner import bytes_of
 from torchdg.timestepping.step import Stepper
 
 pytestmark = pytest.mark.gpu
@@ -65,9 +65,7 @@ def steps_without_transfers(request, monkeypatch):
     original, warm = Stepper.step, set()
 
     def step(stepper, inputs, state):
-        # A resumable job reads the constants of one trial step, to name its chunks.
-        is_trial = any(isinstance(mode, _Recorder) for mode in torch.overrides._get_current_function_mode_stack())
-        if is_trial or not isinstance(state.c, OnDevice):
+        if not isinstance(state.c, OnDevice):
             return original(stepper, inputs, state)
         if stepper not in warm:
             warm.add(stepper)

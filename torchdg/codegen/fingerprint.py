@@ -5,7 +5,7 @@ those reach Python cannot be traced.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,12 +21,19 @@ from torchdg.codegen.operations import READ_AS_CONSTANTS
 _LEAKS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr, Tensor.untyped_storage}
 
 
-def fingerprint(probe: Probe, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Hashable:
-    """Two probes with equal fingerprints have the same trace."""
+class Fingerprint(NamedTuple):
+    """Two probes with equal `operations` have the same trace. Their repr is the same in any process."""
+
+    operations: Hashable
+    has_weights: bool
+
+
+def fingerprint(probe: Probe, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Fingerprint:
     log = _Log(inputs, weights)
     with recording_gradients(), _Leaks(log), log:
-        results = probe()
-    return (*((weight.shape, weight.dtype) for weight in weights), *log.entries, log.described(tensors_of(results)))
+        results = tensors_of(probe())
+    operations = (*((weight.shape, weight.dtype) for weight in weights), *log.entries, log.described(results))
+    return Fingerprint(operations, any(result.requires_grad for result in results))
 
 
 class _Log(DispatchMode):
@@ -76,7 +83,7 @@ class _Leaks(TorchFunctionMode):
         self, func: Callable[..., Any], types: object, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         if func in _LEAKS and id(args[0]) in self._log.numbers:
-            self._log.entries.append((func, self._log.described(args[0])))
+            self._log.entries.append((func.__name__, self._log.described(args[0])))
         return func(*args, **(kwargs or {}))
 
 

@@ -6,12 +6,12 @@ import os
 import shutil
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import safetensors
 import safetensors.torch
@@ -19,14 +19,12 @@ import torch
 import torch.distributed as dist
 from jaxtyping import Int
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchdg._utils.files import PathLike, atomic_path
 from torchdg._utils.trees import tensors_of
 from torchdg.errors import InputError, TorchDGWarning
 from torchdg.problems.parameters import Samples
 from torchdg.timestepping.batching import ranges, within_memory
-from torchdg.timestepping.checking import Trial
 from torchdg.timestepping.engine import Engine, Report, part_of
 from torchdg.timestepping.step import Inputs, LoopState, Stepper
 from torchdg.version import __version__
@@ -212,10 +210,10 @@ def first_rates(engine: Engine, inputs: Inputs, first: LoopState) -> Iterator[by
 
 
 def operations_of(stepper: Stepper, inputs: Inputs, first: LoopState) -> bytes:
-    """Those of a step, with their constants: an edit to the physics shows in them."""
-    with _Recorder(tensors_of((inputs, first))) as recorder:
-        Trial(stepper, inputs, first)
-    return repr((stepper.method, stepper.courant, recorder.log)).encode()
+    """Those of a step, with their constants and weights: an edit to the physics shows in them."""
+    closure = stepper.closure(inputs, first)
+    operations = stepper.fingerprint(inputs._replace(closure=closure), first)
+    return repr((stepper.method, stepper.rule, operations)).encode() + b"".join(bytes_of(closure))
 
 
 def _digest(identity: Identity) -> str:
@@ -223,28 +221,3 @@ def _digest(identity: Identity) -> str:
     for part in identity:
         digest.update(part)
     return digest.hexdigest()[:24]
-
-
-class _Recorder(TorchFunctionMode):
-    """Lists every operation and constant, even of physics that cannot be traced."""
-
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.log: list[object] = []
-        # The tensors are held so that no id is used twice.
-        self.known: dict[int, tuple[object, Tensor]] = {id(t): (index, t) for index, t in enumerate(inputs)}
-
-    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        outputs = tensors_of(result)
-        if outputs and func is not torch.tensor:  # a new constant is logged by value where it is used
-            self.log.append((func.__name__, self._describe((args, kwargs))))
-            self.known |= {id(value): ((len(self.log), index), value) for index, value in enumerate(outputs)}
-        return result
-
-    def _describe(self, value: object) -> object:
-        if isinstance(value, Tensor):
-            return self.known[id(value)][0] if id(value) in self.known else value.tolist()
-        if isinstance(value, dict):
-            return self._describe(list(value.items()))
-        return [self._describe(item) for item in value] if isinstance(value, tuple | list) else value

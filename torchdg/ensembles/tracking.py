@@ -200,7 +200,7 @@ class Tracker:
         is_timed = any(reads_time(self.engine.problem, name) for name in self._monitored)
         monitor = Monitor(self._probes, evaluation_data, self._fields(at), self._quantities, least_change, is_timed)
         first = first._replace(peaks=blank_peaks(len(self._monitored), monitor, first.c))
-        return self.engine.stepper.with_closure(inputs._replace(monitor=monitor), first), first
+        return inputs._replace(monitor=monitor), first
 
     def baselines(self, at: Point) -> Baselines:
         names = self.request.quantities if self.request.deviation else []

@@ -91,9 +91,20 @@ class Perceptron(Network):
         self.weights[-1][which] = self.biases[-1][which] = 0.0
 
     def _map(self, scaled: Columns) -> Columns:
+        if self.activation == "tanh" and scaled.is_cpu and scaled.dtype == torch.float64:
+            return self._map_by_sigmoid(scaled)
         hidden, function = scaled, ACTIVATIONS[self.activation].function
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             hidden = torch.addmm(bias.to(scaled)[:, None], weight.to(scaled), function(hidden) if layer else hidden)
+        return hidden
+
+    def _map_by_sigmoid(self, hidden: Columns) -> Columns:
+        """tanh x = 2σ(2x) − 1, which takes a CPU a third of the time. The weights take in the factors."""
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            weight, bias, is_hidden = weight.to(hidden), bias.to(hidden), layer < len(self.weights) - 1
+            weight, bias = (2 * weight, bias - weight.sum(dim=1)) if layer else (weight, bias)
+            hidden = torch.addmm(bias[:, None], weight, hidden, alpha=1 + is_hidden, beta=1 + is_hidden)
+            hidden = hidden.sigmoid_() if is_hidden else hidden
         return hidden
 
 

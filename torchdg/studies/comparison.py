@@ -165,7 +165,8 @@ class Comparison:
             if engine not in self._runners:
                 runner = self._runners[engine] = engine.runner(samples, steps, is_last=True)
                 if isinstance(runner, GeneratedRunner) and not runner.is_waiting:
-                    runner.prepare(*engine.prepare(at, self.start(engine), self.final_time))
+                    inputs, state = engine.prepare(at, self.start(engine), self.final_time)
+                    runner.prepare(runner.with_closure(inputs, state), state)
 
     def sample_ahead(self, engine: Engine, at: Point) -> float:
         """The seconds that it took. Engines with one rule share the values, and each is charged as if it ran alone."""

@@ -84,7 +84,8 @@ def list_kernels(
 def _prepared(engine: Engine, *, has_gradient: bool) -> tuple[Inputs, LoopState]:
     problem = engine.problem
     mu = problem.parameters.centre(**problem.default_mu).repeat(2, 1).requires_grad_(has_gradient)
-    return engine.prepare(ensemble(problem.parameters, mu), problem.initial_state, problem.final_time)
+    inputs, state = engine.prepare(ensemble(problem.parameters, mu), problem.initial_state, problem.final_time)
+    return inputs._replace(closure=engine.stepper.closure(inputs, state)), state
 
 
 def _target(name: str, architecture: str | None) -> Target:

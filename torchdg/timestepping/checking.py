@@ -25,7 +25,7 @@ class Trial:
     """The cells at the ends of each axis. The state has a ripple, so that no term of the scheme is zero."""
 
     def __init__(self, stepper: Stepper, inputs: Inputs, state: LoopState) -> None:
-        self.stepper, self.eager = stepper, EagerRunner()
+        self.stepper, self.eager = stepper, EagerRunner(stepper)
         # A first stage only sets a state at rest in motion.
         self.iterations = 2 if len(stepper.method.stages) == 1 else 1
         cells = state.c.shape[1:-1]

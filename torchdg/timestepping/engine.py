@@ -80,7 +80,7 @@ class Engine:
     def runner(self, samples: int, steps: float, *, is_last: bool = False) -> EagerRunner:
         """For one solve or study, with so many samples in all, and at least so many steps. The last keeps no trace."""
         if self.compile == "off" or not steps or is_forward_mode():
-            return EagerRunner()
+            return EagerRunner(self.stepper)
         at_once = self.compile == "on" or self.costs.kernels_pay(samples, steps)
         earlier = None if is_last else self._traced
         return GeneratedRunner(self.stepper, self.findings, earlier, None if at_once else self.costs)
@@ -106,8 +106,7 @@ class Engine:
                 longest_step=torch.minimum(inputs.longest_step, survey.longest_step),
                 stop_times=survey.stop_times.cpu().numpy() if len(survey.stop_times) else None,
             )
-        state = LoopState(c, time, allowed_step, steps)
-        return stepper.with_closure(inputs, state), state
+        return inputs, LoopState(c, time, allowed_step, steps)
 
     def run(
         self,
@@ -118,7 +117,7 @@ class Engine:
         report: Report,
         keep: Callable[[Coefficients], Tensor] = lambda c: c,
     ) -> tuple[Run, Peaks | None]:
-        inputs, first = prepared
+        inputs, first = runner.with_closure(*prepared), prepared[1]
         kept, totals = [], [self.assembler.totals(at, first.c)]
         state = checkpointed(runner, self.stepper.start, inputs, first, 1)
         needed = torch.where(state.allowed_step > 0, (times[-1] - first.time) / state.allowed_step.detach(), 0.0)

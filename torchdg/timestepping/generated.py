@@ -11,12 +11,13 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torchdg._utils.trees import tensors_of
+from torchdg.codegen.closure import Closure
+from torchdg.codegen.fingerprint import Fingerprint
 from torchdg.codegen.graph import GenerationError
 from torchdg.codegen.loops import GeneratedLoops, Gradients, digest
 from torchdg.errors import TorchDGWarning
 from torchdg.timestepping.checking import check_gradients, check_steps
-from torchdg.timestepping.loop import EagerRunner, StepFunction
+from torchdg.timestepping.loop import EagerRunner, StepFunction, form_of
 from torchdg.timestepping.step import Inputs, LoopState, Stepper
 
 MODES = ("auto", "on", "off")
@@ -96,13 +97,13 @@ class TracedLoops(dict[Hashable, Loops]):
 
 
 class GeneratedRunner(EagerRunner):
-    """Serves one solve or one study. The next looks at the physics again, so no edit to it is missed."""
-
     def __init__(
         self, stepper: Stepper, findings: KernelChecks, earlier: TracedLoops | None, waiting_on: CostModel | None
     ) -> None:
         """With a cost model, it runs eagerly until kernels would have paid."""
-        self.stepper, self.findings, self._earlier, self._costs = stepper, findings, earlier, waiting_on
+        super().__init__(stepper)
+        self.findings, self._earlier, self._costs = findings, earlier, waiting_on
+        self._fingerprints: dict[Hashable, Fingerprint] = {}
         self._loops: dict[Hashable, Loops] = {}
         self._keys: dict[Loops, Hashable] = {}
         self._has_steps = self._has_gradients = True
@@ -121,6 +122,17 @@ class GeneratedRunner(EagerRunner):
         steps = kernels.taped_steps(c[..., 0].numel()) if for_gradient else _VALUES_ADVANCED // c.numel()
         return max(shortest, min(_MOST_STEPS, steps))
 
+    def _closure(self, inputs: Inputs, state: LoopState) -> Closure | None:
+        """If a fingerprint is needed anyway, it tells whether there are weights to look for."""
+        if self._earlier is None or self.is_waiting or self._fingerprint(inputs, state).has_weights:
+            return super()._closure(inputs, state)
+        return None
+
+    def _fingerprint(self, inputs: Inputs, state: LoopState) -> Fingerprint:
+        if (form := form_of(inputs, state)) not in self._fingerprints:
+            self._fingerprints[form] = self.stepper.fingerprint(inputs, state)
+        return self._fingerprints[form]
+
     def release(self) -> None:
         _release(self._loops)
 
@@ -128,10 +140,10 @@ class GeneratedRunner(EagerRunner):
         """Trace, and start building. Only the tensors' shapes matter."""
         if self.is_waiting:
             return None
-        shapes = tuple((tensor.shape[:-1], tensor.dtype) for tensor in tensors_of((inputs, state)))
+        shapes = form_of(inputs, state)
         if self._has_steps and shapes not in self._loops:
             bodies = [self.stepper.start, self.stepper.step]
-            key = None if self._earlier is None else (shapes, self.stepper.fingerprint(inputs, state))
+            key = None if self._earlier is None else (shapes, self._fingerprint(inputs, state))
             try:
                 loops = (self._earlier or TracedLoops()).get(key) or GeneratedLoops(bodies, inputs, state)
                 self._loops[shapes], self._keys[loops] = loops, key

@@ -1,7 +1,7 @@
 """The time loop, its checkpointed gradient, and the eager runner that is the reference for generated kernels."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -24,7 +24,22 @@ StepFunction = Callable[[Inputs, LoopState], tuple[LoopState, Running]]
 
 
 class EagerRunner:
+    """Serves one solve or one study. The next looks at the physics again, so no edit to it is missed."""
+
     path = "eager"
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper = stepper
+        self._closures: dict[Hashable, Closure | None] = {}
+
+    def with_closure(self, inputs: Inputs, state: LoopState) -> Inputs:
+        """With the weights that a step uses. They are the same in every chunk."""
+        if (form := form_of(inputs, state)) not in self._closures:
+            self._closures[form] = self._closure(inputs, state)
+        return inputs._replace(closure=self._closures[form])
+
+    def _closure(self, inputs: Inputs, state: LoopState) -> Closure | None:
+        return self.stepper.closure(inputs, state)
 
     def segment(self, state: LoopState, for_gradient: bool) -> int:
         """The steps between two looks from the host. They are also those between two checkpoints of a gradient."""
@@ -54,6 +69,11 @@ class EagerRunner:
             blocks.append(_pulled_back(function, block, start, count, ends, wanted, create_graph=False))
         found = _joined(blocks)
         return dict(zip(wanted, found, strict=False)), with_tensors(state, found[len(wanted) :])
+
+
+def form_of(inputs: Inputs, state: LoopState) -> Hashable:
+    """What chunks must have in common to share their kernels."""
+    return tuple((tensor.shape[:-1], tensor.dtype) for tensor in tensors_of((inputs, state)))
 
 
 def _pulled_back(

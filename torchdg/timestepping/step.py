@@ -1,7 +1,6 @@
 """One time step of a batch, with no host synchronisation. Kernels are generated from `start` and `step`."""
 
 import math
-from collections.abc import Hashable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from torch import Tensor
 from torchdg._utils.limits import MAX_STEPS
 from torchdg._utils.trees import map_tensors, tensors_of
 from torchdg.codegen.closure import Closure, closure_of
-from torchdg.codegen.fingerprint import fingerprint
+from torchdg.codegen.fingerprint import Fingerprint, fingerprint
 from torchdg.dg.assembled import Assembled, Coefficients
 from torchdg.dg.general import GROWTH
 from torchdg.dg.scheme import Scheme
@@ -96,11 +95,11 @@ class Stepper:
         limits = clock((final_time - start_time) / MAX_STEPS), longest
         return Inputs(data, clock(final_time), clock(self.courant), *limits, threshold, weights)
 
-    def with_closure(self, inputs: Inputs, state: LoopState) -> Inputs:
-        """With the weights that a step uses."""
-        return inputs._replace(closure=closure_of(partial(self._probe, *_few_cells(inputs, state)), state.c))
+    def closure(self, inputs: Inputs, state: LoopState) -> Closure | None:
+        """The weights that a step uses."""
+        return closure_of(partial(self._probe, *_few_cells(inputs, state)), state.c)
 
-    def fingerprint(self, inputs: Inputs, state: LoopState) -> Hashable:
+    def fingerprint(self, inputs: Inputs, state: LoopState) -> Fingerprint:
         """It changes with any edit to the physics that would change the kernels."""
         few, weights = _few_cells(inputs, state), inputs.closure.captured.tensors if inputs.closure else ()
         return fingerprint(partial(self._probe, *few), tensors_of(few), weights)

@@ -141,7 +141,7 @@ static void transfer(const Worker *worker, const Call *call, i64 first_row, i64 
         char *inside = at(worker, buffer, row, y, entry);
         /* The processor cannot foresee these scattered reads. */
         __builtin_prefetch(outside + tensor->entry_step, 0, 2);
-        __builtin_prefetch(outside + tensor->entry_step + 63, 0, 2);
+        __builtin_prefetch(outside + tensor->entry_step + lanes * item - 1, 0, 2);
         if (call->op == WRITE)
           for (i64 lane = 0; lane < real; lane++) put(outside, item, lane * step, get(inside, item, lane));
         else if (step == 1 && real == lanes)
