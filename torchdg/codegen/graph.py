@@ -33,6 +33,9 @@ class Node:
         self.graph, self.op, self.args, self.dtype, self.detail = graph, op, args, dtype, detail
         self.number = len(graph.nodes)
 
+    def __reduce__(self) -> tuple[Callable[["Graph", int], "Node"], tuple["Graph", int]]:
+        return _node_of, (self.graph, self.number)
+
     @property
     def value(self) -> float | None:
         """That of a constant."""
@@ -105,6 +108,10 @@ class Graph:
         self.nodes: list[Node] = []
         self._known: dict[Hashable, Node] = {}
 
+    def __reduce__(self) -> tuple[Callable[..., "Graph"], tuple[object, ...]]:
+        """As a flat list: pickle would recurse along each sum."""
+        return _graph_of, ([(n.op, [arg.number for arg in n.args], n.dtype, n.detail) for n in self.nodes],)
+
     def node(self, op: str, args: tuple[Node, ...], dtype: torch.dtype, detail: Hashable = None) -> Node:
         key = (op, frozenset(args) if op in _COMMUTATIVE else args, dtype, detail)
         node = self._known.get(key)
@@ -118,6 +125,18 @@ class Graph:
             with np.errstate(over="ignore"):
                 value = float(np.float32(value))
         return self.node("constant", (), dtype, float(bool(value) if dtype == torch.bool else value) + 0.0)
+
+
+def _graph_of(rows: Iterable[tuple[str, Sequence[int], torch.dtype, Hashable]]) -> Graph:
+    """Kernels are rewritten into new graphs, so it needs no index of its nodes."""
+    graph = Graph()
+    for op, numbers, dtype, detail in rows:
+        graph.nodes.append(Node(graph, op, tuple([graph.nodes[number] for number in numbers]), dtype, detail))
+    return graph
+
+
+def _node_of(graph: Graph, number: int) -> Node:
+    return graph.nodes[number]
 
 
 def apply(op: str, *operands: Operand) -> Node:

@@ -17,6 +17,7 @@ from torchdg.codegen.cpu.loop import CKernels
 from torchdg.codegen.cuda.driver import architecture
 from torchdg.codegen.cuda.loop import CudaKernels
 from torchdg.codegen.program import Adjoint, Extent, Kernel, Program
+from torchdg.codegen.traces import cached_programs
 from torchdg.codegen.tracing import Body, Constants, State, trace
 
 
@@ -55,15 +56,25 @@ Gradients = tuple[dict[int, Tensor], State]
 class GeneratedLoops(Generic[Constants, State]):
     """Loop bodies that take the same constants and state. The state's first tensor is [entry, *cell, sample].
 
-    They then serve any such tensors that broadcast along the same axes of the mesh.
+    They then serve any such tensors that broadcast along the same axes of the mesh. Given a `description` of all that
+    the bodies do, their trace is cached.
     """
 
     def __init__(
-        self, bodies: Sequence[Body[Constants, State]], constants: Constants, state: State, target: Target | None = None
+        self,
+        bodies: Sequence[Body[Constants, State]],
+        constants: Constants,
+        state: State,
+        target: Target | None = None,
+        description: str | None = None,
     ) -> None:
+        def traced() -> list[Program]:
+            return [trace(body, constants, state, _cells(first)) for body in bodies]
+
         first = tensors_of(state)[0]
         self._target, self._dtype = target or _target_of(first.device), first.dtype
-        self.programs = {body: trace(body, constants, state, _cells(first)) for body in bodies}
+        programs = traced() if description is None else cached_programs(f"{first.device.type} {description}", traced)
+        self.programs = dict(zip(bodies, programs, strict=True))
         self.kernels = self._target(list(self.programs.values()), self._dtype)
         self._backward: dict[frozenset[int], tuple[dict[Body[Constants, State], Adjoint], Kernels]] = {}
 

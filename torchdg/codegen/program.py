@@ -1,7 +1,7 @@
 """What tracing gives, and what each target runs: a list of launches on buffers, for a mesh of any size."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +69,8 @@ class Kernel:
     stores: Sequence[Store]
     uniform: frozenset[int]
     accumulates: bool = False
+    statements: list[Node | Store] = field(default_factory=list)
+    """In their order, once it has been scheduled."""
 
 
 class Map(NamedTuple):

@@ -15,7 +15,12 @@ _MOST_USES_FINISHED_AT_ONCE = 3  # empirical
 
 def statements_of(kernel: Kernel) -> list[Statement]:
     """Each node after its arguments, in an order that keeps few values alive."""
-    stores = _cheapened(kernel.stores)
+    if not kernel.statements:
+        kernel.statements[:] = _scheduled(_cheapened(kernel.stores))
+    return kernel.statements
+
+
+def _scheduled(stores: Sequence[Store]) -> list[Statement]:
     order = post_order(store.value for store in stores)
     users: dict[Statement, list[Statement]] = defaultdict(list)
     statements: list[Statement] = [*order, *stores]

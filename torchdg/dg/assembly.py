@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 from torchdg._utils.autograd import no_derivatives
 from torchdg.dg.assembled import (
@@ -148,13 +149,13 @@ class Assembler:
         nodal = line if mesh.dimension == 1 else torch.kron(line, line)
         weights = torch.outer(nodal, torch.from_numpy(mesh.volumes()).flatten()).flatten().to(c.device)
 
-        def measure(values: Iterable[Dense]) -> PerVariable:
-            return torch.stack([(weights @ value.square().flatten(0, -2)).sqrt() for value in values])
+        def measure(squares: Iterable[Dense]) -> PerVariable:
+            return torch.stack([(weights @ square.flatten(0, -2)).sqrt() for square in squares])
 
         # One variable at a time, which keeps it in the cache.
-        ours = self.evaluate(at, c, OnRule(mesh, self.element, rule))
-        differences = (u - value for u, value in zip(ours, exact, strict=True))
-        return measure(differences), memoized(at, (reference, mesh, rule, norm), lambda: measure(exact))
+        pairs = zip(self.evaluate(at, c, OnRule(mesh, self.element, rule)), exact, strict=True)
+        errors = measure(mse_loss(*torch.broadcast_tensors(*pair), reduction="none") for pair in pairs)
+        return errors, memoized(at, (reference, mesh, rule, norm), lambda: measure(map(torch.square, exact)))
 
     def totals(self, at: Point, c: Coefficients) -> Float[Tensor, "part sample"]:
         """The sums over the domain from which the scheme makes its `balance`, if it keeps one."""

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
+from torchdg._utils.trees import map_tensors
 from torchdg.dg.assembled import Assembled, Coefficients, RateWeights
 from torchdg.dg.assembly import Assembler, Enrichment, project
 from torchdg.dg.bases import Multiplicative
@@ -22,7 +23,7 @@ from torchdg.dg.scheme import Forcing, Initial, Moment, Scheme
 from torchdg.dg.slope_limiters import FrontLimiter, TVBLimiter
 from torchdg.equations.base import Equation, has_product, overrides, with_fields
 from torchdg.equations.calculus import natural_sizes
-from torchdg.equations.point import Field, Point, State, StateFunction, as_field, as_state, expand
+from torchdg.equations.point import Field, Point, State, StateFunction, as_field, as_state, expand, trace_time
 from torchdg.stencil import Dense, PerSample, largest, stored
 
 LIMITERS: dict[str, type[StageLimiter]] = {"shock": TVBLimiter, "front": FrontLimiter, "positivity": PositivityLimiter}
@@ -99,15 +100,20 @@ class GeneralScheme(Scheme):
     def forcings(self, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
         """The equation's terms on a fixed state count too."""
         equation, axes = self.operator.equation, range(self.element.dimension)
-        state = {f"_{name}": values for name, values in zip(equation.variables, self.values(c, data), strict=True)}
+        names = [f"_{name}" for name in equation.variables]
+
+        def with_state(c: Coefficients, data: Assembled) -> Point:
+            return data.at_nodes().replace(**dict(zip(names, self.values(c, data), strict=True)))
 
         def terms(at: Point) -> Iterable[Field | float]:
-            u = tuple(at[name] for name in state)
+            u = tuple(at[name] for name in names)
             along = (term(u, at, axis) for axis in axes for term in (equation.flux, equation.wave_speeds))
             source = equation.source(u, at.replace(**equation.integrands(u, at)))
             return *source, *equation.geometric_source(u, at), *(value for values in along for value in values)
 
-        yield Forcing(terms, data.at_nodes().replace(**state))
+        corner = map_tensors(lambda x: x[(slice(None), *[slice(1)] * (x.ndim - 2))], (c, data))
+        if trace_time(terms, with_state(*corner))[1]:  # few do, and it takes long to evaluate a whole batch
+            yield Forcing(terms, with_state(c, data))
         yield from super().forcings(c, data)
 
     def instability(self, data: Assembled, first: Moment, last: Moment, step: PerSample) -> str | None:

@@ -14,7 +14,7 @@ from torchdg._utils.limits import MAX_SEED, check_choice, check_integer
 from torchdg.errors import InputError
 
 MAX_WEIGHTS = 10_000_000
-_POINTS_PER_PASS = 8192  # keeps a layer's activations in a CPU's cache
+_POINTS_PER_PASS = 16384  # keeps a layer's activations in a CPU's cache
 
 Columns = Float[Tensor, "unit point"]
 ActivationName = Literal["tanh", "sin", "silu", "gelu", "softplus"]

@@ -82,7 +82,7 @@ class Engine:
         if self.compile == "off" or not steps or is_forward_mode():
             return EagerRunner(self.stepper)
         at_once = self.compile == "on" or self.costs.kernels_pay(samples, steps)
-        earlier = None if is_last else self._traced
+        earlier = TracedLoops() if is_last else self._traced
         return GeneratedRunner(self.stepper, self.findings, earlier, None if at_once else self.costs)
 
     def prepare(

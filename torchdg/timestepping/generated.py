@@ -98,7 +98,7 @@ class TracedLoops(dict[Hashable, Loops]):
 
 class GeneratedRunner(EagerRunner):
     def __init__(
-        self, stepper: Stepper, findings: KernelChecks, earlier: TracedLoops | None, waiting_on: CostModel | None
+        self, stepper: Stepper, findings: KernelChecks, earlier: TracedLoops, waiting_on: CostModel | None
     ) -> None:
         """With a cost model, it runs eagerly until kernels would have paid."""
         super().__init__(stepper)
@@ -124,7 +124,7 @@ class GeneratedRunner(EagerRunner):
 
     def _closure(self, inputs: Inputs, state: LoopState) -> Closure | None:
         """If a fingerprint is needed anyway, it tells whether there are weights to look for."""
-        if self._earlier is None or self.is_waiting or self._fingerprint(inputs, state).has_weights:
+        if self.is_waiting or self._fingerprint(inputs, state).has_weights:
             return super()._closure(inputs, state)
         return None
 
@@ -142,10 +142,12 @@ class GeneratedRunner(EagerRunner):
             return None
         shapes = form_of(inputs, state)
         if self._has_steps and shapes not in self._loops:
-            bodies = [self.stepper.start, self.stepper.step]
-            key = None if self._earlier is None else (shapes, self._fingerprint(inputs, state))
+            key = shapes, self._fingerprint(inputs, state)
             try:
-                loops = (self._earlier or TracedLoops()).get(key) or GeneratedLoops(bodies, inputs, state)
+                loops = self._earlier.get(key)
+                if loops is None:
+                    bodies, description = [self.stepper.start, self.stepper.step], f"{self.stepper.rules(inputs)} {key}"
+                    loops = GeneratedLoops(bodies, inputs, state, description=description)
                 self._loops[shapes], self._keys[loops] = loops, key
             except GenerationError as error:
                 self._give_up(error)
@@ -190,7 +192,7 @@ class GeneratedRunner(EagerRunner):
     @contextmanager
     def _kept_if_it_works(self, loops: Loops) -> Iterator[None]:
         """A build that failed, or that Ctrl-C stopped, is tried again by the next solve."""
-        earlier, key = TracedLoops() if self._earlier is None else self._earlier, self._keys[loops]
+        earlier, key = self._earlier, self._keys[loops]
         earlier.pop(key, None)
         yield
         earlier.keep(key, loops)

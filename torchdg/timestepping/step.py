@@ -104,6 +104,11 @@ class Stepper:
         few, weights = _few_cells(inputs, state), inputs.closure.captured.tensors if inputs.closure else ()
         return fingerprint(partial(self._probe, *few), tensors_of(few), weights)
 
+    def rules(self, inputs: Inputs) -> str:
+        """What else decides the operations of a step, given those of one stage."""
+        flags = self.is_stable, self.rule.keeps_order, inputs.monitor and inputs.monitor.reads_time
+        return repr((type(self.scheme), self.method, flags))
+
     def _probe(self, inputs: Inputs, state: LoopState) -> object:
         """It calls all that a step calls, but takes only one stage."""
         time, earlier = state.time.to(state.c.dtype), (state.c,) * len(self.method.earlier_states[0])
