@@ -23,6 +23,7 @@ class Context:
     floor: Path | None = None
     release: Path | None = None
     monai: Path | None = None
+    pyfr: Path | None = None
 
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full

@@ -64,8 +64,8 @@ class Solver:
         boundaries: In place of the problem's: one `Boundary`, or a dict by `left`, `right`, `bottom` and `top`.
         limiters: Any of `shock`, `front`, `positivity` and a `Limiter`. By default the problem's `default_limiters`.
         shock_threshold: The TVB constant M. The first two limiters keep overshoots of up to M·Δx².
-        integrator: `euler`, `ssprk2`, `ssprk53`, `ssprk104` or a `ButcherTableau`. By default the one of order q+1,
-            up to 4.
+        integrator: `euler`, `ssprk2`, `ssprk53`, `ssprk104`, `lsrk144` or a `ButcherTableau`. By default one of order
+            q+1, up to 4.
         cfl: Δt = cfl · C_RK / max Σ(λ/Δx), for each sample at each step. By default the step is 0.9 of the
             longest that is stable; the paper's problems take 0.1, or 1.6/(q+1)² past q = 3.
         max_step: A bound on Δt.

@@ -3,6 +3,7 @@
 BENCHMARKS = (
     "time_loop",
     "two_dimensions",
+    "large_meshes",
     "batching",
     "scaling",
     "time_to_accuracy",
@@ -14,6 +15,7 @@ BENCHMARKS = (
     "gradient",
     "training",
     "busy",
+    "vortex",
     "rivals",
     "wet_dry_rivals",
     "terrain_scaling",

@@ -10,4 +10,5 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     parser.add_argument("--floor", type=Path, help="a program that prints its own ns per cell and stage first")
     parser.add_argument("--release", type=Path, help="a checkout of an earlier torchdg, to measure beside this one")
+    parser.add_argument("--pyfr", type=Path, help="the full path of a Python that has PyFR")
     run_all("experiments.benchmarks", BENCHMARKS, parser)

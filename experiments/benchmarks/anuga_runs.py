@@ -1,4 +1,4 @@
-"""ANUGA on Thacker's planar case and on the Monai tank, with four triangles to a square. Only its steps are timed."""
+"""ANUGA on Thacker's planar case and on the Monai tank, with four triangles to a square. Its steps are timed apart."""
 
 from time import perf_counter
 from typing import TYPE_CHECKING
@@ -27,9 +27,9 @@ def domain_of(scheme: str, squares: tuple[int, int], size: tuple[float, float]) 
     return domain
 
 
-def thacker(scheme: str, squares: int) -> tuple[float, float]:
-    """The relative L¹ error at the centroids, and the seconds."""
-    domain = domain_of(scheme, (squares, squares), (4.0, 4.0))
+def thacker(scheme: str, squares: int) -> tuple[float, float, float]:
+    """The relative L¹ error at the centroids, and the seconds of the steps and of the set-up."""
+    begun, domain = perf_counter(), domain_of(scheme, (squares, squares), (4.0, 4.0))
     x, y = domain.centroid_coordinates.T
     depth = tilted_depth(x, y)
     for name, values in {
@@ -43,7 +43,7 @@ def thacker(scheme: str, squares: int) -> tuple[float, float]:
     for _ in domain.evolve(yieldstep=THACKER_TIME, finaltime=THACKER_TIME):
         pass
     seconds, found = perf_counter() - start, domain.quantities["stage"].centroid_values - bowl(x, y)
-    return float(abs(found - depth).sum() / depth.sum()), seconds
+    return float(abs(found - depth).sum() / depth.sum()), seconds, start - begun
 
 
 def tank(scheme: str, data: monai.Tank, pixels_per_square: int) -> tuple[monai.Levels, float]:

@@ -4,12 +4,14 @@ import importlib.util
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 import torchdg
 from experiments.benchmarks import peers
+from experiments.benchmarks.processes import empty_cache
 from experiments.context import Context, Row, panels
 from experiments.timing import best_times
 
@@ -49,6 +51,7 @@ def entries(context: Context, problem: torchdg.Problem, mu: peers.Samples) -> It
             yield "PyClaw", cells, 32, peers.pyclaw_solver(cells, FINAL_TIME)
 
 
+@empty_cache()
 def run(context: Context) -> None:
     problem = torchdg.get_problem("shallow-water-subcritical")
     mu = problem.parameters.sample(context.size(4096, 4)).numpy()
@@ -56,12 +59,14 @@ def run(context: Context) -> None:
     jobs = []
     for label, cells, samples, solve in entries(context, problem, mu):
         # This first call compiles. All solvers are judged on the same 32 samples.
-        misfit = solve(mu[:samples])[:32] - peers.cell_averages(peers.steady_depth, mu[:32], cells)
+        start, found = perf_counter(), solve(mu[:samples])
+        first, misfit = perf_counter() - start, found[:32] - peers.cell_averages(peers.steady_depth, mu[:32], cells)
         error = float(np.sqrt((misfit**2).mean(axis=1)).mean())
-        rows.append({"solver": label, "cells": cells, "samples": len(mu[:samples]), "error": error})
+        rows.append({"solver": label, "cells": cells, "samples": len(mu[:samples]), "error": error, "set_up": first})
         jobs.append(partial(solve, mu[:samples]))
     for row, time in zip(rows, best_times(jobs, context.size(3, 1)), strict=True):
         row["ms_per_sample"] = 1e3 * time / row["samples"]
+        row["set_up"] = max(0.0, row["set_up"] - time)
     context.save_table("rivals", rows)
     draw(context, rows)
 

@@ -14,7 +14,7 @@ problem = torchdg.get_problem(sys.argv[1])
 solver, mu = torchdg.Solver(problem, degree=int(sys.argv[2]), compile="on"), problem.parameters.centre()
 print(min(timeit.repeat(lambda: solver.solve(mu, 1e-9), gc.enable, number=1, repeat=8)[1:]))
 """
-SCHEMES = (("advection", 2), ("shallow-water-subcritical", 2), ("shallow-water-2d", 2), ("shallow-water-2d", 4))
+SCHEMES = (("advection", 2), ("shallow-water-subcritical", 2), ("shallow-water-2d", 2))
 
 
 def run(context: Context) -> None:

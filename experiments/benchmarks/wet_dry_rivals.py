@@ -9,6 +9,7 @@ import torch
 
 import torchdg
 from experiments.benchmarks import anuga_runs
+from experiments.benchmarks.processes import empty_cache
 from experiments.context import Context, Row, panels
 from experiments.studies import monai
 from experiments.studies.analytic_wet_dry import CASES, depths
@@ -19,24 +20,20 @@ TARGET = 0.035
 
 
 def ours(cells: int, mode: str) -> Row:
-    """The whole solve, from a new solver: tracing, the check and the steps. The first call has built the kernels."""
-    case = CASES["Thacker, 2D"]
+    """The whole solve, from a new solver, with the check. The first call has also traced and built the kernels."""
+    case, start = CASES["Thacker, 2D"], perf_counter()
     error, (problem, final_time, initial) = relative_error(*depths(case, cells, compile=mode)[1:3]), case.set_up()
 
     def solve() -> None:
         torchdg.Solver(problem, cells=cells, compile=mode).solve([0.0], final_time, initial=initial)
 
-    return {
-        "solver": "torchdg",
-        "cells": cells,
-        "error": error,
-        "seconds": best_times([solve], 3 if mode == "on" else 1)[0],
-    }
+    first, (seconds,) = perf_counter() - start, best_times([solve], 3 if mode == "on" else 1)
+    return {"solver": "torchdg", "cells": cells, "error": error, "seconds": seconds, "set_up": max(0, first - seconds)}
 
 
 def theirs(scheme: str, squares: int) -> Row:
-    error, seconds = anuga_runs.thacker(scheme, squares)
-    return {"solver": f"ANUGA {scheme}", "cells": squares, "error": error, "seconds": seconds}
+    error, seconds, set_up = anuga_runs.thacker(scheme, squares)
+    return {"solver": f"ANUGA {scheme}", "cells": squares, "error": error, "seconds": seconds, "set_up": set_up}
 
 
 def seconds_at_target(rows: list[Row]) -> float:
@@ -93,6 +90,7 @@ def draw(context: Context, rows: list[Row]) -> None:
     context.save_figure("wet_dry_rivals", figure)
 
 
+@empty_cache()
 def run(context: Context) -> None:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

@@ -160,7 +160,8 @@ EDITS = {
 
 
 @pytest.fixture
-def traces(monkeypatch):
+def traces(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHDG_CACHE", str(tmp_path))
     made, trace = [], loops.trace
     monkeypatch.setattr(loops, "trace", lambda *call: (made.append(1), trace(*call))[1])
     return made
@@ -181,6 +182,29 @@ def test_a_solver_traces_once_until_an_edit_even_in_a_branch_that_its_probe_does
     assert (eager - before.cell_averages()).abs().max() > 1e-3
 
 
+def test_another_solver_reads_the_trace_for_its_gradient_too_but_not_after_an_edit_or_damage(traces, tmp_path):
+    def solve(mode, integrator="ssprk2"):
+        mu, options = torch.tensor([0.8], dtype=torch.float64, requires_grad=True), {"integrator": integrator}
+        total = (
+            torchdg.Solver(problem, degree=1, basis="polynomial", compile=mode, **options)
+            .solve(mu, 0.02)
+            .evaluate([0.3])
+        )
+        return torch.cat([total.flatten(), *torch.autograd.grad(total, mu)]).detach()
+
+    problem = Transport()
+    problem.equation = Reactor()
+    assert torch.equal(solve("on"), solve("on")) and len(traces) == 2
+    for stored in (tmp_path / "kernels").glob("*.trace"):
+        stored.write_bytes(stored.read_bytes()[:-9])
+    close(solve("on"), solve("off"), 1e-12)
+    problem.equation.rate = 3.0
+    close(solve("on"), solve("off"), 1e-12)
+    midpoint = torchdg.ButcherTableau([[], [0.5]], [0, 1])
+    close(solve("on", midpoint), solve("off", midpoint), 1e-12)
+    assert len(traces) == 8
+
+
 def test_a_changed_weight_needs_no_new_trace_and_the_solver_can_be_pickled(traces):
     class Damped(torchdg.Advection):
         def source(self, u, at):
@@ -189,7 +213,7 @@ def test_a_changed_weight_needs_no_new_trace_and_the_solver_can_be_pickled(trace
     problem, rate = Transport(), torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     plain = torchdg.Solver(Transport(), degree=0, basis="polynomial", compile="on")
     problem.equation = Damped(reaction=False)
-    solver = torchdg.Solver(problem, degree=1, basis="polynomial", compile="on")
+    solver = torchdg.Solver(problem, degree=1, basis="polynomial", cfl=0.1, compile="on")
     for value in (1.0, 3.0):
         set_to(rate, value)
         mean = solver.solve([0.6], 0.1).cell_averages().mean()

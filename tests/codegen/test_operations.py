@@ -26,6 +26,9 @@ def test_each_operation_and_its_gradient_is_torchs(dtype):
         (torch.exp, torch.linspace(-700, 700, 100_001, dtype=torch.float64)),
         (torch.log, torch.logspace(-320, 308, 100_001, dtype=torch.float64)),
         (torch.log, torch.linspace(0.5, 2, 100_001, dtype=torch.float64)),
+        (torch.exp, torch.linspace(-87, 88, 100_001, dtype=torch.float32)),
+        (torch.log, torch.logspace(-44, 38, 100_001, dtype=torch.float32)),
+        (torch.log, torch.linspace(0.5, 2, 100_001, dtype=torch.float32)),
     ],
 )
 def test_exp_and_log_are_right_to_two_roundings(function, x):

@@ -154,7 +154,7 @@ class Assembler:
 
         # One variable at a time, which keeps it in the cache.
         pairs = zip(self.evaluate(at, c, OnRule(mesh, self.element, rule)), exact, strict=True)
-        errors = measure(mse_loss(*torch.broadcast_tensors(*pair), reduction="none") for pair in pairs)
+        errors = measure(mse_loss(u.expand_as(value), value, reduction="none") for u, value in pairs)
         return errors, memoized(at, (reference, mesh, rule, norm), lambda: measure(map(torch.square, exact)))
 
     def totals(self, at: Point, c: Coefficients) -> Float[Tensor, "part sample"]:

@@ -272,7 +272,7 @@ def reference_element(dimension: int, degree: int, rule: Rule) -> Element:
 
 
 def _by_parity(table: Float[np.ndarray, "point power"]) -> list[np.ndarray]:
-    """The even–odd decomposition of Solomonoff (1992), which halves the products.
+    """The even–odd decomposition, which halves the products.
 
     The first factor gives the even and the odd part at half of the points, and the second their sums and differences.
     """
