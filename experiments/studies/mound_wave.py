@@ -58,6 +58,7 @@ class Scheme:
         return torchdg.Solver(
             PROBLEM, cells=(2 * self.rows, self.rows), degree=self.degree, basis=self.basis, quadrature="legendre",
             nodes=self.degree + 1, boundaries=inflow, compile=self.mode,
+            cfl=0.1 * min(1, 16 / (self.degree + 1) ** 2),
         )  # fmt: skip
 
     @property

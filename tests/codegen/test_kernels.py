@@ -144,7 +144,7 @@ def test_a_failed_sample_does_not_spoil_the_gradient_of_a_weight_that_all_share(
 
 
 def test_the_adjoint_of_a_long_run_matches_finite_differences():
-    solver = torchdg.Solver(Basin(), cells=9, degree=1, basis="polynomial", compile="on")
+    solver = torchdg.Solver(Basin(), cells=9, degree=1, basis="polynomial", cfl=0.1, compile="on")
 
     def loss(depth):
         solution = solver.solve(depth, 3.0, initial=lambda at: (at.depth + 0.1 * (5 * at.x).sin(), 0.0))
@@ -186,7 +186,7 @@ def test_auto_generates_for_an_ensemble_or_a_long_run_or_many_short_ones_but_not
 
 def test_auto_turns_to_kernels_in_a_run_that_proves_longer_than_it_looked():
     def solve(mode):
-        solver = torchdg.Solver(Transport(), edges=[0, 0.001, 1], degree=0, basis="polynomial", compile=mode)
+        solver = torchdg.Solver(Transport(), edges=[0, 0.001, 1], degree=0, basis="polynomial", cfl=0.1, compile=mode)
         return solver.solve([1.0], 0.1)
 
     auto, generated = solve("auto"), solve("on")

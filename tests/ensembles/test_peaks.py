@@ -17,7 +17,8 @@ from torchdg import InputError, Solver, Track
 
 def sine(mu, end=0.6, cells=20, **track):
     """2 + height·sin 2π(x − t) peaks at t = x − 1/4."""
-    return Solver(Transport(), cells=cells, basis="polynomial", compile="on").solve(mu, end, track=Track(**track))
+    solver = Solver(Transport(), cells=cells, basis="polynomial", cfl=0.1, compile="on")
+    return solver.solve(mu, end, track=Track(**track))
 
 
 def test_a_peak_between_the_kept_times_is_found_with_its_time_and_its_arrival():

@@ -70,8 +70,17 @@ def contents(path):
 @pytest.mark.parametrize(
     ("main", "files"), [(program.main, FILES), (program_6c69d54.main, LATER)], ids=["first", "later"]
 )
-def test_a_program_written_against_the_release_finds_the_same(main, files, mode):
+def test_a_program_written_against_the_release_finds_the_same_at_the_releases_step(main, files, mode, monkeypatch):
+    monkeypatch.setattr(torchdg.Problem, "takes_paper_step", True)
+    monkeypatch.setattr(torchdg.Terrain, "takes_paper_step", False)
     assert_holds(json.loads(json.dumps(main(mode))), contents(files / "program.json"))
+
+
+@pytest.mark.slow
+def test_at_the_default_step_its_answers_move_by_no_more_than_its_coarse_meshes_err():
+    found, released = program_6c69d54.hooks("off"), contents(LATER / "program.json")["hooks"]
+    assert found.keys() == released.keys()
+    np.testing.assert_allclose(found["pipe"][0], released["pipe"][0], atol=np.ravel(released["pipe"][1])[0])
 
 
 def test_every_export_of_the_release_is_there():

@@ -17,7 +17,7 @@ class Explosive(Transport):
 
 
 def test_a_sample_that_blows_up_is_frozen_and_the_others_finish():
-    solver = torchdg.Solver(Explosive(), basis="polynomial")
+    solver = torchdg.Solver(Explosive(), basis="polynomial", cfl=0.1)
     solution = solver.solve([[0, 1.0], [0, 10.0], [0, 2.0]], 0.25)
     assert solution.status.tolist() == [Status.OK, Status.BLEW_UP, Status.OK]
     assert solution.time[1] == pytest.approx(0.1, abs=1e-3)

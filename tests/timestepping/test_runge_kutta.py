@@ -19,10 +19,12 @@ def test_the_order_conditions_hold_to_round_off(name):
     ]
     for group in conditions[: METHODS[name].order]:
         for value, expected in group:
-            assert value == pytest.approx(expected, abs=5e-16)
+            assert value == pytest.approx(expected, abs=5e-16 * max(1, abs(a).max() * abs(b).max()))
 
 
-@pytest.mark.parametrize(("name", "expected"), [("euler", 1), ("ssprk2", 2), ("ssprk53", 3), ("ssprk104", 4)])
+@pytest.mark.parametrize(
+    ("name", "expected"), [("euler", 1), ("ssprk2", 2), ("ssprk53", 3), ("ssprk104", 4), ("lsrk144", 4)]
+)
 def test_each_integrator_has_its_order_in_time(name, expected):
     problem = torchdg.get_problem("advection")
     courant = 0.1 / METHODS[name].stability
@@ -36,7 +38,7 @@ def test_each_integrator_has_its_order_in_time(name, expected):
 
 
 def test_each_sample_takes_the_steps_that_its_own_waves_need():
-    solution = torchdg.Solver(Basin(gravity=1), cells=10, degree=1).solve([[1.0], [4.0], [25.0]], 0.1)
+    solution = torchdg.Solver(Basin(gravity=1), cells=10, degree=1, cfl=0.1).solve([[1.0], [4.0], [25.0]], 0.1)
     assert solution.steps.tolist() == [10, 20, 50]
 
 

@@ -118,7 +118,7 @@ def test_a_subclass_with_a_stiff_source_does_not_inherit_a_rate():
 
 def test_max_step_bounds_every_step(cli):
     assert torchdg.Solver(Transport(), max_step=1e-3).solve([1.0], 0.1).steps == 100
-    assert torchdg.Solver(Transport(), max_step=1.0).solve([1.0], 0.1).steps == 8
+    assert torchdg.Solver(Transport(), cfl=0.1, max_step=1.0).solve([1.0], 0.1).steps == 8
     with pytest.raises(torchdg.InputError, match="max_step"):
         torchdg.Solver(Transport(), max_step=0)
     result = cli("solve advection --out u.csv --max-step 1e-12")

@@ -72,7 +72,8 @@ def with_source_rate(operator: Operator, nodal_state: State, data: Assembled, ti
         largest(torch.cat([_source_rate(operator.equation, state, at, data.sizes) for at in points]))
         for state in (u, around)
     )
-    rate, nearby = data.rate_weights.source * rate, data.rate_weights.source * nearby
+    if data.rate_weights.source > 1:  # a longer step leaves less room for the rate to grow
+        rate = torch.maximum(rate, nearby)
     is_stiff = 2 * torch.maximum(rate, nearby) > largest(_in_cells(operator, nodal_state, data.at_time(times[0])))
     if is_stiff.is_meta or not is_stiff.any():
         return data._replace(source_rate=rate)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -64,20 +63,18 @@ class Method:
 
 
 class LowStorage(Method):
-    """In the form of Williamson (1980), doi:10.1016/0021-9991(80)90033-9: k ← A·k + Δt·L(y), and y ← y + B·k.
-
-    Its `stages` serve analysis only. They recover k from two states, which would magnify round-off.
-    """
+    """In the form of Williamson (1980), doi:10.1016/0021-9991(80)90033-9: k ← A·k + Δt·L(y), and y ← y + B·k."""
 
     def __init__(self, name: str, order: int, stability: float, pairs: Sequence[tuple[float, float]]) -> None:
-        carried = [(b, a * b / before) for (_, before), (a, b) in pairwise(pairs)]
-        stages = [(b, {i: 1 + g} | ({i - 1: -g} if i > 1 else {})) for i, (b, g) in enumerate(carried, start=1)]
-        super().__init__(name, order, stability, ((pairs[0][1], {}), *stages))
+        super().__init__(name, order, stability, tuple((b, {}) for _, b in pairs))
         self._pairs = pairs
 
-    @cached_property
-    def earlier_states(self) -> list[list[int]]:
-        return [[] for _ in self.stages]
+    def tableau(self) -> Float[np.ndarray, "state stage"]:
+        k, rows = np.zeros(len(self._pairs)), [np.zeros(len(self._pairs))]
+        for (a, b), unit in zip(self._pairs, np.eye(len(k)), strict=True):
+            k = a * k + unit
+            rows.append(rows[-1] + b * k)
+        return np.array(rows)
 
     def weights(self, stage: int) -> list[float]:
         return list(self._pairs[stage])

@@ -91,7 +91,7 @@ class Stepper:
         threshold = c.new_tensor([self.shock_threshold])
         longest = clock(self.max_step)
         if data.source_rate is not None:
-            longest = torch.minimum(longest, self.courant / data.source_rate.double())
+            longest = torch.minimum(longest, self.rule.source_step(data.source_rate.double(), final_time - start_time))
         limits = clock((final_time - start_time) / MAX_STEPS), longest
         return Inputs(data, clock(final_time), clock(self.courant), *limits, threshold, weights)
 

@@ -23,6 +23,14 @@ class StepRule(NamedTuple):
     weights: RateWeights = RateWeights()
     keeps_order: bool = False
 
+    def source_step(self, rate: PerSample, duration: float) -> PerSample:
+        """The longest that a source allows. By default that often decides, and its estimated rate has no gradient.
+
+        So it is then a whole fraction of the run, which a small change in the rate leaves as it is.
+        """
+        step = self.courant / (self.weights.source * rate)
+        return duration / (duration / step).ceil() if self.weights.source > 1 and duration else step
+
 
 def step_rule(scheme: Scheme, method: Method, cfl: float | None) -> StepRule:
     degree = scheme.element.degree
