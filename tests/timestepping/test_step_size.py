@@ -99,7 +99,10 @@ def test_the_default_step_keeps_the_order(degree, compile):
 def test_a_step_that_a_source_sets_leaves_the_gradient_exact():
     problem = drift(1)
     problem.equation = type("Decay", (Drift,), {"source": lambda self, u, at: (-at.b * u[0] ** 2,)})()
-    solver, mu = torchdg.Solver(problem, cells=20, degree=0), torch.tensor([1, 0.53, 1], dtype=torch.float64)
+    solver, mu = (
+        torchdg.Solver(problem, cells=20, degree=0, compile="off"),
+        torch.tensor([1, 0.53, 1], dtype=torch.float64),
+    )
     assert solver.solve(mu, 0.5).steps > 1.5 * solver.solve([1, 0, 1], 0.5).steps
     assert torch.autograd.gradcheck(
         lambda mu: solver.solve(mu, 0.5).evaluate([0.3]), mu.requires_grad_(), atol=1e-8, rtol=0

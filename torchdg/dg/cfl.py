@@ -77,6 +77,8 @@ def with_source_rate(operator: Operator, nodal_state: State, data: Assembled, ti
     is_stiff = 2 * torch.maximum(rate, nearby) > largest(_in_cells(operator, nodal_state, data.at_time(times[0])))
     if is_stiff.is_meta or not is_stiff.any():
         return data._replace(source_rate=rate)
+    if data.rate_weights.source > 1:  # the secants then often set the step, and their widths have no gradient
+        data = data._replace(sizes=tuple(size.log2().round().exp2().where(is_stiff, size) for size in data.sizes))
     return data._replace(source_rate=rate.where(~is_stiff, 0.0), is_stiff=is_stiff.to(rate))
 
 
