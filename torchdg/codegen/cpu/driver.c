@@ -125,33 +125,33 @@ static void confine(const Worker *worker) {
 }
 
 /* Between torch's tensor and the arena. On the way in, spare lanes repeat the last real one. */
-static void transfer(const Worker *worker, const Call *call, i64 first_row, i64 stop_row) {
-  const Job *job = worker->job;
-  const Tensor *tensor = &job->tensors[call->tensor];
-  const Buffer *buffer = &call->target;
-  i64 item = buffer->item, lanes = job->lanes;
-  i64 step = (job->lane_x ? job->lane_x * tensor->x_step : tensor->sample_step) / item;
-  for (i64 row = first_row; row < stop_row; row++) {
-    i64 real = job->lane_x ? lanes_in_row(job, buffer, row) : job->samples - worker->sample;
-    real = real < lanes ? real : lanes;
-    char *start = tensor->data + worker->sample * tensor->sample_step + row * job->row_x * tensor->x_step;
-    for (i64 entry = 0; entry < buffer->entries; entry++)
-      for (i64 y = 0; y < buffer->height; y++) {
-        char *outside = start + entry * tensor->entry_step + y * tensor->y_step;
-        char *inside = at(worker, buffer, row, y, entry);
-        /* The processor cannot foresee these scattered reads. */
-        __builtin_prefetch(outside + tensor->entry_step, 0, 2);
-        __builtin_prefetch(outside + tensor->entry_step + lanes * item - 1, 0, 2);
-        if (call->op == WRITE)
-          for (i64 lane = 0; lane < real; lane++) put(outside, item, lane * step, get(inside, item, lane));
-        else if (step == 1 && real == lanes)
-          for (i64 byte = 0; byte < lanes * item; byte += 16) __builtin_memcpy(inside + byte, outside + byte, 16);
-        else
-          for (i64 lane = 0; lane < lanes; lane++)
-            put(inside, item, lane, get(outside, item, (lane < real ? lane : real - 1) * step));
-      }
+#define TRANSFER_OF(type, number) \
+  static void transfer_##type(const Worker *worker, const Call *call, i64 first_row, i64 stop_row) { \
+    const Job *job = worker->job; \
+    const Tensor tensor = job->tensors[call->tensor]; \
+    const Buffer buffer = call->target; \
+    i64 step = (job->lane_x ? job->lane_x * tensor.x_step : tensor.sample_step) / sizeof(number), op = call->op; \
+    for (i64 row = first_row; row < stop_row; row++) { \
+      i64 real = job->lane_x ? lanes_in_row(job, &buffer, row) : job->samples - worker->sample; \
+      real = real < LANES ? real : LANES; \
+      char *start = tensor.data + worker->sample * tensor.sample_step + row * job->row_x * tensor.x_step; \
+      for (i64 entry = 0; entry < buffer.entries; entry++, start += tensor.entry_step) { \
+        type *inside = (type *)at(worker, &buffer, row, 0, entry); \
+        char *outside = start; \
+        for (i64 y = buffer.height; y; y--, inside += buffer.entries, outside += tensor.y_step) { \
+          __builtin_prefetch(outside + tensor.entry_step, 0, 2); /* the processor cannot foresee these reads */ \
+          if (step == 1 && real == LANES && op == READ) *inside = *(type *)outside; \
+          else if (step == 1 && real == LANES) *(type *)outside = *inside; \
+          else if (op == WRITE) \
+            for (i64 lane = 0; lane < real; lane++) ((number *)outside)[lane * step] = ((number *)inside)[lane]; \
+          else for (i64 lane = 0; lane < LANES; lane++) \
+            ((number *)inside)[lane] = ((number *)outside)[(lane < real ? lane : real - 1) * step]; \
+        } \
+      } \
+    } \
   }
-}
+TRANSFER_OF(f64, double)
+TRANSFER_OF(f32, float)
 
 static void add(const Worker *worker, const Call *call) {
   const Buffer *source = &call->source, *target = &call->target;
@@ -253,7 +253,7 @@ static void run_part(const Worker *worker, const Call *call, i64 first, i64 stop
     case ADD: add(worker, call); break;
     case LARGEST: (item == 8 ? largest_f64 : largest_f32)(worker, call); break;
     case SUM_BEFORE: case SUM_AFTER: scan(worker, call); break;
-    case READ: case WRITE: transfer(worker, call, first, stop); break;
+    case READ: case WRITE: (item == 8 ? transfer_f64 : transfer_f32)(worker, call, first, stop); break;
   }
 }
 
