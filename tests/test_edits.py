@@ -49,6 +49,7 @@ EDITS = {
 
 
 @pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.slow
 def test_an_edit_reaches_the_next_solve_and_no_finished_one(edit, monkeypatch):
     solver = torchdg.Solver(pipe := Pipe())
     first = solver.solve([1.0], 1.0)
@@ -59,6 +60,7 @@ def test_an_edit_reaches_the_next_solve_and_no_finished_one(edit, monkeypatch):
     assert first.problem is pipe
 
 
+@pytest.mark.slow
 def test_replaced_boundaries_are_honoured():
     solver = torchdg.Solver(pipe := Pipe())
     solver.solve([1.0])

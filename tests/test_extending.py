@@ -32,6 +32,7 @@ def test_the_pistons_shock_meets_rankine_and_hugoniot():
     close((0.4 * (energy - momentum**2 / (2 * rho)))[:2] / (1 + speed), 1.0, 0.02)
 
 
+@pytest.mark.slow
 def test_kernels_and_their_gradients_agree_with_eager_code():
     found = []
     for mode in ("on", "off"):
@@ -82,6 +83,7 @@ def test_no_limiter_can_change_a_cells_mean(name, basis):
 
 
 @pytest.mark.parametrize(("tableau", "expected"), [(own.SSPRK33, 3), (BOGACKI_SHAMPINE, 3), (RK4, 4)])
+@pytest.mark.slow
 def test_a_tableau_has_its_order_with_data_that_change_in_time(tableau, expected):
     problem, inflow = torchdg.get_problem("advection"), {"left": torchdg.Dirichlet(lambda at: at.u0 * (1 + at.t.sin()))}
 

@@ -115,26 +115,31 @@ def draws(*dimensions, **given):
 
 
 @draws(2)
+@pytest.mark.slow
 def test_swapping_the_axes(draw):
     close(replace(draw, is_swapped=True).means(), draw.means(), 1e-9)
 
 
 @draws(1, 2)
+@pytest.mark.slow
 def test_reflection(draw):
     close(replace(draw, sign=-1).means(), draw.means(), 1e-9)
 
 
 @draws(1, 2)
+@pytest.mark.slow
 def test_a_change_of_units(draw):
     close(replace(draw, length=730.0, speed=0.0031, density=4.7e5).means(), draw.means(), 1e-9)
 
 
 @draws(1, 2)
+@pytest.mark.slow
 def test_the_batch(draw):
     close(draw.means([[0.2], [1.0], [0.7]])[1], draw.means()[0], 1e-9)
 
 
 @draws(1)
+@pytest.mark.slow
 def test_output_times_change_the_answer_by_no_more_than_the_time_error(draw):
     plain, finer = draw.means()[0, -1], draw.means(cfl=0.025)[0, -1]
     interrupted = draw.means(times=(0.001, 0.0437, 0.1, 0.15))[0, -1]
@@ -148,6 +153,7 @@ def test_output_times_change_the_answer_by_no_more_than_the_time_error(draw):
     + [pytest.param(Draw(seed, 2), marks=pytest.mark.slow) for seed in (3, 4, 5)],
     ids=lambda d: f"{d.dimension}D-{d.kind}-{d.seed}",
 )
+@pytest.mark.slow
 def test_generated_code(draw):
     assert draw.solve(compile="on").path == "C"
     close(draw.means(compile="on"), draw.means(), 1e-9)
@@ -161,6 +167,7 @@ def test_totals_are_conserved(draw):
 
 
 @draws(1, 2, kind="scalar")
+@pytest.mark.slow
 def test_a_limited_scalar_keeps_its_bounds(draw):
     line = torch.linspace(-1, 1, 97, dtype=torch.float64)
     points = line if draw.dimension == 1 else torch.cartesian_prod(line, line)

@@ -84,6 +84,7 @@ def pointwise(network):
 
 
 @MODES
+@pytest.mark.slow
 def test_a_gradient_reaches_every_place_that_holds_a_weight(mode):
     weights = rate, speed, bump, rise, level, start = [weight(value) for value in (0.9, 1.1, 0.5, 0.7, 1.0, 0.3)]
     problem = Pipe(lambda u: rate * u * u, speed, bump)
@@ -113,6 +114,7 @@ class LearntPipe(nn.Module, Pipe):
 
 
 @MODES
+@pytest.mark.slow
 def test_an_equation_and_a_problem_may_be_modules(mode):
     problem = LearntPipe()
     weights = [tensor for _, tensor in problem.named_parameters()]
@@ -135,6 +137,7 @@ def test_a_prior_does_not_own_its_problems_weights():
         *(nn.LeakyReLU, nn.Hardswish, nn.Hardtanh, nn.Softsign),
     ],
 )
+@pytest.mark.slow
 def test_an_activation_and_its_gradient_are_traced(law):
     network = small_network(law, 4)
     found = [
@@ -144,6 +147,7 @@ def test_an_activation_and_its_gradient_are_traced(law):
     torch.testing.assert_close(*found, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_small_linear_algebra_and_a_table_of_weights_are_traced():
     shift, table = weight([3.0, 0.2, 0.1], [0.5, 2.0, -0.3], [0.0, 0.4, 2.5]), weight(0.1, 0.5, 0.7, 1.4)
     knots = torch.tensor([0.0, 0.9, 1.1, 2.0], dtype=torch.float64)
@@ -159,6 +163,7 @@ def test_small_linear_algebra_and_a_table_of_weights_are_traced():
 
 
 @MODES
+@pytest.mark.slow
 def test_a_tensor_that_was_computed_from_another_counts_once(mode):
     rate, problem = weight(0.9), Pipe()
     solve = result_of(problem, mode)
@@ -182,12 +187,14 @@ class Cube(torch.autograd.Function):
         return 3 * factor * u**2 * seed, (u**3 * seed).sum()
 
 
+@pytest.mark.slow
 def test_a_custom_function_keeps_the_gradient_of_its_weight():
     factor = weight(0.4)
     with pytest.warns(torchdg.TorchDGWarning, match="custom backward"):
         assert_matches_differences(result_of(Pipe(lambda u: Cube.apply(u, factor)), "on"), [factor])
 
 
+@pytest.mark.slow
 def test_a_float32_network_serves_a_float64_solve():
     network = small_network().float()
     problem = Pipe(lambda u: pointwise(network)(u.float()))
@@ -196,6 +203,7 @@ def test_a_float32_network_serves_a_float64_solve():
 
 
 @MODES
+@pytest.mark.slow
 def test_a_failed_sample_leaves_the_weights_gradient_alone(mode):
     rate = weight(0.9)
     problem = Pipe(lambda u: rate * u.sqrt())
@@ -204,6 +212,7 @@ def test_a_failed_sample_leaves_the_weights_gradient_alone(mode):
     close(beside[0], alone[0], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_step_of_an_optimiser_builds_nothing(monkeypatch):
     network = small_network()
     result, optimizer = result_of(Pipe(pointwise(network)), "on"), torch.optim.SGD(network.parameters(), 0.01)
@@ -214,6 +223,7 @@ def test_a_step_of_an_optimiser_builds_nothing(monkeypatch):
     assert second < first
 
 
+@pytest.mark.slow
 def test_a_large_network_runs_eagerly_and_says_so():
     network = small_network(width=400)
     solver = torchdg.Solver(Pipe(pointwise(network)), cells=4, basis="polynomial", compile="on")
@@ -244,6 +254,7 @@ class Anchored(Fixed):
 
 
 @pytest.mark.parametrize("kind", [Fixed, Anchored])
+@pytest.mark.slow
 def test_a_gradient_passes_through_a_steady_state_with_no_formula(kind):
     rate, speed = weight(0.9), weight(1.1)
     result = result_of(kind(lambda u: rate * u * u, speed), basis="shifted", mu=[[1.0]])
@@ -263,6 +274,7 @@ ONE = torch.ones((), dtype=torch.float64)
 
 
 @pytest.mark.parametrize(("mode", "options"), [("off", {}), ("on", {"kind": Anchored, "basis": "shifted"})])
+@pytest.mark.slow
 def test_a_hessian_in_mu_and_a_weight_is_the_exact_one(mode, options):
     found, exact = (
         torch.tensor(functional.hessian(function, (ONE, 1.2 * ONE)))
@@ -273,6 +285,7 @@ def test_a_hessian_in_mu_and_a_weight_is_the_exact_one(mode, options):
 
 @pytest.mark.parametrize("kind", [Fixed, Anchored])
 @pytest.mark.parametrize("seeds", [(1.0, 0.0), (0.0, 1.0)])
+@pytest.mark.slow
 def test_a_tangent_passes_through_a_steady_state(kind, seeds):
     with forward_ad.dual_level():
         k, rate = (forward_ad.make_dual(ONE, seed * ONE) for seed in seeds)
@@ -285,6 +298,7 @@ def test_a_tangent_passes_through_a_steady_state(kind, seeds):
     ["shallow-water-subcritical", "euler-poisson-polytropic", RIVER, ROOT / "examples/bay/case.yaml"],
     ids=range(4),
 )
+@pytest.mark.slow
 def test_forward_and_reverse_mode_agree(name):
     problem = torchdg.get_problem(name)
     solver = torchdg.Solver(problem, cells=6, degree=1, compile="off")
@@ -299,6 +313,7 @@ def test_forward_and_reverse_mode_agree(name):
     assert float(tangent) == pytest.approx(float((functional.jacobian(result, mu) * (mu + 0.1)).sum()), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_what_is_only_linearised_refuses_a_second_derivative():
     with pytest.raises(torchdg.InputError, match="cannot be differentiated once more"):
         functional.hessian(lambda k: decayed(k, 1.0, "off", Fixed, basis="shifted"), ONE)
@@ -318,6 +333,7 @@ def test_a_function_transform_is_refused_with_what_to_use(transform):
 
 @MODES
 @pytest.mark.parametrize("kind", [Fixed, Anchored])
+@pytest.mark.slow
 def test_a_solve_works_in_inference_mode(kind, mode):
     rate = weight(0.8)
     with torch.inference_mode():

@@ -6,6 +6,8 @@ import shutil
 from dataclasses import fields
 from pathlib import Path
 
+import pytest
+
 import torchdg
 from tests.helpers import ROOT, python
 from torchdg.timestepping.settings import Settings
@@ -41,6 +43,7 @@ def imports(path):
             yield from (name if name in MODULES else node.module for name in names)
 
 
+@pytest.mark.slow
 def test_imports_point_one_way():
     for module, path in MODULES.items():
         for name in imports(path):
@@ -50,6 +53,7 @@ def test_imports_point_one_way():
             assert name not in MODULES or RANKS[name.split(".")[1]] <= RANKS[module.split(".")[1]], (module, name)
 
 
+@pytest.mark.slow
 def test_no_modules_import_each_other_in_a_circle():
     graph = {module: set(imports(path)) & MODULES.keys() for module, path in MODULES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()
@@ -94,6 +98,7 @@ assert not [name for name in sys.modules if "shallow_water" in name]
 """
 
 
+@pytest.mark.slow
 def test_an_euler_problem_solves_tracks_saves_and_plots_with_shallow_water_removed():
     shutil.copytree(ROOT / "torchdg", "torchdg", ignore=shutil.ignore_patterns("shallow_water", "__pycache__"))
     result = python("-c", WITHOUT_WATER)

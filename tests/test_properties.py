@@ -13,6 +13,7 @@ problems = st.sampled_from(PAPER).map(torchdg.get_problem)
 
 
 @given(problem=problems, basis=st.sampled_from(BASES[:2] + BASES[3:]), degree=degrees, seed=seeds, data=st.data())
+@pytest.mark.slow
 def test_a_sample_does_not_depend_on_its_batch_or_its_place_in_it(problem, basis, degree, seed, data):
     solver = torchdg.Solver(problem, cells=12, degree=degree, basis=basis)
     mu, rows = problem.parameters.sample(4, seed), data.draw(st.permutations(range(4)))
@@ -34,6 +35,7 @@ def test_a_sample_does_not_depend_on_its_batch_or_its_place_in_it(problem, basis
     degree=degrees,
     cells=cells,
 )
+@pytest.mark.slow
 def test_mass_is_conserved(dimension, sides, **options):
     def prior(at):
         return 1 + 0.2 * torch.cos(2 * math.pi * at.x), *[0.1 * torch.sin(2 * math.pi * at.x)] * dimension
@@ -55,6 +57,7 @@ def test_mass_is_conserved(dimension, sides, **options):
     degree=degrees,
     seed=seeds,
 )
+@pytest.mark.slow
 def test_the_exact_prior_is_preserved(name, seed, **options):
     problem = torchdg.get_problem(name)
     solver = torchdg.Solver(problem, prior="exact", nodes=16, **options)

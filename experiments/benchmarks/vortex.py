@@ -10,7 +10,7 @@ from experiments.benchmarks.processes import ROOT, timer, versions
 from experiments.context import Context, Row
 
 OURS = ((6, 26), (8, 18))  # the degree, and the cells per axis
-PYFR = ((6, 20, "rk45", 185),)  # with the integrator, and nearly the fewest steps that are stable
+PYFR = ((6, 20, "rk45", 185), (7, 16, "rk45", 185), (8, 13, "rk45", 200))  # with nearly the fewest stable steps
 
 
 def run(context: Context) -> None:

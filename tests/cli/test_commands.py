@@ -25,11 +25,13 @@ def test_help_does_not_import_torch():
     assert "convergence" in result.stdout and not any(line.endswith(" torch") for line in result.stderr.splitlines())
 
 
+@pytest.mark.slow
 def test_the_commands_import_no_slow_library_that_they_may_not_need():
     result = python("-c", "import sys, torchdg.cli.commands; print(*sys.modules)")
     assert result.stdout and not {"scipy", "matplotlib", "rasterio", "pint", "xarray"} & set(result.stdout.split())
 
 
+@pytest.mark.slow
 def test_gains_prints_json_and_saves_every_sample(cli):
     status, out, _ = cli("gains advection --samples 30 --degrees 0 2 --format json --out g.csv --plot g.png")
     records, table = json.loads(out), np.genfromtxt("g.csv", delimiter=",", names=True)
@@ -76,6 +78,7 @@ def test_solve_writes_the_columns_of_the_contract(cli):
         "solve --samples 3 --gauge 500 --snapshots 4 --out s.nc --plot s.png",
     ],
 )
+@pytest.mark.slow
 def test_a_channel_works_with_every_command_and_says_which_prior_it_uses(cli, line):
     status, _, err = cli(line, "--final-time=10", RIVER)
     assert status == 0 and "the prior is the reference steady state" in err

@@ -42,6 +42,7 @@ def test_an_edit_between_two_solves_is_not_missed():
     assert steps[1] < steps[0]
 
 
+@pytest.mark.slow
 def test_another_hydrograph_takes_the_same_kernels_and_gives_its_own_answer():
     shutil.copytree(RIVER.parent, "river")
     built, inflows = [], []
@@ -68,6 +69,7 @@ def test_processes_share_a_cache_at_once_and_reuse_it_and_mend_it(tmp_path):
     assert libraries and python("-c", SOLVE, env=environment(tmp_path)).stdout == answer
 
 
+@pytest.mark.slow
 def test_it_runs_with_a_cache_that_cannot_be_written_and_in_a_forked_process(tmp_path):
     (tmp_path / "file").touch()
     fork = "import os\nif not os.fork():\n    solve(1)\n    os._exit(0)\nos.wait()"
@@ -98,6 +100,7 @@ def test_the_least_recently_used_kernels_go_when_the_cache_is_full(store, monkey
     assert [name for name in "abcde" if KernelCache(".bin").find(name)] == ["a", "b", "e"]
 
 
+@pytest.mark.slow
 def test_it_runs_with_a_cache_of_no_size(tmp_path):
     result = python("-c", SOLVE, env=environment(tmp_path, TORCHDG_KERNEL_CACHE_GB="0"))
     assert result.stdout.startswith("C ") and not any((tmp_path / "kernels").iterdir())
@@ -205,6 +208,7 @@ def test_another_solver_reads_the_trace_for_its_gradient_too_but_not_after_an_ed
     assert len(traces) == 8
 
 
+@pytest.mark.slow
 def test_a_changed_weight_needs_no_new_trace_and_the_solver_can_be_pickled(traces):
     class Damped(torchdg.Advection):
         def source(self, u, at):

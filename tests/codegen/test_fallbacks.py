@@ -67,6 +67,7 @@ def test_a_wrong_kernel_fails_the_check_even_for_a_term_that_is_zero_at_rest(mon
     assert_falls_back(Still(), "disagree")
 
 
+@pytest.mark.slow
 def test_a_weight_that_is_only_held_in_float32_does_not_loosen_the_check(monkeypatch):
     rate = torch.tensor(0.5, dtype=torch.float32, requires_grad=True)
     problem = with_source(lambda u: rate * u.exp())
@@ -91,6 +92,7 @@ def test_a_missing_or_broken_compiler_is_named(variables, cause, monkeypatch, em
     assert_falls_back(Transport(), cause)
 
 
+@pytest.mark.slow
 def test_a_study_warns_once_and_the_command_says_that_it_ran_eagerly(cli, monkeypatch, empty_caches):
     monkeypatch.setenv("CC", "no-such-cc")
     result = cli("gains advection --degrees 0 1 --device cpu")

@@ -39,6 +39,7 @@ def arrangements(monkeypatch):
     ],
     indirect=["vector_bytes"],
 )
+@pytest.mark.slow
 def test_values_and_gradients_are_eagers_on_many_samples_and_on_one_large_mesh(
     scheme, vector_bytes, threads, arrangements
 ):
@@ -72,11 +73,13 @@ def test_inference_mode_is_eagers():
 
 
 @pytest.mark.parametrize("cells", [(1, 1), (1, 3), (3, 1), (2, 2)])
+@pytest.mark.slow
 def test_a_mesh_of_one_or_two_cells_is_eagers(cells):
     assert_same_as_eager("2D, forced", samples=2, cells=cells, gradient=cells == (2, 2))
 
 
 @pytest.mark.parametrize(("name", "basis"), [(name, basis) for name in PAPER for basis in admitted(name)])
+@pytest.mark.slow
 def test_every_problem_and_basis_is_eagers(name, basis):
     problem = torchdg.get_problem(name)
     mu, solvers = problem.parameters.sample(3), [torchdg.Solver(problem, basis=basis, compile=m) for m in ("on", "off")]
@@ -85,6 +88,7 @@ def test_every_problem_and_basis_is_eagers(name, basis):
     close(ours.cell_averages(), eager.cell_averages(), 1e-12)
 
 
+@pytest.mark.slow
 def test_one_library_serves_all_sizes_and_settings(vector_bytes, arrangements):
     solve("periodic", "on", samples=1, cells=(5,), gradient=False)
     built = set(building._functions)
@@ -124,6 +128,7 @@ def test_a_sample_is_the_same_to_the_last_bit_in_any_batch_and_on_any_threads(ve
         (Basin(), [[1.0], [1e14]], {}, None, "STALLED"),
     ],
 )
+@pytest.mark.slow
 def test_a_sample_fails_where_it_does_eagerly_and_spoils_no_other(problem, mu, options, initial, status):
     solvers = (torchdg.Solver(problem, basis="polynomial", compile=mode, **options) for mode in ("on", "off"))
     ours, eager = (solver.solve(mu, 0.25, initial=initial) for solver in solvers)
@@ -133,6 +138,7 @@ def test_a_sample_fails_where_it_does_eagerly_and_spoils_no_other(problem, mu, o
 
 
 @pytest.mark.parametrize("mode", ["on", "off"])
+@pytest.mark.slow
 def test_a_failed_sample_does_not_spoil_the_gradient_of_a_weight_that_all_share(mode):
     weight = f64(1.0).requires_grad_()
     solver = torchdg.Solver(Explosive(), prior=lambda at: 1 + weight * at.x * (1 - at.x), compile=mode)
@@ -172,6 +178,7 @@ def test_ctrl_c_ends_a_call_that_would_never_end(samples, cells, vector_bytes, t
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 def test_auto_generates_for_an_ensemble_or_a_long_run_or_many_short_ones_but_not_for_a_small_job():
     problem = torchdg.get_problem("advection")
 
@@ -194,6 +201,7 @@ def test_auto_turns_to_kernels_in_a_run_that_proves_longer_than_it_looked():
     close(auto.cell_averages(), generated.cell_averages(), 1e-13)
 
 
+@pytest.mark.slow
 def test_the_commands_say_which_path_ran(cli):
     small = "gains advection --degrees 0 --bases shifted --device cpu"
     assert "ran on generated C kernels" in cli(small).err

@@ -64,6 +64,7 @@ def test_the_command_lists_and_writes_cuda_kernels(cli):
     assert loop.Nvrtc(80).load(Path("alone"), records[-1]["name"]).registers > 0
 
 
+@pytest.mark.slow
 def test_spills_are_read_from_the_compiler(cli, monkeypatch):
     monkeypatch.setattr(loop, "_SIZES", loop._SIZES.replace("128", "1024"))  # which leaves a thread 64 registers
     records = json.loads(cli("kernels shallow-water-subcritical --target cuda --format json").out)

@@ -16,6 +16,7 @@ def generated(function, x):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.slow
 def test_each_operation_and_its_gradient_is_torchs(dtype):
     assert_like_torch(ALL, dtype)
 

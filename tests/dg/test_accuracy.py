@@ -110,6 +110,7 @@ def test_a_moving_star_converges_at_order_q_plus_one(law, degree, quadrature):
 
 
 @pytest.mark.parametrize(("basis", "degree"), [("polynomial", 1), ("shifted", 2), ("additive", 2)])
+@pytest.mark.slow
 def test_a_standing_wave_in_a_rectangular_basin_converges(basis, degree):
     """So small that linear theory is exact to far below the scheme's error."""
     size, kx, ky = 1e-7, math.pi, 2 * math.pi

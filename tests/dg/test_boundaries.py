@@ -11,6 +11,7 @@ def hump(at):
     return 1 + 0.1 * (-50 * at.x**2).exp(), 0.0
 
 
+@pytest.mark.slow
 def test_time_dependent_data_are_taken_at_the_stage_times():
     problem, errors = Transport(), []
     sides = {"left": torchdg.Dirichlet(problem.exact), "right": torchdg.ZeroGradient()}
@@ -30,6 +31,7 @@ def test_a_wall_is_a_mirror():
     close(half.evaluate(x), whole.solve([1.0], 0.2, initial=hump).evaluate(x), 1e-13)
 
 
+@pytest.mark.slow
 def test_an_inflow_fills_a_closed_basin_by_its_integral():
     inflow = torchdg.InflowDischarge(lambda at: 0.01 * torch.sin(math.pi * at.t / 0.25) ** 2)
     misses = []

@@ -22,6 +22,7 @@ def test_the_shock_limiter_removes_the_overshoot_of_a_step():
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.slow
 def test_a_limited_dam_break_does_not_oscillate(degree):
     solver = torchdg.Solver(Basin(), cells=60, degree=degree, basis="polynomial", flux="hll", limiters="shock")
     depth = solver.solve([1.0], 0.1, initial=dam(0.2)).cell_averages()[0, 0, 0]
@@ -38,6 +39,7 @@ def test_the_threshold_spares_a_smooth_extremum():
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.slow
 def test_limiters_carry_a_dam_break_onto_shallow_water_and_conserve_it(dimension):
     def solve(limiters):
         solver = torchdg.Solver(Basin(dimension=dimension), cells=(20, 2)[:dimension], limiters=limiters)
@@ -67,6 +69,7 @@ def test_no_limiter_stirs_a_lake_over_a_shoal(level):
     close(solver.solve([1.0], 0.02, initial=lake(level)).error(lake(level)), 0.0, 1e-13)
 
 
+@pytest.mark.slow
 def test_the_front_limiter_limits_a_bore_and_spares_a_smooth_wave():
     def depths(initial, limiters):
         solver = torchdg.Solver(Basin(), cells=40, degree=1, basis="polynomial", flux="hll", limiters=limiters)
@@ -96,6 +99,7 @@ def test_dry_land_gets_a_status():
 
 
 @pytest.mark.parametrize("basis", BASES[1:])
+@pytest.mark.slow
 def test_steady_gains_survive_the_limiters(basis):
     problem = torchdg.get_problem("shallow-water-subcritical")
     mu = problem.parameters.sample(4)

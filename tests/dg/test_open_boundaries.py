@@ -64,6 +64,7 @@ FLOWS = {
         ("2D", {"degree": 1}),
     ],
 )
+@pytest.mark.slow
 def test_a_hump_leaves(flow, options):
     equation, calm = FLOWS[flow]
     problem = open_box(equation, 2 if flow == "2D" else 1)

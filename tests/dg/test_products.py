@@ -82,6 +82,7 @@ def test_a_pressure_written_as_a_product_moves_a_bore_as_the_flux_does(flux):
     close(dam_break(Split()), dam_break(torchdg.ShallowWater()), 1e-12)
 
 
+@pytest.mark.slow
 def test_the_derived_flow_of_two_layers_keeps_the_head_of_each():
     problem = torchdg.get_problem(FJORD)
     at = on_grid(problem, ensemble(problem.parameters, problem.parameters.sample(3)), 40)
@@ -93,6 +94,7 @@ def test_the_derived_flow_of_two_layers_keeps_the_head_of_each():
         close(residual, 0.0, 1e-9)
 
 
+@pytest.mark.slow
 def test_an_internal_wave_has_the_speed_of_linear_theory():
     problem, size, wavenumber = torchdg.get_problem(FJORD), 1e-5, TURN / 1000
     square = G * (40 - (40**2 - 4 * (1 - RATIO) * 10 * 30) ** 0.5) / 2

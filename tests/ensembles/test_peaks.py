@@ -45,6 +45,7 @@ def test_the_table_and_the_maps_sum_up_a_known_distribution():
     close(peaks.maps["peak_time_u_p50"][passed], peaks.axes["x"][passed] - 0.25, 0.01)
 
 
+@pytest.mark.slow
 def test_a_wave_that_has_not_peaked_or_not_arrived_is_noted():
     peaks = sine([[0.7]], 0.1, gauges=[0.5, 0.1], arrival=5).peaks
     assert [note[:43] for note in peaks.notes] == [
@@ -83,6 +84,7 @@ def jump():
     ],
     ids=["river", "jump", "dry river", "beach", "star", "vortex", "degree 0"],
 )
+@pytest.mark.slow
 def test_where_every_step_is_kept_the_peaks_are_the_historys(problem, names, options):
     problem = problem()
     solver, mu = Solver(problem, cells=5, **{"compile": "off"} | options), problem.parameters.sample(3)

@@ -73,6 +73,7 @@ def test_a_gradient_is_refused_and_not_lost_in_silence():
         torchdg.Solver(Transport(), basis="polynomial").solve(MU.clone().requires_grad_(), checkpoint="chunks")
 
 
+@pytest.mark.slow
 def test_two_ranks_write_what_one_process_does(cli):
     Path("mu.csv").write_text("alpha,beta,u0\n" + "".join(f"0.6,0.7,{0.1 + 0.01 * row}\n" for row in range(7)))
     line = "solve advection --mu-file mu.csv --degree 1 --memory 1e-4 --gauge 0.5 --format json"

@@ -24,6 +24,7 @@ def test_up_to_its_capacity_it_is_numpys():
 
 @pytest.mark.parametrize(("capacity", "error"), [(128, 0.04), (8192, 0.001)])
 @pytest.mark.parametrize("chunk", [37, 5000])
+@pytest.mark.slow
 def test_beyond_it_the_memory_stays_and_the_ranks_are_near(capacity, error, chunk):
     """Heavy tails, rising and falling tables, and three ranks."""
     values = noise(20, 100_000).mul(3).exp()

@@ -19,11 +19,13 @@ class FreeFall(torchdg.Problem):
         return self.exact(at.replace(t=0 * at.x))
 
 
+@pytest.mark.slow
 def test_a_gas_in_free_fall_converges_to_its_exact_solution():
     solutions = [torchdg.Solver(FreeFall(), cells=n, degree=1, basis="polynomial").solve([0.5], 0.2) for n in (12, 24)]
     assert (order(*(solution.error(FreeFall().exact) for solution in solutions)) > 1.85).all()
 
 
+@pytest.mark.slow
 def test_the_warm_bubble_starts_to_rise_as_buoyancy_says_and_keeps_its_mass():
     problem, time = torchdg.get_problem("warm-bubble"), 20.0
     mu = problem.parameters.centre(warming=0.5)
@@ -36,6 +38,7 @@ def test_the_warm_bubble_starts_to_rise_as_buoyancy_says_and_keeps_its_mass():
     close(mass / mass[0], 1.0, 1e-13)
 
 
+@pytest.mark.slow
 def test_the_shipped_atmosphere_stays_at_rest():
     for record in torchdg.gain_statistics(torchdg.get_problem("atmosphere"), 8, degrees=[1], bases=["shifted"]):
         assert record["variable"] == "Q1" or record["min"] > 100

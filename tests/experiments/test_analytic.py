@@ -27,6 +27,7 @@ NO_BANKS = (ChannelFlow, "_drag", lambda self, u, at: 9.81 * at.manning**2 * u[1
         ("Stoker's dam break", 1, {}, 1e-2, NO_PRESSURE),
     ],
 )
+@pytest.mark.slow
 def test_the_depth_is_the_analytic_one(name, effort, scheme, tolerance, broken, monkeypatch):
     assert relative_error(*CASES[name](effort, **scheme)[1:]) < tolerance
     monkeypatch.setattr(*broken)
@@ -61,6 +62,7 @@ def test_a_river_that_lacks_a_term_settles_elsewhere(name, broken, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_integrated_steady_state_of_the_subcritical_bump_has_all_seven_digits():
     class Subcritical(Bump):
         anchor, breakpoints = "right", (8, 12)

@@ -29,6 +29,7 @@ def test_one_command_runs_the_studies(tmp_path):
 
 @pytest.mark.parametrize("cells", [10, 20])
 @pytest.mark.parametrize("degree", range(4))
+@pytest.mark.slow
 def test_the_unsteady_table_is_met_and_the_prior_does_no_harm(degree, cells):
     row = unsteady_transport.compare(degree, cells)
     for basis in ("polynomial", "additive"):

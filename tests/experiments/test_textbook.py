@@ -28,6 +28,7 @@ def test_the_exact_solver_gives_toros_star_regions(name, star):
 
 
 @pytest.mark.parametrize("name", ["Toro 1", "Toro 3", "sonic fan"])
+@pytest.mark.slow
 def test_the_two_references_agree(name):
     problem, right = CASES[name].problem, CASES[name].reference()
     start = np.array(problem.primitive(textbook.centres(problem, 1000)))
@@ -36,6 +37,7 @@ def test_the_two_references_agree(name):
 
 @pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", [*problems.TORO, "Buckley–Leverett"])
+@pytest.mark.slow
 def test_a_riemann_problem_converges_to_its_exact_solution(name, degree):
     _, problem, _, reference = CASES[name]
     right = reference()
@@ -55,6 +57,7 @@ def test_a_flow_with_no_formula_converges_to_the_finite_volumes(name):
 
 
 @pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_swirl_unwinds_at_the_schemes_order(degree):
     problem = problems.Swirl()
     solutions = [torchdg.Solver(problem, cells=n, degree=degree).solve([1.5], times=[0.75, 1.5]) for n in (40, 80)]
@@ -67,6 +70,7 @@ def test_the_swirl_unwinds_at_the_schemes_order(degree):
     [{"degree": degree, "flux": flux} for degree in (1, 2, 3) for flux in ("rusanov", "hll")]
     + [{"basis": basis, "prior": {"h": lambda at: 1 + 0.1 * at.x}} for basis in BASES[1:]],
 )
+@pytest.mark.slow
 def test_a_transonic_fan_has_no_step(options):
     x = torch.linspace(0.4001, 0.5101, 111, dtype=torch.float64)
     solver = torchdg.Solver(Basin(), cells=200, limiters=BOTH, **options)
@@ -86,6 +90,7 @@ def test_a_transonic_fan_has_no_step(options):
     ],
     ids=["quartic", "cubic", "sine up", "sine down"],
 )
+@pytest.mark.slow
 def test_a_flux_that_is_not_convex_gets_the_entropy_solution(law, slope, left, right, degree, flux):
     problem = problems.BuckleyLeverett()
     problem.equation, problem.domain = problems.TwoPhases(), (-1.0, 1.0)
@@ -103,6 +108,7 @@ def test_a_flux_that_is_not_convex_gets_the_entropy_solution(law, slope, left, r
 @pytest.mark.parametrize("degree", [0, 1, 2, 3])
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("drive", ["jump", "inflow"])
+@pytest.mark.slow
 def test_a_planar_shock_stays_planar_along_open_boundaries(drive, axis, degree):
     def state(is_behind):
         one = torch.ones_like(is_behind, dtype=torch.float64)
@@ -120,6 +126,7 @@ def test_a_planar_shock_stays_planar_along_open_boundaries(drive, axis, degree):
 
 @pytest.mark.parametrize("degree", [0, 1, 2])
 @pytest.mark.parametrize(("axis", "below"), [(0, 0.3), (1, 0.3), (0, 0.0)])
+@pytest.mark.slow
 def test_a_dam_break_stays_planar_along_a_terrains_open_boundaries(axis, below, degree):
     def level(at):
         return torch.where(at["xy"[axis]] < 0.5, 1.0, below)
@@ -134,6 +141,7 @@ def test_a_dam_break_stays_planar_along_a_terrains_open_boundaries(axis, below, 
     close(means[2 - axis], 0.0, 1e-9)
 
 
+@pytest.mark.slow
 def test_kernels_serve_a_tube_of_one_row():
     solver = torchdg.Solver(problems.FourShocks(), cells=(20, 1), degree=1, compile="on")
     assert solver.solve([0.0], 0.1, initial=lambda at: (torch.where(at.x < 0.5, 1.0, 0.125), 0.0, 0.0, 2.5)).path == "C"

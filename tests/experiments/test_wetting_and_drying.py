@@ -38,10 +38,12 @@ def changed(case, **physics):
         ("Thacker, 2D", 25, 0.035, {"gravity": 9.5}),
     ],
 )
+@pytest.mark.slow
 def test_the_depth_is_the_analytic_one(name, cells, tolerance, broken):
     assert error(CASES[name], cells) < tolerance < error(changed(CASES[name], **broken), cells) / 2
 
 
+@pytest.mark.slow
 def test_the_monai_study_reads_a_tank_and_finds_its_shore():
     """A made-up tank whose water stands at zero, and was measured 2 mm higher."""
     x = monai.SPACING * np.arange(393)

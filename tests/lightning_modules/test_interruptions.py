@@ -55,6 +55,7 @@ def record(version=0):
     return json.loads(metadata_of(folder(version) / "prior.safetensors")["training"])
 
 
+@pytest.mark.slow
 def test_a_run_ends_with_the_best_prior_and_not_the_last(train):
     line = f"fit {TINY} --model.optimizer adam --model.learning_rate 0.01 --model.learning_rate_decay 1.3"
     train(f"{line} --trainer.max_steps 25 --trainer.check_val_every_n_epoch 1")
@@ -68,6 +69,7 @@ def test_a_run_ends_with_the_best_prior_and_not_the_last(train):
 
 
 @pytest.mark.parametrize("limits", ["--trainer.max_steps -1 --trainer.max_time 00:00:00:01", ""])
+@pytest.mark.slow
 def test_a_resumed_run_has_the_whole_time_limit_again(train, limits):
     assert train(f"fit {TINY} --trainer.max_steps -1 --trainer.max_time 00:00:00:01")[0] == 0
     assert train(f"fit --monitor.samples 0 --ckpt_path last {limits}")[0] == 0
@@ -75,10 +77,12 @@ def test_a_resumed_run_has_the_whole_time_limit_again(train, limits):
     assert second > first and record(1)["step"] >= record(0)["step"]
 
 
+@pytest.mark.slow
 def test_the_progress_bar_follows_the_time_limit(train):
     assert "100%" in train(f"fit {TINY} --trainer.max_steps 1000000 --trainer.max_time 00:00:00:01")[1]
 
 
+@pytest.mark.slow
 def test_a_resume_goes_on_to_its_runs_own_limit_or_says_that_nothing_is_left(train):
     train(f"fit {TINY} --trainer.max_steps 2 --trainer.max_time 01:02:03:04")
     stored = torch.load(checkpoint(), weights_only=True)
@@ -91,6 +95,7 @@ def test_a_resume_goes_on_to_its_runs_own_limit_or_says_that_nothing_is_left(tra
     assert status == 2 and "at step 1203, and max_steps is 1203" in text
 
 
+@pytest.mark.slow
 def test_fine_tuning_with_another_loss_saves_the_new_weights(train):
     train(f"fit {TINY} --trainer.max_steps 20")
     rows = [f"{x / 10},0.7,0.7,0.15,{0.15 + 0.05 * x + 0.02 * (-1) ** x}" for x in range(11)]
@@ -100,6 +105,7 @@ def test_fine_tuning_with_another_loss_saves_the_new_weights(train):
     assert record(1)["step"] > 20 and record(1)["validation_loss"] > record(0)["validation_loss"]
 
 
+@pytest.mark.slow
 def test_a_module_made_with_a_path_and_numpys_numbers_opens_its_own_checkpoint():
     module = PINN(RIVER, np.array([3]), seed=np.int64(1))
     Path("seen.csv").write_text("x,manning,h\n100,0.03,1.4")
@@ -115,6 +121,7 @@ def test_a_module_made_with_a_path_and_numpys_numbers_opens_its_own_checkpoint()
     assert PINN.load_from_checkpoint("old.ckpt").hparams["problem"] == str(RIVER)
 
 
+@pytest.mark.slow
 def test_a_second_run_into_one_folder_keeps_the_first_prior(train):
     line = f"fit {TINY} --trainer.logger false --trainer.default_root_dir out --trainer.max_steps"
     train(line, 2)
@@ -123,6 +130,7 @@ def test_a_second_run_into_one_folder_keeps_the_first_prior(train):
     assert Path("out/prior.1.safetensors").read_bytes() == first != Path("out/prior.safetensors").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_format_1_checkpoint_still_resumes(train):
     stored = PINN.load_from_checkpoint(FIXTURE)
     assert train("fit --monitor.samples 0 --trainer.max_steps 40 --ckpt_path", FIXTURE)[0] == 0
@@ -154,6 +162,7 @@ def test_a_checkpoint_for_another_problem_is_refused(train):
     assert status == 2 and "for another problem" in text
 
 
+@pytest.mark.slow
 def test_fine_tuning_can_move_a_variable_that_the_reference_had_constant(train):
     line = f"fit --model.problem {STRANGERS}:Column --model.hidden [4] --data.validation_points 50 --monitor.samples 0"
     train(f"{line} --trainer.max_steps 2")

@@ -80,6 +80,7 @@ def test_the_jacobian_of_the_least_squares_is_that_of_differences(options):
     close(problem.jacobian @ step, expected, 1e-7 * float(expected.abs().max()))
 
 
+@pytest.mark.slow
 def test_an_object_and_a_network_train_and_are_stored():
     problem, network = torchdg.get_problem("advection"), Residual()
     frozen = network.features.weight.double().clone()
@@ -103,6 +104,7 @@ def test_an_object_and_a_network_train_and_are_stored():
     assert logged().Scalars("gain")[-1].value == logged().Scalars("gain_u/mean")[-1].value
 
 
+@pytest.mark.slow
 def test_a_file_never_supplies_the_network_or_the_problem():
     problem = torchdg.get_problem("advection")
     fit(PINN(problem, network=Residual()), 1)
@@ -161,6 +163,7 @@ def test_a_prior_takes_a_name_and_keeps_its_activation():
     assert not torch.equal(values(prior), values(torchdg.Prior("advection", [3])))
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_network_by_its_name(monkeypatch, capsys):
     monkeypatch.setattr("sys.path", [*sys.path])
     Path("own_networks.py").write_text(NETWORKS)
@@ -174,6 +177,7 @@ def test_the_commands_take_a_network_by_its_name(monkeypatch, capsys):
     assert main(f"{gains} --network own_networks.py:Other".split()) == 2
 
 
+@pytest.mark.slow
 def test_lbfgs_lowers_the_loss_on_fixed_points():
     line = f"fit {TINY} --optimizer LBFGS --optimizer.line_search_fn strong_wolfe --model.activation silu"
     assert train(f"{line} --trainer.max_steps 5".split()) == 0
@@ -182,6 +186,7 @@ def test_lbfgs_lowers_the_loss_on_fixed_points():
     assert train(f"{line} --ckpt_path {checkpoint()} --trainer.max_steps 6".split()) == 0
 
 
+@pytest.mark.slow
 def test_a_schedule_advances_at_every_step():
     line = f"fit {TINY} --lr_scheduler ExponentialLR --lr_scheduler.gamma 0.5 --trainer.max_steps 3"
     assert train(f"{line} --optimizer SGD --optimizer.lr 1e-4".split()) == 0
@@ -189,6 +194,7 @@ def test_a_schedule_advances_at_every_step():
     assert train(line.split()) == 2
 
 
+@pytest.mark.slow
 def test_a_plateau_lowers_the_rate():
     module = PINN("advection", [3], optimizer="adam")
     module.use_optimizer(lr_scheduler=partial(torch.optim.lr_scheduler.ReduceLROnPlateau, patience=0, threshold=0.9))

@@ -49,6 +49,7 @@ def test_the_residual_and_the_conditions_alone_find_the_steady_state(fit, name, 
     close(torch.stack(prior(at)), torch.stack(prior.problem.truth(at)), tolerance)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(fit):
     for name in ("Column", "ColumnInOtherUnits"):
         fit(name, f"{SMALL} --monitor.samples 0", 4)
@@ -66,6 +67,7 @@ def test_a_positive_variable_is_positive_whatever_the_weights(hard_constraint):
 
 
 @pytest.mark.parametrize("name", [f"{STRANGERS}:Smoke", f"{STRANGERS}:Lake", "euler-poisson-temperature"])
+@pytest.mark.slow
 def test_the_jacobian_is_that_of_the_residuals(name):
     module = PINN(name, [4, 3])
     problem, generator = module.prior.problem, torch.Generator().manual_seed(0)
@@ -93,6 +95,7 @@ def test_a_prior_that_is_no_better_than_none_draws_a_warning_whose_remedy_works(
     assert "no better than none" not in fit("Column", f"{SMALL} {remedy}", 20)[1]
 
 
+@pytest.mark.slow
 def test_a_problem_with_many_steady_states_is_told_so(fit, cli):
     status, text = fit("UndecidedColumn", SMALL, 2)
     assert status == 2 and "many steady states" in text
@@ -100,12 +103,14 @@ def test_a_problem_with_many_steady_states_is_told_so(fit, cli):
 
 
 @pytest.mark.parametrize("optimizer", ["levenberg-marquardt", "adam"])
+@pytest.mark.slow
 def test_a_loss_that_is_not_finite_stops_the_run_with_the_cause(fit, optimizer):
     status, text = fit("NotFiniteInPart", f"{SMALL} --model.optimizer {optimizer}", 1000)
     assert status == 1 and "stopped at step 6" in text and not (folder() / "prior.safetensors").exists()
     assert re.search(r"residual loss is NaN or infinite at 2\d\.\d% of its points, such as .* x=0\.[012]", text)
 
 
+@pytest.mark.slow
 def test_a_stall_stops_the_run_and_is_a_failure_only_if_the_prior_is_useless(fit, monkeypatch):
     monkeypatch.setitem(callbacks._PATIENCE, "levenberg-marquardt", 10)
     status, text = fit("Hopeless", SMALL, 1000)
@@ -116,6 +121,7 @@ def test_a_stall_stops_the_run_and_is_a_failure_only_if_the_prior_is_useless(fit
 
 
 @pytest.mark.parametrize(("name", "status"), [("StateInNumPy", 2), ("LakeWithItsOwnResidual", 2), ("DetachedState", 0)])
+@pytest.mark.slow
 def test_what_cannot_be_differentiated_gets_a_way_round_that_works(fit, name, status):
     found, text = fit(name, f"{SMALL} --monitor.samples 0", 2)
     assert found == status and "NumPy" in text

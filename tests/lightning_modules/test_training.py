@@ -23,6 +23,7 @@ def test_levenberg_marquardt_solves_rosenbrock():
     close(w, 1.0, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_short_default_run_beats_the_paper_tenfold_and_fills_tensorboard(train):
     assert train("fit --model.problem advection --trainer.max_steps 30")[0] == 0
     problem, expected = torchdg.get_problem("advection"), paper.gains("advection")
@@ -62,6 +63,7 @@ def test_every_config_lowers_its_loss(train, arguments):
     assert min(losses[1:]) < losses[0]
 
 
+@pytest.mark.slow
 def test_the_data_loss_fits_the_users_observations(train):
     rows = [f"{x / 10},0.7,0.7,0.15,{0.15 + 0.02 * x}" for x in range(11)]
     Path("seen.csv").write_text("\n".join(["x,alpha,beta,u0,u", *rows]))
@@ -71,6 +73,7 @@ def test_the_data_loss_fits_the_users_observations(train):
     close(prior(point(x=0.55, alpha=0.7, beta=0.7, u0=0.15))[0], 0.26, 1e-6)
 
 
+@pytest.mark.slow
 def test_print_config_gives_a_config_that_trains_the_same_prior(train):
     status, text = train(f"fit {TINY} --trainer.max_steps 3 --print_config")
     assert status == 0 and yaml.safe_load(text)["model"]["optimizer"] == "levenberg-marquardt"
@@ -84,6 +87,7 @@ def test_print_config_gives_a_config_that_trains_the_same_prior(train):
 @pytest.mark.parametrize(
     ("line", "weights"), [("", {"residual": 1}), (", data_weight: null", {"residual": 1, "data": 30})]
 )
+@pytest.mark.slow
 def test_a_config_uses_the_reference_only_if_it_says_so(train, line, weights):
     Path("mine.yaml").write_text(f"model: {{problem: shallow-water-2d{line}}}")
     status, text = train("fit --config mine.yaml --monitor.samples 0 --trainer.max_steps 1")
@@ -92,6 +96,7 @@ def test_a_config_uses_the_reference_only_if_it_says_so(train, line, weights):
     assert module.loss.weights == weights and module.prior.hidden == (16, 16, 16)
 
 
+@pytest.mark.slow
 def test_a_users_model_checkpoint_keeps_checkpoints_that_resume(train):
     callback = "--trainer.callbacks+ ModelCheckpoint --trainer.callbacks.monitor validation/loss"
     callback += " --trainer.callbacks.dirpath mine"
@@ -100,6 +105,7 @@ def test_a_users_model_checkpoint_keeps_checkpoints_that_resume(train):
     assert train("fit --monitor.samples 0 --trainer.max_steps 12 --ckpt_path", path)[0] == 0
 
 
+@pytest.mark.slow
 def test_adam_clips_its_gradient(train):
     for clipping in ("", "--trainer.gradient_clip_val 1e-14"):
         assert train(f"fit {TINY} --model.optimizer adam --trainer.max_steps 3 {clipping}")[0] == 0
@@ -108,6 +114,7 @@ def test_adam_clips_its_gradient(train):
     assert clipped.abs().max() < 1e-4 * free.abs().max()
 
 
+@pytest.mark.slow
 def test_validate_reports_the_loss_that_training_saw(train):
     train(f"fit {TINY} --trainer.max_steps 10")
     assert train("validate --trainer.inference_mode true --ckpt_path", checkpoint())[0] == 0

@@ -89,6 +89,7 @@ def test_loading_a_pickle_runs_no_code():
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 def test_a_study_imports_no_lightning_or_compiler_and_changes_no_state_of_torch():
     script = """
 import sys, torch

@@ -120,6 +120,7 @@ class Pipe(Ring):
         self.steady_state = self.initial_state = state
 
 
+@pytest.mark.slow
 def test_a_false_steady_state_warns_and_is_not_kept():
     def state(sign):
         return lambda at: (torch.exp(sign * 2 * (at.x - 0.5).relu() ** 2),)
@@ -161,6 +162,7 @@ def test_no_built_in_problem_or_example_draws_a_finding(name):
     assert not any(physics_report(torchdg.get_problem(name)).values())
 
 
+@pytest.mark.slow
 def test_the_command_prints_every_finding(cli):
     text = (ROOT / "examples" / "nozzle.py").read_text(encoding="utf-8")
     Path("bad.py").write_text(
@@ -175,6 +177,7 @@ def test_the_command_prints_every_finding(cli):
     )
 
 
+@pytest.mark.slow
 def test_a_failure_speaks_of_the_users_equation():
     problem = Ring()
     problem.equation, problem.boundaries = torchdg.Euler(dimension=1, gravity=0.0), torchdg.ZeroGradient()

@@ -42,6 +42,7 @@ def test_the_boundary_value_that_chokes_goes_on_supersonic_and_its_neighbours_do
     assert u[0, -1, 2].item() == pytest.approx(1, abs=1e-9) and u[..., 3].isnan().all()
 
 
+@pytest.mark.slow
 def test_the_gradient_crosses_the_sonic_point():
     class Weir(torchdg.Problem):
         equation = torchdg.ShallowWater(lambda at: (-2 * at.x,), gravity=1.0)

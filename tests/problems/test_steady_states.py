@@ -64,6 +64,7 @@ def test_each_regime_is_on_its_branch(name, upstream, downstream):
     assert (subcritical[:20] == upstream).all() and (subcritical[21:] == downstream).all()
 
 
+@pytest.mark.slow
 def test_the_derived_nozzle_flow_keeps_mass_flow_enthalpy_and_entropy():
     problem = torchdg.get_problem(NOZZLE)
     at = on_samples(problem).replace(x=X)

@@ -30,6 +30,7 @@ def load(case=CASE, slope=0.001, datum=0.0, start=0.0, **files):
 
 
 @pytest.mark.parametrize(("key", "slope"), [("downstream_depth", 0.001), ("upstream_depth", 0.05)])
+@pytest.mark.slow
 def test_uniform_flow_settles_at_mannings_normal_depth(key, slope):
     depth = (0.03 * 2 / slope**0.5) ** 0.6
     channel = load(CASE.replace("downstream_depth: 1.2", f"{key}: {depth}"), slope)
@@ -38,6 +39,7 @@ def test_uniform_flow_settles_at_mannings_normal_depth(key, slope):
     close(solution.evaluate([0, 33, 100]), torch.tensor([[depth], [2.0]], dtype=torch.float64), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_datum_and_the_origin_change_nothing():
     def depths(**place):
         channel = load(**place)
@@ -47,6 +49,7 @@ def test_the_datum_and_the_origin_change_nothing():
     close(depths(datum=1500.0, start=250_000.0), depths(), 1e-9)
 
 
+@pytest.mark.slow
 def test_the_river_stays_steady_until_the_flood_arrives_and_then_carries_it():
     river = torchdg.get_problem(RIVER)
     solution = torchdg.Solver(river, degree=1).solve(river.parameters.sample(2), times=[25, 210])
@@ -54,6 +57,7 @@ def test_the_river_stays_steady_until_the_flood_arrives_and_then_carries_it():
     close(solution.history([0.0])[:, 1, 1], 2.08, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_hydrograph_may_give_the_whole_discharge_and_the_start_may_be_a_table():
     case = CASE + "hydrograph: inflow.csv\ninitial: depths.csv\ngravity: 981e-2\ncells: 20\n"
     channel = load(case, inflow="time,discharge\n0,2\n8,2.1\n", depths="x,h\n0,1.1\n100,1.2\n")

@@ -21,6 +21,7 @@ def test_a_valid_case_gets_none():
     )
 
 
+@pytest.mark.slow
 def test_a_river_that_runs_uphill():
     files = {"bed.csv": "x,z\n800,100.8\n400,100.4\n0,100\n"}
     (message,) = complaints(files, parameters=PARAMETERS | {"downstream_depth": NORMAL_DEPTH})
@@ -57,6 +58,7 @@ def test_a_whole_discharge_needs_a_width():
     assert not complaints(files, hydrograph="q.csv", width=20, parameters=PARAMETERS | {"discharge": 40})
 
 
+@pytest.mark.slow
 def test_a_hydrograph_that_starts_far_from_the_steady_discharge():
     (message,) = complaints({"q.csv": "time,discharge\n0,3\n900,4\n"}, hydrograph="q.csv")
     assert "starts at 3 while the steady discharge is 2" in message and "Leave the parameter discharge out" in message

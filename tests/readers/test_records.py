@@ -153,6 +153,7 @@ def test_a_bad_record_is_refused_with_its_cause(text, message):
     assert message in complaints({"q.csv": text}, hydrograph={"file": "q.csv", "gaps": "bridge"})[0]
 
 
+@pytest.mark.slow
 def test_results_carry_the_dates_the_bed_and_the_level(cli):
     times = ("2020-06-01T08:00-04:00", "2020-06-01T08:00:20-04:00", "2020-06-01T08:00:40-04:00")
     load(table("time,discharge", *times), hydrograph="q.csv", cells=20, final_time=40, gauges={"mill": "0.6 km"})

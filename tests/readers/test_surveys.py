@@ -97,6 +97,7 @@ def test_a_rising_x_keeps_its_meaning_beside_a_y_but_the_user_is_told():
     assert "y is not used" in message and as_advised(message).reach.length == 1000
 
 
+@pytest.mark.slow
 def test_the_bed_stays_between_its_points_unless_a_spline_is_asked_for():
     files, x = {"bed.csv": "x,z\n0,50.3\n900,50.2\n915,49.7\n2000,50.1\n3000,50\n"}, torch.linspace(0, 3000, 999)
     ranges = [load(files, interpolation=kind).reach.relief(x).aminmax() for kind in (None, "linear", "spline")]

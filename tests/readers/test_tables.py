@@ -94,6 +94,7 @@ numbers = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-9999, 
     newline=st.sampled_from(["\n", "\r\n"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
 )
+@pytest.mark.slow
 def test_a_table_round_trips_or_is_refused_as_ambiguous(rows, style, newline, encoding):
     delimiter, mark = style
     lines = [delimiter.join(repr(value).replace(".", mark) for value in row) for row in rows]

@@ -15,6 +15,7 @@ WAVE = "time,level\n0,0\n100,0.4\n"
 ROUGH = {"manning": 0.03}
 
 
+@pytest.mark.slow
 def test_a_late_storm_on_dry_land_brings_its_whole_volume_times_its_factor():
     problem = load(
         {"storm.csv": STORM}, initial_level=None, rain="storm.csv", parameters=ROUGH | {"rain_factor": [1, 2]}
@@ -23,6 +24,7 @@ def test_a_late_storm_on_dry_land_brings_its_whole_volume_times_its_factor():
     assert balance.stored[:, 0].tolist() == pytest.approx([48, 96], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_river_enters_on_its_stretch_in_its_own_units_and_dates():
     flood = "date,flow (cfs)\n2021-03-01 12:00,0\n2021-03-01 12:01,100\n2021-03-01 12:02,0\n"
     sides = {"east": [{"discharge": "flood.csv", "between": [SOUTH + 12, SOUTH + 31]}, {"discharge": 0.5}]}
@@ -31,6 +33,7 @@ def test_a_river_enters_on_its_stretch_in_its_own_units_and_dates():
     assert (balance.stored - balance.initial).item() == pytest.approx(2 * (6000 * 0.3048**3 + 60), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_shift_moves_the_sea_and_its_side_and_the_factor_scales_the_wave():
     box = {"manning": 0.1, "level_shift": [0, 0.5], "left_factor": [0, 2]}
     problem = load({"wave.csv": WAVE}, sides={"left": {"level": "wave.csv"}}, parameters=box)
@@ -40,6 +43,7 @@ def test_the_shift_moves_the_sea_and_its_side_and_the_factor_scales_the_wave():
     assert solution.cell_averages()[0, 0, 1:].abs().max() < 1e-12
 
 
+@pytest.mark.slow
 def test_a_raster_of_roughness_acts_as_its_numbers_do():
     keys = {"initial_level": None, "rain": "100 mm/h", "sides": "open"}
     mapped = load({"n.asc": ascii_grid(0 * SLOPE + 0.02)}, roughness="n.asc", parameters={"manning_factor": 3}, **keys)
@@ -50,6 +54,7 @@ def test_a_raster_of_roughness_acts_as_its_numbers_do():
     assert volumes[0] == pytest.approx(volumes[1], rel=1e-9) and volumes[0] > 1.3 * volumes[2]
 
 
+@pytest.mark.slow
 def test_a_profile_with_sides_is_a_beach_in_one_dimension():
     files = {"bed.csv": "x,z\n0,-2\n100,2\n", "wave.csv": WAVE}
     problem = load(
@@ -78,6 +83,7 @@ def test_the_mesh_is_the_rasters_or_as_the_case_says():
     ]
 
 
+@pytest.mark.slow
 def test_results_have_the_cases_coordinates_its_bed_and_level_and_the_volumes(cli):
     load(initial_level=[0, 0.5], gauges={"pier": [WEST + 12, SOUTH + 7]})
     result = cli("solve case.yaml --samples 2 --final-time 1 --snapshots 2 --out sea.nc --plot pier.png --gauge pier")

@@ -90,6 +90,7 @@ def test_every_export_of_the_release_is_there():
 
 
 @pytest.mark.parametrize(("files", "line"), COMMANDS, ids=[line.split()[-1] for _, line in COMMANDS])
+@pytest.mark.slow
 def test_a_command_of_the_release_writes_the_same(files, line, cli):
     command, _, printed = line.partition(" > ")
     name = printed or command.split()[-1]
@@ -101,6 +102,7 @@ def test_a_command_of_the_release_writes_the_same(files, line, cli):
 
 @pytest.mark.filterwarnings("error:.*other physics")
 @pytest.mark.parametrize(("files", "case"), [(FILES, "case.yaml"), (LATER, "river.yaml")], ids=["format 1", "format 2"])
+@pytest.mark.slow
 def test_a_stored_case_opens_with_its_prior_its_config_and_its_checkpoint(files, case, run_command):
     shutil.copytree(CASES[files], ".", dirs_exist_ok=True)
     river = torchdg.get_problem(case)

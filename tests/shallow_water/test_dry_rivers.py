@@ -14,6 +14,7 @@ NARROWS = "x,z,width\n0,101,20\n400,100.6,20\n500,100.5,12\n600,100.4,20\n1000,1
 
 @pytest.mark.filterwarnings("error::torchdg.TorchDGWarning")
 @pytest.mark.parametrize("basis", ["shifted", "polynomial"])
+@pytest.mark.slow
 def test_a_flood_fills_a_dry_river_to_its_normal_depth_and_leaves_it(basis):
     river = load(
         {"flood.csv": FLOOD.format(2)}, hydrograph="flood.csv", outlet="normal-depth", parameters={"manning": 0.03}
@@ -61,6 +62,7 @@ def test_a_river_that_stops_leaves_a_pool_behind_its_sill():
     assert solution.evaluate([100.0, 400.0, 800.0])[0, 0].tolist() == pytest.approx([0, 0.6, 0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_its_steady_prior_still_serves():
     river = load(
         {"bed.csv": NARROWS},
@@ -74,6 +76,7 @@ def test_its_steady_prior_still_serves():
     assert shifted < 1e-2 * polynomial
 
 
+@pytest.mark.slow
 def test_with_no_discharge_it_is_a_lake_with_islands():
     x = np.linspace(0, 25, 101)
     bed = "x,z\n" + "".join(f"{a},{max(0, 0.2 - 0.05 * (a - 10) ** 2)}\n" for a in x)
@@ -82,6 +85,7 @@ def test_with_no_discharge_it_is_a_lake_with_islands():
     assert depth.tolist() == pytest.approx([0.1, 0, 0.1], abs=1e-13) and discharge.abs().max() < 1e-13
 
 
+@pytest.mark.slow
 def test_a_dam_breaks_on_a_dry_bed():
     files = {"bed.csv": "x,z\n0,0\n10,0\n", "start.csv": "x,h\n0,0.005\n5,0.005\n5.000001,0\n10,0\n"}
     river = load(files, initial="start.csv", outlet="critical", parameters={"discharge": 0})
@@ -90,6 +94,7 @@ def test_a_dam_breaks_on_a_dry_bed():
     assert (run(river, 6.0).evaluate(x)[0, 0] - ritter).abs().sum() < 0.015 * ritter.sum()
 
 
+@pytest.mark.slow
 def test_rain_adds_to_a_rivers_discharge():
     solution = run(load(rain="360 mm/h"), 8000.0)
     assert solution.evaluate([0.0, 500.0, 1000.0])[0, 1].tolist() == pytest.approx([2, 2.05, 2.1], abs=1e-3)
@@ -109,6 +114,7 @@ def test_a_sill_that_the_mesh_cannot_see_is_named():
 
 
 @pytest.mark.filterwarnings("error::torchdg.TorchDGWarning")
+@pytest.mark.slow
 def test_a_prior_of_the_wet_river_serves_it_too():
     river = load(parameters={"discharge": 2, "downstream_depth": 1.468, "manning": [0.029, 0.031]}, dry_land=True)
     prior = torchdg.Prior(river)

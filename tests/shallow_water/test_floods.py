@@ -55,6 +55,7 @@ def test_a_rough_river_with_riffles_stays_steady_for_days(seed):
     close(solved(problem, 3 * 86400, x, cells=10), torch.stack([steady(problem, x), 40 + 0 * f64(x)]), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_mesh_that_is_too_coarse_is_named_with_the_place_and_the_advice_works():
     x, z = np.array([0, 12_300, 12_900, 13_100, 13_700, 20_000]), np.array([2, 0.7, 3.6, 3.6, 0.7, 0])
     with pytest.warns(
@@ -76,6 +77,7 @@ def warnings_of(problem, cells, final_time):
     return [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 def test_a_wave_too_brief_for_the_cells_is_named_and_the_advice_keeps_its_peak():
     bed, keys = {"x": [0, 5000], "z": [100.5, 100]}, {"outlet": "normal-depth", "parameters": {"manning": 0.02}}
     problem = flooded(bed, [0, 60, 120], [2, 2.2, 2], **keys)
@@ -91,6 +93,7 @@ def test_a_wave_too_brief_for_the_cells_is_named_and_the_advice_keeps_its_peak()
     assert coarse < 0.9 * peak(160) < peak(40) and not warnings_of(problem, 40, 560)
 
 
+@pytest.mark.slow
 def test_a_river_that_recedes_onto_its_riffles_or_stops_while_kept_wet_is_not_trusted():
     x = np.linspace(0, 5000, 51)
     bed, keys = (
@@ -104,6 +107,7 @@ def test_a_river_that_recedes_onto_its_riffles_or_stops_while_kept_wet_is_not_tr
 
 @pytest.mark.filterwarnings("error::torchdg.TorchDGWarning")
 @pytest.mark.parametrize("outlet", ["normal-depth", "critical", {"rating": "rating.csv"}], ids=str)
+@pytest.mark.slow
 def test_an_outlet_follows_the_flood(outlet):
     tables = {"rating": {"depth": [1.5, 1.55, 3], "discharge": [0, 30, 60]}}  # at first, nearly a lake
     problem, x = flooded(TAPER, [0, 600], [10, 50], tables, outlet=outlet, parameters={"manning": 0.03}), [0, 500, 900]
@@ -112,6 +116,7 @@ def test_an_outlet_follows_the_flood(outlet):
     close(discharge, 50, 0.05)
 
 
+@pytest.mark.slow
 def test_a_tide_fills_a_closed_reach_through_its_outlet():
     tide = {"time": np.arange(0, 21_000, 1000), "level": 103.5 - 0.5 * np.cos(np.arange(21) * np.pi / 20)}
     problem = river(
@@ -125,6 +130,7 @@ def test_a_tide_fills_a_closed_reach_through_its_outlet():
     close(solution.history([1000.0])[0, :, 1].mean(), -16_000 * (tide["level"][11] - tide["level"][9]) / 2000, 0.05)
 
 
+@pytest.mark.slow
 def test_the_volume_is_kept_under_a_rough_width_and_the_limiters():
     x = np.linspace(0, 100, 41)
     bed = {"x": x, "z": 0.1 * np.sin(x), "width": 5 + 2 * np.sin(0.7 * x)}
@@ -167,6 +173,7 @@ def test_a_small_wave_crosses_a_jump_that_stays_sharp():
     assert solved(problem, 100, np.linspace(20, 32, 1201))[0].diff().max() > 0.1
 
 
+@pytest.mark.slow
 def test_a_rising_tailwater_pushes_a_jump_into_a_steep_reach():
     bed, keys = {"x": [0, 100], "z": [2, 0]}, {"parameters": {"discharge": 1, "manning": 0.015}}
     problem = river({"bed": bed, "tide": {"time": [0, 100], "level": [0.1, 1.5]}}, outlet={"level": "tide.csv"}, **keys)

@@ -27,6 +27,7 @@ def fastest(solution):
 @pytest.mark.parametrize(
     "options", [{"degree": 0}, {}, {"basis": "polynomial", "cells": (31, 23)}, {"degree": 2}], ids=str
 )
+@pytest.mark.slow
 def test_a_lake_over_rough_ground_stays_at_rest(options):
     problem = mountain_lake()
     mu = problem.parameters.sample(4)
@@ -38,16 +39,19 @@ def test_a_lake_over_rough_ground_stays_at_rest(options):
     assert (level - 1000 - mu[..., None])[is_wet].abs().max() < 1e-11
 
 
+@pytest.mark.slow
 def test_it_would_not_without_the_correction_of_partially_wet_cells(monkeypatch):
     monkeypatch.setattr(partially_wet, "tilt", lambda water, bed: 0 * bed.modes)
     assert fastest(run(mountain_lake(), 5.0, compile="off")) > 1e-3
 
 
+@pytest.mark.slow
 def test_nor_at_degree_two_if_its_ripples_were_left(monkeypatch):
     monkeypatch.setattr(weak_form, "damping", lambda water, *_: [0 * water.depth] * 3)
     assert fastest(run(mountain_lake(), 150.0, degree=2)) > 1e-6
 
 
+@pytest.mark.slow
 def test_float32_keeps_a_lake_at_1000_m_beside_every_kind_of_boundary():
     sea = torchdg.WaterLevel(lambda at: 1000 + at.level_shift, lambda at: 0 * at.t)
     problem = mountain_lake(sides={"left": sea, "right": torchdg.ZeroGradient(), "top": torchdg.Inflow(0.0)})
@@ -56,6 +60,7 @@ def test_float32_keeps_a_lake_at_1000_m_beside_every_kind_of_boundary():
     assert fastest(solution) < 1e-4 and solution.volume_balance().error.abs().max() < 2e-6
 
 
+@pytest.mark.slow
 def test_a_small_wave_stays_small_at_the_shoreline():
     def hump(at):
         return 0.3 + at.height * (-((at.x - 100) ** 2 + (at.y - 80) ** 2) / 900).exp()
@@ -66,6 +71,7 @@ def test_a_small_wave_stays_small_at_the_shoreline():
     assert 1e-9 < small < 1e-5 and tiny / small == pytest.approx(1e-3, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_stirred_lake_comes_to_rest_again():
     problem = torchdg.Terrain(
         lambda at: 0.1 * ((at.x - 2) ** 2 + (at.y - 2) ** 2 - 1) + 0.02 * (5 * at.x).sin() * (4 * at.y).cos(),
@@ -77,6 +83,7 @@ def test_a_stirred_lake_comes_to_rest_again():
 
 
 @pytest.mark.parametrize("on_land", ["the ground", "no data", "far below"])
+@pytest.mark.slow
 def test_a_reservoir_from_a_raster_keeps_its_level_and_the_land_behind_its_dam_dry(on_land):
     bed = 3 + (centres(16)[None] - 8).abs() * 0.9 - 0.05 * centres(24)[:, None] + 0.1 * noise(24, 16)
     bed[11:13] = 12

@@ -22,12 +22,14 @@ def state(problem, mu, x):
     return problem.steady_state(ensemble(problem.parameters, mu).replace(x=f64(x)[:, None]))[0]
 
 
+@pytest.mark.slow
 def test_a_rough_backwater_is_that_of_scipy():
     x, z = rough_beds.random_bed(0, 0.3, 1.5)
     problem = river({"bed": {"x": x, "z": z}}, parameters={"discharge": 4, "downstream_depth": 5, "manning": 0.03})
     close(steady(problem, rough_beds.PLACES), rough_beds.backwater(x, z, 4), 1e-4)
 
 
+@pytest.mark.slow
 def test_each_weir_is_a_control_and_each_jump_keeps_its_momentum():
     problem = river({"bed": WEIRS}, parameters={"discharge": [0.3, 0.6], "downstream_depth": 0.9})
     x, mu = torch.linspace(0, 90, 90_001, dtype=torch.float64), problem.parameters.sample(3)
@@ -72,6 +74,7 @@ def test_it_solves_the_equation_that_the_solver_advances_and_that_a_prior_learns
     close(problem.residual(problem.steady_state, at)[0], 0.0, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_residual_may_be_the_first_thing_asked_of_a_river():
     problem = river({"bed": WEIRS}, outlet="critical", parameters={"discharge": 0.4})
     at = ensemble(problem.parameters, problem.parameters.centre()).replace(x=f64([[15.0]]))
@@ -79,6 +82,7 @@ def test_the_residual_may_be_the_first_thing_asked_of_a_river():
     assert problem.residual(torchdg.Prior(problem), at)[0].abs() > 1
 
 
+@pytest.mark.slow
 def test_the_gradient_meets_differences_in_every_regime():
     problem = river({"bed": WEIRS}, width=4, parameters={"discharge": 1.6, "downstream_depth": 0.9, "manning": 0.02})
     x, mu = [5, 22, 45, 61, 85], problem.parameters.centre()
@@ -88,6 +92,7 @@ def test_the_gradient_meets_differences_in_every_regime():
     torch.testing.assert_close(found, expected, rtol=2e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sample_does_not_depend_on_its_batch():
     problem = river(
         {"bed": WEIRS}, parameters={"discharge": [0.1, 3], "downstream_depth": [0.2, 2], "manning": [0, 0.05]}

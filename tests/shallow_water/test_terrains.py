@@ -49,6 +49,7 @@ def test_gradients_meet_finite_differences(bed):
         assert slope.item() == pytest.approx((ahead - behind).item() / 2e-7, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_kernels_and_eager_code_agree_at_a_moving_shoreline():
     bed, mu = -1 + 0.1 * X + 0.05 * noise(16, 12), [[0.03, 0.0, 1.0], [0.0, 0.1, 2.0]]
     ours, eager = (run(beach(bed), 2.0, mu, compile=mode) for mode in ("on", "off"))
@@ -56,6 +57,7 @@ def test_kernels_and_eager_code_agree_at_a_moving_shoreline():
     torch.testing.assert_close(ours.cell_averages(), eager.cell_averages(), rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_gradient_is_finite_beside_walls_and_land_that_stays_dry():
     bed = (-1 + 0.2 * X + 0 * Y).float()
     bed[3, 3:6] = math.nan
@@ -95,6 +97,7 @@ def test_a_cliff_in_a_cell_digs_no_pit():
     assert solution.fields(centres(400, 0.1))["bed"].min() > -2e-3
 
 
+@pytest.mark.slow
 def test_a_thin_wall_holds_on_a_coarse_mesh_and_a_passage_that_it_closes_is_named():
     bed = torch.zeros(40, 40)
     bed[21] = math.nan

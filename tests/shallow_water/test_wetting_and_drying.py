@@ -18,6 +18,7 @@ def hillside(bed, manning=0.03):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.slow
 def test_rain_runs_off_a_plane_as_the_kinematic_wave_does(dtype):
     x = centres(40, 10)
     solution = run(hillside(0.05 * x[:, None].expand(40, 8), 0.1), 3600.0, dtype=dtype)
@@ -30,6 +31,7 @@ def test_rain_runs_off_a_plane_as_the_kinematic_wave_does(dtype):
     assert solution.steps < 1500
 
 
+@pytest.mark.slow
 def test_rain_on_steep_rough_ground_neither_races_nor_stays():
     solution = run(hillside(0.5 * centres(40, 10)[:, None] + noise(40, 8)), [1700.0, 1800.0])
     balance, (depth, *discharges) = solution.volume_balance(), solution.cell_averages()[0, -1]
@@ -40,6 +42,7 @@ def test_rain_on_steep_rough_ground_neither_races_nor_stays():
     assert (torch.hypot(*discharges) / depth).max() < 2.2
 
 
+@pytest.mark.slow
 def test_films_with_no_friction_go_no_faster_than_they_fall():
     stairs = 5 * (centres(40, 10)[:, None] / 40).floor() + 0.01 * noise(40, 8)
     depth, *discharges = run(hillside(stairs, 1e-9), 600.0).cell_averages()[0, 0]
@@ -47,6 +50,7 @@ def test_films_with_no_friction_go_no_faster_than_they_fall():
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_a_violent_flood_keeps_its_volume_and_no_depth_is_negative(degree):
     bed = 2 * noise(20, 16)
     bed[5:7, 4:12] = math.nan
@@ -66,6 +70,7 @@ def test_a_step_that_is_far_too_long_is_taken_again():
     assert solution.evaluate([40.0])[0, 0] < 0.1 < solution.evaluate([10.0])[0, 0] < 0.6
 
 
+@pytest.mark.slow
 def test_a_wall_of_no_data_reflects_as_a_boundary_does():
     bed, hump = torch.zeros(60), lambda at: 1 + 0.3 * (-((at.x - 30) ** 2) / 20).exp()
     inner = run(torchdg.Terrain(torch.cat([bed, bed[:5] * math.nan]), (0, 65), initial_level=hump), 14.0)
@@ -74,6 +79,7 @@ def test_a_wall_of_no_data_reflects_as_a_boundary_does():
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.slow
 def test_smooth_flow_with_friction_keeps_its_order(degree):
     def wave(at):
         return 1 + 0.1 * (2 * math.pi * at.x).cos() - at.bed, 0.5 + 0 * at.x
@@ -102,6 +108,7 @@ class Backwater(torchdg.Terrain):
         return (0.05**2 * 0.3**2 / (1e-3 * (1 + 0.3 * (at.x / 2000).sin()))) ** 0.3, 0.3
 
 
+@pytest.mark.slow
 def test_stiff_friction_does_not_spoil_a_steady_prior(monkeypatch):
     def error(**options):
         return float(run(Backwater(), 20_000.0, cells=20, **options).error()[0, 0, 0])
@@ -112,6 +119,7 @@ def test_stiff_friction_does_not_spoil_a_steady_prior(monkeypatch):
     assert error(nodes=6) > 10 * shifted
 
 
+@pytest.mark.slow
 def test_a_cell_that_drains_drops_its_prior_and_keeps_the_volume():
     sides = {"left": torchdg.Wall(), "right": torchdg.WaterLevel(-100.0)}
     solution = run(Backwater(), 200_000.0, cells=20, boundaries=sides)
@@ -120,6 +128,7 @@ def test_a_cell_that_drains_drops_its_prior_and_keeps_the_volume():
     assert 0 <= solution.evaluate(centres(100, 20))[0, 0].min() < 2e-3
 
 
+@pytest.mark.slow
 def test_a_bore_has_no_overshoot():
     problem = torchdg.Terrain(0.0, (0, 10), initial_level=lambda at: torch.where(at.x < 5, 5.0, 1.0))
     # Stoker's depth between the two waves is 2.539365.
@@ -129,6 +138,7 @@ def test_a_bore_has_no_overshoot():
     assert peaks[0] < 1.02 * 2.539365 < peaks[1]
 
 
+@pytest.mark.slow
 def test_a_wave_leaves_through_an_open_boundary():
     problem = torchdg.Terrain(
         -2.0, (0, 100), initial_level=lambda at: 0.05 * (-((at.x - 50) ** 2) / 30).exp(), sides=torchdg.ZeroGradient()
@@ -136,6 +146,7 @@ def test_a_wave_leaves_through_an_open_boundary():
     assert (run(problem, 20.0, cells=100).evaluate(centres(100))[0, 0] - 2).abs().max() < 1e-5
 
 
+@pytest.mark.slow
 def test_a_level_holds_on_an_uneven_boundary():
     bed = (-3 + 0.8 * (centres(10) - 5).abs())[None].expand(6, 10)
     tide = torchdg.WaterLevel(0.0, lambda at: 0.5 * (at.t / 100).clamp(max=1))
@@ -144,6 +155,7 @@ def test_a_level_holds_on_an_uneven_boundary():
     assert (levels - 0.5).abs().max() < 5e-3
 
 
+@pytest.mark.slow
 def test_inflows_take_their_stretches_and_the_valleys_floor():
     bed = (centres(20) - 6).abs().minimum((centres(20) - 15).abs())[None] - 0.02 * centres(10)[:, None]
     rivers = torchdg.Inflow(0.3, between=(0, 10.5)) + torchdg.Inflow(
@@ -155,6 +167,7 @@ def test_inflows_take_their_stretches_and_the_valleys_floor():
     assert depths[0, :3].max() == 0
 
 
+@pytest.mark.slow
 def test_no_more_is_drawn_off_than_there_is():
     for options in ({"sides": {"right": torchdg.Inflow(-5.0)}}, {"rain": -0.01}):
         balance = run(torchdg.Terrain(0.0, (0, 10), initial_level=0.5, **options), 300.0, cells=20).volume_balance()
@@ -162,6 +175,7 @@ def test_no_more_is_drawn_off_than_there_is():
 
 
 @pytest.mark.parametrize("mode", ["on", "off"])
+@pytest.mark.slow
 def test_data_that_turn_to_nan_stop_their_sample_alone(mode):
     box = torchdg.ParameterBox(last=(0, 9))
     problem = torchdg.Terrain(

@@ -30,12 +30,14 @@ def empty_cache(monkeypatch):
     monkeypatch.setenv("TORCHDG_CACHE", "cache")
 
 
+@pytest.mark.slow
 def test_only_the_incoming_part_of_a_dirichlet_state_counts():
     at = on_points(Duct(), [[1.0], [2.2], [3.0]])
     close(torch.stack(Duct().steady_state(at)), torch.stack(Duct().truth(at)), 1e-10)
 
 
 @pytest.mark.parametrize("mode", ["off", "on"])
+@pytest.mark.slow
 def test_the_solver_keeps_that_state_and_its_order(mode):
     def error(**options):
         solution = torchdg.Solver(Duct(), degree=1, compile=mode, **options).solve([2.0])
@@ -55,6 +57,7 @@ def test_a_run_that_needs_no_steady_state_keeps_its_whole_dirichlet_values():
     assert solvers[0].needs_steady_state(solvers[0].problem.steady_state)
 
 
+@pytest.mark.slow
 def test_a_reach_with_a_condition_at_each_end_meets_the_backwater_equation():
     mu = [[0.2, 0.02], [3.0, 0.04], [3.0, 0.02], [1.0, 0.03]]
     at = on_points(Reach(), mu)
@@ -71,6 +74,7 @@ def test_a_reach_with_a_condition_at_each_end_meets_the_backwater_equation():
 
 @pytest.mark.parametrize("cells", [(1, 2), (3, 2), (4, 7)])
 @pytest.mark.filterwarnings("ignore::torchdg.TorchDGWarning")
+@pytest.mark.slow
 def test_in_2d_the_estimate_bounds_the_error_along_characteristics(cells):
     problem = variant(Smoke, reference_cells=cells)
     at = on_points(problem, [[0.2], [0.37]], 101)
@@ -81,6 +85,7 @@ def test_in_2d_the_estimate_bounds_the_error_along_characteristics(cells):
 
 
 @pytest.mark.parametrize("bank", [torchdg.ZeroGradient(), torchdg.Dirichlet(lambda at: 7.0)])
+@pytest.mark.slow
 def test_nothing_enters_through_a_boundary_along_which_the_flow_runs(bank):
     outfall = type(torchdg.get_problem(f"{ROOT / 'examples' / 'outfall.py'}:Outfall"))
     problem = variant(outfall, boundaries=outfall.boundaries | {"bottom": bank, "top": bank}, reference_cells=(6, 6))
@@ -90,11 +95,13 @@ def test_nothing_enters_through_a_boundary_along_which_the_flow_runs(bank):
     close(problem.steady_state(at)[0], f64(1 / (0.01 * transit + 1 / (0.1 + math.exp(-(2.4**2))))), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_poor_reference_draws_a_warning():
     with pytest.warns(torchdg.TorchDGWarning, match="set reference_cells higher"):
         variant(Smoke, reference_cells=1).steady_state(on_points(Smoke(), [[0.3]]))
 
 
+@pytest.mark.slow
 def test_a_sample_does_not_depend_on_its_batch_however_wide_the_box(empty_cache, monkeypatch):
     problem, mu = variant(Duct, parameters=torchdg.ParameterBox(rate=(0.01, 12.0))), [[0.01], [12.0], [0.5]]
     together = problem.steady_state(at := on_points(problem, mu))[0]
@@ -103,6 +110,7 @@ def test_a_sample_does_not_depend_on_its_batch_however_wide_the_box(empty_cache,
     close(problem.steady_state(on_points(problem, mu[2:]))[0], together[:, 2:], 1e-10)
 
 
+@pytest.mark.slow
 def test_the_cache_spares_the_solve_and_is_never_stale(empty_cache, monkeypatch):
     first = Duct().steady_state(on_points(Duct(), [[1.5]]))[0]
     with monkeypatch.context() as patch:
@@ -123,6 +131,7 @@ def test_a_cache_that_cannot_be_used_only_costs_time(empty_cache, harm):
     close(Duct().steady_state(at)[0], Duct().truth(at)[0], 1e-10)
 
 
+@pytest.mark.slow
 def test_a_solution_is_differentiable_through_the_reference():
     mu = f64([[1.7]]).requires_grad_()
     torchdg.Solver(Duct(), degree=1).solve(mu, 0.1).evaluate([0.3])[0, 0, 0].backward()
@@ -144,6 +153,7 @@ def test_boundaries_that_fix_no_one_steady_state_are_refused_with_the_cause(boun
         torchdg.Solver(variant(Reach, boundaries=boundaries))
 
 
+@pytest.mark.slow
 def test_a_sample_whose_wave_enters_through_an_open_boundary_fails_alone():
     class Wind(torchdg.Advection):
         def flux(self, u, at, axis):
@@ -159,6 +169,7 @@ def test_a_sample_whose_wave_enters_through_an_open_boundary_fails_alone():
     assert solution.status.tolist() == [torchdg.Status.OK, torchdg.Status.NO_STEADY_STATE, torchdg.Status.OK]
 
 
+@pytest.mark.slow
 def test_a_flux_in_scipy_is_refused_where_it_must_be_differentiated_and_the_remedy_works():
     class Widening(torchdg.Advection):
         def flux(self, u, at, axis):

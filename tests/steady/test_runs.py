@@ -44,6 +44,7 @@ def test_the_mound_meets_its_gains_and_its_reference_keeps_the_discharge():
 
 
 @pytest.mark.parametrize("flaw", [0.1, 1e-9])
+@pytest.mark.slow
 def test_a_gain_that_the_reference_cannot_resolve_is_a_lower_bound(flaw):
     def prior(at):
         return Smoke().truth(at)[0] + flaw * at.x**2
@@ -59,6 +60,7 @@ def test_a_gain_that_the_reference_cannot_resolve_is_a_lower_bound(flaw):
         assert found.is_lower_bound[ROW].all() and "≥" in str(found) and found.records[0]["lower_bounds"] == 3
 
 
+@pytest.mark.slow
 def test_the_commands_mark_lower_bounds(cli):
     duct = f"{STRANGERS}:Duct"
     status, out, err = cli(f"gains {duct} --samples 3 --degrees 1 --bases shifted --out gains.csv --plot gains.png")

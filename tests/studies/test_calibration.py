@@ -50,6 +50,7 @@ def noisy(**truth):
 
 
 @pytest.mark.parametrize("given", [0.02, np.nan], ids=["known noise", "estimated noise"])
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth_as_often_as_they_claim(given):
     trials, problem, random = 2000, Decay(), np.random.default_rng(0)
     model = GaugeModel(torchdg.Solver(problem, compile="on", **SCHEME), read_gauge_records(noisy(), problem))
@@ -63,6 +64,7 @@ def test_the_intervals_cover_the_truth_as_often_as_they_claim(given):
         assert (covered - confidence).abs().max() < 3 * (confidence * (1 - confidence) / trials) ** 0.5
 
 
+@pytest.mark.slow
 def test_the_estimates_and_their_errors_are_those_of_scipys_fit_of_the_formula():
     from scipy.optimize import curve_fit
 
@@ -74,6 +76,7 @@ def test_the_estimates_and_their_errors_are_those_of_scipys_fit_of_the_formula()
     assert [row["standard_error"] for row in result] == pytest.approx(errors, rel=0.02) and not result.notes
 
 
+@pytest.mark.slow
 def test_it_says_what_the_readings_cannot_determine():
     result = torchdg.calibrate(Decay(leak=(0, 3), idle=(0, 1)), noisy(), starts=3, **SCHEME)
     assert [row["determined"] for row in result] == [True, False, False, False]
@@ -81,6 +84,7 @@ def test_it_says_what_the_readings_cannot_determine():
     assert "loss: a change in leak makes up for it" in result.notes[0] and "idle: they hardly depend" in result.notes[2]
 
 
+@pytest.mark.slow
 def test_it_says_when_another_value_fits_as_well():
     class Mirrored(Decay):
         def initial_state(self, at):
@@ -90,11 +94,13 @@ def test_it_says_when_another_value_fits_as_well():
     assert "cannot determine height" in note and "fits as well" in note
 
 
+@pytest.mark.slow
 def test_it_says_when_the_range_is_too_narrow_or_the_noise_too_low():
     notes = torchdg.calibrate(Decay(height=1.2, loss=(0, 0.5)), noisy(), starts=1, noise={"u": 0.02}, **SCHEME).notes
     assert "loss is at the upper end" in notes[0] and "far above its given noise" in notes[1]
 
 
+@pytest.mark.slow
 def test_the_command_finds_a_rivers_roughness_from_dated_stages_in_feet(cli):
     box = {"discharge": 2, "manning": [0.02, 0.05]}
     cases.load(parameters=box, outlet="normal-depth", gauges={"mill": 250, "weir": 750}, start="2021-03-01 12:00")

@@ -51,6 +51,7 @@ def test_the_same_seed_gives_the_same_gains_whatever_the_chunks():
     close(chunked / whole, 1.0, 1e-6)  # round-off of 1e-17 on errors of 1e-10
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_resumes_without_redoing_its_finished_chunks(monkeypatch):
     measured, measure = [], gains.GainStudy._measure
     monkeypatch.setattr(gains.GainStudy, "_measure", lambda *a: (measure(*a), measured.append(a[2]))[0])
@@ -69,6 +70,7 @@ def test_an_interrupted_study_resumes_without_redoing_its_finished_chunks(monkey
 
 
 @pytest.mark.parametrize("part", ["boundary value", "source in NumPy"])
+@pytest.mark.slow
 def test_a_study_does_not_resume_from_chunks_that_an_edit_to_part_of_the_box_has_changed(part):
     class Decay(torchdg.Advection):
         def source(self, u, at):
@@ -91,6 +93,7 @@ def test_a_study_does_not_resume_from_chunks_that_an_edit_to_part_of_the_box_has
     assert torch.equal(resumed.gains[ROW], fresh.gains[ROW])
 
 
+@pytest.mark.slow
 def test_a_hydrograph_plays_no_part_in_a_study():
     shutil.copytree(RIVER.parent, "river")
     options = {"samples": 3, "degrees": [1], "bases": ["shifted"], "final_time": 300}
@@ -106,6 +109,7 @@ def test_the_title_of_a_square_mesh_counts_both_axes(cli):
     assert status == 0 and "2 samples, 3x3 cells" in out
 
 
+@pytest.mark.slow
 def test_a_variable_that_stays_zero_shows_no_gain_and_is_no_failure(cli):
     atmosphere = torchdg.get_problem("atmosphere")
 
@@ -120,6 +124,7 @@ def test_a_variable_that_stays_zero_shows_no_gain_and_is_no_failure(cli):
 
 
 @pytest.mark.parametrize("memory", [None, 3e-5])
+@pytest.mark.slow
 def test_every_row_is_charged_for_the_prior_that_the_rows_share(memory, monkeypatch):
     """The clock advances only while the prior is evaluated."""
     problem, clock = torchdg.get_problem("advection"), [0.0]

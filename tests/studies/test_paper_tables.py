@@ -30,6 +30,7 @@ KNOWN_MISSES = {
 
 
 @pytest.mark.parametrize("name", PAPER)
+@pytest.mark.slow
 def test_the_polynomial_errors_are_the_papers_on_every_mesh(name):
     meshes = sorted({cells for _, cells, _ in paper.errors(name, "polynomial")})
     misses = {key for key, ratio in ratios(name, meshes).items() if abs(ratio - 1) > tolerance(name, key[2])}

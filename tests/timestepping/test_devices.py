@@ -87,6 +87,7 @@ def fit_at_most(samples, monkeypatch):
     monkeypatch.setattr(Engine, "run", limited)
 
 
+@pytest.mark.slow
 def test_a_chunk_that_does_not_fit_is_tried_again_in_halves(monkeypatch):
     def results():
         statistics = torchdg.gain_statistics(ADVECTION, 11, degrees=[0], bases=["shifted"])

@@ -16,6 +16,7 @@ class Explosive(Transport):
         return (1.0,)
 
 
+@pytest.mark.slow
 def test_a_sample_that_blows_up_is_frozen_and_the_others_finish():
     solver = torchdg.Solver(Explosive(), basis="polynomial", cfl=0.1)
     solution = solver.solve([[0, 1.0], [0, 10.0], [0, 2.0]], 0.25)

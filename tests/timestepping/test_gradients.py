@@ -42,6 +42,7 @@ def test_the_gradient_in_mu_matches_finite_differences(name, basis):
 
 
 @pytest.mark.parametrize("limiters", [(), ("shock", "positivity")])
+@pytest.mark.slow
 def test_the_gradient_in_the_initial_data_matches_finite_differences(limiters):
     solver = torchdg.Solver(Basin(), cells=7, degree=1, limiters=limiters)
     x = solver.nodes
@@ -52,6 +53,7 @@ def test_the_gradient_in_the_initial_data_matches_finite_differences(limiters):
     check_directional_derivative(loss, torch.stack([1 + 0.1 * (5 * x).sin(), 0.1 + 0.1 * x]), step=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_prior_weights_matches_finite_differences():
     problem = torchdg.get_problem("advection")
     prior = torchdg.Prior(problem, [4])
@@ -73,6 +75,7 @@ def test_the_gradient_in_the_prior_weights_matches_finite_differences():
 
 
 @pytest.mark.parametrize(("mode", "times"), [("off", (0.05, 0.2)), ("on", (0.2, 0.8))])
+@pytest.mark.slow
 def test_a_long_run_keeps_few_states_for_its_gradient(mode, times):
     def saved_values(final_time):
         sizes = []
@@ -86,6 +89,7 @@ def test_a_long_run_keeps_few_states_for_its_gradient(mode, times):
     assert 0 < (long - short) / (many - few) < one_state / 4
 
 
+@pytest.mark.slow
 def test_a_failed_sample_does_not_spoil_the_gradient_of_the_others():
     mu = f64([[0, 1.0], [0, 10.0]]).requires_grad_()
     solution = torchdg.Solver(Explosive(), basis="polynomial").solve(mu, 0.25)

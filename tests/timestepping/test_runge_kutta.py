@@ -25,6 +25,7 @@ def test_the_order_conditions_hold_to_round_off(name):
 @pytest.mark.parametrize(
     ("name", "expected"), [("euler", 1), ("ssprk2", 2), ("ssprk53", 3), ("ssprk104", 4), ("lsrk144", 4)]
 )
+@pytest.mark.slow
 def test_each_integrator_has_its_order_in_time(name, expected):
     problem = torchdg.get_problem("advection")
     courant = 0.1 / METHODS[name].stability

@@ -51,12 +51,14 @@ def total(solution):
 
 
 @pytest.mark.parametrize("compile", PATHS)
+@pytest.mark.slow
 def test_a_flow_pushed_from_rest_reaches_its_steady_state(compile):
     problem = burgers(source=lambda u, at: at.a * torch.sin(2 * math.pi * at.x))
     solution = torchdg.Solver(problem, cells=30, degree=1, limiters="shock", compile=compile).solve([1.0], 3.0)
     close(solution.evaluate([0.25]), math.sqrt(2 / math.pi) * math.sin(math.pi / 4), 3e-3)
 
 
+@pytest.mark.slow
 def test_an_inflow_that_rises_from_zero_comes_in_whole():
     problem = burgers(sides=inflow(lambda at: (at.t / 0.1).clamp(max=1.0)))
     solver = torchdg.Solver(problem, cells=40, degree=1, basis="polynomial", limiters="shock")
@@ -72,6 +74,7 @@ def test_no_step_crosses_a_jump_in_the_source(degree, compile):
     assert solution.steps.max() < 10
 
 
+@pytest.mark.slow
 def test_a_brief_pulse_in_one_cell_is_not_missed():
     def source(u, at):
         return torch.exp(-(((at.t - 0.41) / 0.005) ** 2)) * ((at.x - 0.5 * at.a).abs() < 0.05)
@@ -86,6 +89,7 @@ def test_a_brief_inflow_is_not_missed():
     close(total(torchdg.Solver(problem, basis="polynomial").solve([1.0], 1.0)), 0.01 * 0.004, 1e-12)
 
 
+@pytest.mark.slow
 def test_data_that_branch_on_the_time_serve_one_sample():
     problem = scalar(source=lambda u, at: 2.0 if 0.2 < at.t < 0.25 else 0.0)
     close(total(torchdg.Solver(problem, compile="off").solve([1.0], 1.0)), 0.1, 1e-9)
@@ -116,6 +120,7 @@ def test_a_subclass_with_a_stiff_source_does_not_inherit_a_rate():
     close(solution.evaluate([0.5])[0, 1], math.exp(-5), 1e-5)
 
 
+@pytest.mark.slow
 def test_max_step_bounds_every_step(cli):
     assert torchdg.Solver(Transport(), max_step=1e-3).solve([1.0], 0.1).steps == 100
     assert torchdg.Solver(Transport(), cfl=0.1, max_step=1.0).solve([1.0], 0.1).steps == 8
@@ -126,6 +131,7 @@ def test_max_step_bounds_every_step(cli):
 
 
 @pytest.mark.parametrize("snapshots", [1, 60])
+@pytest.mark.slow
 def test_a_storm_delivers_what_its_table_holds_at_degree_zero(snapshots):
     def rain(at):
         return 1e-4 * torch.minimum(at.t - 600, (900 - at.t) / 299).relu()
@@ -140,6 +146,7 @@ def test_a_storm_delivers_what_its_table_holds_at_degree_zero(snapshots):
 @pytest.mark.parametrize(
     "time", [lambda at: at.t, lambda at: at.t if "t" in at else 0.0, lambda at: getattr(at, "t", 0.0)]
 )
+@pytest.mark.slow
 def test_a_boundary_follows_the_time_however_it_asks_for_it(time):
     problem = scalar(lambda u, at: u, lambda u, at: 1.0, sides=inflow(lambda at: 1 + time(at) ** 2))
     close(torchdg.Solver(problem, basis="polynomial").solve([1.0], 1.0).evaluate([0.25]), 1 + 0.75**2, 1e-4)
@@ -147,6 +154,7 @@ def test_a_boundary_follows_the_time_however_it_asks_for_it(time):
 
 @pytest.mark.parametrize("compile", PATHS)
 @pytest.mark.parametrize("start_time", [0.0, 1.0])
+@pytest.mark.slow
 def test_a_flux_that_turns_in_time(start_time, compile):
     def exact(at):
         return torch.sin(2 * math.pi * (at.x - at.a * at.t.sin()))
@@ -167,6 +175,7 @@ def test_a_run_goes_on_from_where_another_stopped():
         solver.solve([1.0], 0.1, start_time=0.2)
 
 
+@pytest.mark.slow
 def test_an_open_boundary_follows_a_brief_source():
     def source(u, at):
         return torch.where((at.t - 0.15).abs() < 0.05, 10.0, 0.0) + 0 * u
@@ -183,6 +192,7 @@ def test_an_unstable_step_warns(options):
         torchdg.Solver(Transport(), cells=40, degree=1, **options).solve([1.0], 0.375)
 
 
+@pytest.mark.slow
 def test_a_stable_step_does_not_warn():
     problem = Transport()
     for options in {"cfl": 0.33}, {"cfl": 5.0, "max_step": 0.002}:  # the limit is 1/3

@@ -39,6 +39,7 @@ def saved(problem, name="out.nc", end=1.0):
     ],
     ids=["river", "terrain", "atmosphere"],
 )
+@pytest.mark.slow
 def test_a_result_passes_the_checker_and_its_times_stay_numbers(problem):
     found = findings(saved(problem := problem(), end=0.01))
     # Programs rely on x before y, which CF allows but does not recommend.
@@ -56,6 +57,7 @@ def test_a_river_has_its_units_its_origin_and_its_flags():
     assert dict(zip(data.status.flag_meanings.split(), data.status.flag_values, strict=True))["blew_up"] == 3
 
 
+@pytest.mark.slow
 def test_a_problem_with_no_units_is_given_none():
     problem = torchdg.get_problem("advection")
     assert findings(saved(problem, end=0.01)) == {

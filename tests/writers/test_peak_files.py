@@ -26,6 +26,7 @@ def lake():
     return terrains.load(terrain=land, parameters={"level_shift": [0, 1]}, gauges={"=pier": [WEST + 5, SOUTH + 15]})
 
 
+@pytest.mark.slow
 def test_a_geotiff_puts_each_value_at_its_place(cli, lake):
     assert cli(f"{LAKE} --peaks h --maps peaks.tif peaks.png --out state.tif").status == 0
     with rasterio.open("peaks.tif") as file:
@@ -40,6 +41,7 @@ def test_a_geotiff_puts_each_value_at_its_place(cli, lake):
         assert (values["level t=0.01 mean"], values["level t=0.01 sd"]) == pytest.approx((0.8, 0.1))
 
 
+@pytest.mark.slow
 def test_every_format_has_the_same_maps_and_netcdf_passes_the_checker(cli, lake):
     assert cli(f"{LAKE} --threshold -0.5 0.8 --quantiles 0.025 0.999 --maps m.nc m.npz m.csv").status == 0
     assert not findings("m.nc")
@@ -67,6 +69,7 @@ def test_a_cases_gauges_are_tabulated_unasked_and_each_sample_is_written(cli, la
     assert "peak level (m)" in cli(f"{LAKE} --out state.npz").out
 
 
+@pytest.mark.slow
 def test_a_river_needs_no_file_and_its_maps_are_drawn_and_pass_the_checker(cli):
     cases.load(parameters=cases.PARAMETERS | {"manning": [0.02, 0.04]})
     line = "solve case.yaml --samples 3 --final-time 1 --degree 0"

@@ -62,6 +62,7 @@ def test_each_gauge_has_its_line(drawn):
 
 
 @pytest.mark.parametrize("problem", ["advection", "warm-bubble --cells 4 --final-time 1 --show rho --deviation"])
+@pytest.mark.slow
 def test_a_gif_has_a_frame_for_each_time(problem, cli):
     assert cli(f"solve {problem} --degree 0 --snapshots 2 --plot run.gif").status == 0
     assert Image.open("run.gif").n_frames == 3

@@ -44,6 +44,7 @@ def test_a_2d_result_has_x_and_y_the_right_way_round():
 
 
 @pytest.mark.parametrize(("name", "x"), [("advection", None), ("advection", 0.5), ("shallow-water-2d", None)])
+@pytest.mark.slow
 def test_a_plot_is_drawn(name, x):
     solve(name, cells=5).plot("out.png", x)
     colour = np.ptp(imread("out.png")[..., :3], axis=2)
