@@ -16,7 +16,8 @@ from torchdg.codegen.scheduling import statements_of
 
 def cached_programs(description: str, trace: Callable[[], list[Program]]) -> list[Program]:
     """The description must have all that the trace depends on, besides this package and torch."""
-    folder, name = KernelCache(".trace"), f"trace_{digest((_versions() + description).encode())}"
+    everything = f"{_versions()} {torch.get_default_dtype()} {description}"
+    folder, name = KernelCache(".trace"), f"trace_{digest(everything.encode())}"
     with suppress(OSError):
         if path := folder.find(name):  # it is this user's own, and undamaged, like the code that is run from there
             programs: list[Program] = pickle.loads(path.read_bytes())
