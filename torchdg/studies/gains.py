@@ -122,8 +122,7 @@ class GainStudy(Job):
         prepared = engine.prepare(at, engine.problem.steady_state, 1.0)
         at_centres = engine.assembler.sample(prior.function, "the prior", at, quadrature_rule("legendre", 1))
         yield from bytes_of((rows, prepared, at_centres))
-        self.study.sample_ahead(coarsest := self.engines["polynomial", min(self.study.degrees)], at)
-        yield from first_rates(coarsest, *coarsest.prepare(at, engine.problem.steady_state, 1.0))
+        yield from first_rates(engine, *prepared)
 
     def _empty(self, samples: int, status: Status) -> Outcome:
         zeros = partial(torch.zeros, device=self.mu.device)
