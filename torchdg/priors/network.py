@@ -99,7 +99,7 @@ class Perceptron(Network):
         return hidden
 
     def _map_by_sigmoid(self, hidden: Columns) -> Columns:
-        """tanh x = 2σ(2x) − 1, which takes a CPU a third of the time. The weights take in the factors."""
+        """tanh x = 2σ(2x) − 1, which takes a CPU about half the time. The weights take in the factors."""
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             weight, bias, is_hidden = weight.to(hidden), bias.to(hidden), layer < len(self.weights) - 1
             weight, bias = (2 * weight, bias - weight.sum(dim=1)) if layer else (weight, bias)

@@ -173,7 +173,7 @@ METHODS = {
             (1 / 10, {9: 3 / 5, 5: 9 / 10}),
         ),
     ),
-    # Not strong-stability-preserving, but on DG it goes a quarter further for each stage. Niegemann, Diehl and Busch
+    # Not strong-stability-preserving, but on DG it goes a fifth further for each stage. Niegemann, Diehl and Busch
     # (2012), doi:10.1016/j.jcp.2011.09.003.
     "lsrk144": LowStorage(
         "lsrk144",
