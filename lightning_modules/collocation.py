@@ -15,10 +15,10 @@ from lightning_modules.checkpoints import plain
 from lightning_modules.losses import TARGET, Batch, Loss, Points
 from torchdg._utils.limits import MAX_SEED, check_choice, check_integer
 from torchdg.dg.boundaries import SIDES
-from torchdg.equations.point import AXES, Point
+from torchdg.equations.point import AXES, Point, values_of
 from torchdg.errors import InputError, NoSteadyStateError
 from torchdg.priors.prior import Prior
-from torchdg.problems.definition import at_anchor, boundary_fields, extents_of, steady_fields
+from torchdg.problems.definition import at_anchor, boundary_fields, extents_of, geometry_of, steady_fields
 from torchdg.problems.reference import ReferenceSolution
 from torchdg.problems.unsteady import Unsteady
 
@@ -139,11 +139,15 @@ class Collocation(LightningDataModule):
                 batch |= self._on_boundaries(generator, counts[term])
             else:
                 points = self._anywhere(generator, counts[term])
-                batch[term] = self._on_boundary(points, generator) if term == "boundary" else points
+                batch[term] = self._on_boundary(points, generator) if term == "boundary" else self._mapped(points)
         return batch
 
     def _anywhere(self, generator: np.random.Generator, count: int) -> Points:
+        """In the problem's `domain`, before any mapping."""
         return self._parameters(generator, count) | self._coordinates(generator, (count,))
+
+    def _mapped(self, points: Points) -> Points:
+        return values_of(geometry_of(self.problem).mapped(Point(points)))
 
     def _on_boundaries(self, generator: np.random.Generator, count: int) -> Batch:
         assert self.trainer is not None
@@ -154,7 +158,7 @@ class Collocation(LightningDataModule):
             )
             points[AXES[axis]].fill_(self.problem.intervals[axis][side])
         if isinstance(self.reference, Unsteady):
-            points = self._anywhere(generator, max(count // 2, self.trainer.world_size))
+            points = self._mapped(self._anywhere(generator, max(count // 2, self.trainer.world_size)))
             points["t"].zero_()
             batch["boundary/start"] = self._with_targets(points, self.reference.initial_values(Point(points)))
         return batch
@@ -178,6 +182,7 @@ class Collocation(LightningDataModule):
         side = torch.from_numpy(generator.integers(4, size=len(points["x"])))
         for index, end in enumerate(end for interval in self.problem.intervals for end in interval):
             points[AXES[index // 2]] = torch.where(side == index, end, points[AXES[index // 2]])
+        points = self._mapped(points)
         return self._with_targets(points, steady_fields(self.problem, Point(points)))
 
     def _reference_pool(self, stream: int, samples: int, count: int) -> Points:
@@ -190,8 +195,8 @@ class Collocation(LightningDataModule):
             described = self.problem.parameters.describe([float(value) for value in sample.values()])
             reason = self.problem.why_no_steady_state(Point(sample))
             raise NoSteadyStateError(f"part of the box has no one steady state to learn, as at {described}: {reason}")
-        coordinates = self._coordinates(generator, (per_sample, samples))
-        points = self._with_targets(points | coordinates, steady_fields(self.problem, at.replace(**coordinates)))
+        at = geometry_of(self.problem).mapped(at.replace(**self._coordinates(generator, (per_sample, samples))))
+        points = self._with_targets(values_of(at), steady_fields(self.problem, at))
         return {name: value.expand(per_sample, samples).flatten() for name, value in points.items()}
 
     def _pool_in_time(self, stream: int, samples: int, count: int) -> Points:
@@ -199,7 +204,7 @@ class Collocation(LightningDataModule):
         generator, groups, size = self._generator(stream), [], math.ceil(samples / _GROUPS)
         side = math.ceil(2 * math.sqrt(count / samples))
         for _ in range(min(_GROUPS, samples)):
-            points = self._parameters(generator, size) | self._coordinates(generator, (side, 1))
+            points = self._mapped(self._parameters(generator, size) | self._coordinates(generator, (side, 1)))
             points["t"] = points["t"][:, None]
             u = self.reference.values(Point(points))
             for (row,) in (~torch.stack(u).isfinite().flatten(0, 2).all(dim=0)).nonzero()[:1].tolist():

@@ -18,13 +18,14 @@ from lightning_modules.levenberg_marquardt import LeastSquares, Residuals, Weigh
 from lightning_modules.tape import Inputs, NamedWeights, Tape, tape_of
 from torchdg._utils.limits import check_number
 from torchdg.dg.boundaries import SIDES, Periodic, checked_ghost, prescribed_values
-from torchdg.equations.base import with_fields
-from torchdg.equations.calculus import Pointwise
+from torchdg.equations.base import Gradient, is_viscous, with_fields
+from torchdg.equations.calculus import Pointwise, with_gradient
+from torchdg.equations.mapped import along_frame
 from torchdg.equations.point import AXES, Point, State, as_field, expand
 from torchdg.errors import InputError
 from torchdg.priors.prior import Prior, with_potentials
 from torchdg.problems.base import reference_of
-from torchdg.problems.definition import has_own
+from torchdg.problems.definition import equation_across_boundaries, geometry_of, has_own
 from torchdg.problems.reference import Scales
 
 Points = dict[str, Float[Tensor, " point"]]
@@ -53,10 +54,10 @@ def _residual(prior: Prior, outputs: Pointwise, at: Point) -> State:
 
 
 class ResidualMisfit:
-    """For a residual that needs only the state and its slopes at each point, as the derived one does."""
+    """For a residual that needs only the state and its derivatives at each point, as the derived one does."""
 
     def __init__(self, prior: Prior, points: Points) -> None:
-        self.prior, self.inputs = prior, Inputs.of(prior, point_of(points), with_slopes=True)
+        self.prior, self.inputs = prior, Inputs.of(prior, point_of(points), 1 + is_viscous(prior.problem.equation))
 
     def __call__(self, tape: Tape) -> State:
         return expand(list(_residual(self.prior, tape.outputs(self.inputs), self.inputs.at)), self.inputs.at)
@@ -64,7 +65,7 @@ class ResidualMisfit:
 
 class TargetMisfit:
     def __init__(self, prior: Prior, scales: Scales, points: Points) -> None:
-        self.inputs, self.sizes = Inputs.of(prior, point_of(points), with_slopes=False), scales.size
+        self.inputs, self.sizes = Inputs.of(prior, point_of(points)), scales.size
         self.targets = [points.get(TARGET + name) for name in prior.problem.equation.variables]
 
     def __call__(self, tape: Tape) -> State:
@@ -73,28 +74,59 @@ class TargetMisfit:
 
 
 class BoundaryMisfit:
-    """A condition is met where the state that it puts outside is the one inside."""
+    """A condition is met where the state that it puts outside is the one inside, and so is its viscous flux.
+
+    The `points` are on a side of the problem's `domain`, before any mapping.
+    """
 
     def __init__(self, prior: Prior, scales: Scales, side: str, points: Points) -> None:
-        problem, face, at = prior.problem, SIDES[side], point_of(points)
-        self.equation, self.boundary, self.face = problem.equation, reference_of(problem).conditions()[face], face
-        self.inputs, self.sizes, self.opposite = Inputs.of(prior, at, with_slopes=False), scales.size, None
+        problem, face, given, geometry = prior.problem, SIDES[side], point_of(points), geometry_of(prior.problem)
+        self.equation, self.boundary = equation_across_boundaries(problem), reference_of(problem).conditions()[face]
+        self.face, self.scales, self.lengths, order = face, scales, geometry.lengths, int(is_viscous(self.equation))
+        self.inputs, self.opposite = Inputs.of(prior, geometry.mapped(given), order), None
         if isinstance(self.boundary, Periodic):
-            end = torch.full_like(at.x, problem.intervals[face[0]][1 - face[1]])
-            self.opposite = Inputs.of(prior, at.replace(**{AXES[face[0]]: end}), with_slopes=False)
-        at, values = with_fields(self.equation, at), partial(prescribed_values, self.boundary, self.equation)
+            end = torch.full_like(given.x, problem.intervals[face[0]][1 - face[1]])
+            self.opposite = Inputs.of(prior, geometry.mapped(given.replace(**{AXES[face[0]]: end})), order)
+        at = with_fields(self.equation, geometry.on_boundary(given, face))
+        values = partial(prescribed_values, self.boundary, self.equation)
         self.data = values(at, problem.steady_state)
         first = at.replace(t=as_field(0.0, at))
         data = values(first, problem.steady_state) if problem.prior_depends_on_time else self.data
         self.at = at.replace(**self.boundary.fields(self.equation, data, first, face))
 
     def __call__(self, tape: Tape) -> State:
-        inside = expand(tape.state(self.inputs)(self.inputs.at), self.at)
+        inside, gradient = self._state(tape, self.inputs)
         if self.opposite is None:
-            outside = checked_ghost(self.boundary, self.equation, inside, self.data, self.at, self.face)
+            outside, beyond = checked_ghost(self.boundary, self.equation, inside, self.data, self.at, self.face), None
         else:
-            outside = tape.state(self.opposite)(self.opposite.at)
-        return tuple((ghost - u) / size for ghost, u, size in zip(outside, inside, self.sizes, strict=True))
+            outside, beyond = self._state(tape, self.opposite)
+        misfits = tuple((ghost - u) / size for ghost, u, size in zip(outside, inside, self.scales.size, strict=True))
+        return (*misfits, *self._viscous(inside, gradient, beyond)) if gradient else misfits
+
+    def _state(self, tape: Tape, inputs: Inputs) -> tuple[State, Gradient]:
+        """With its slopes across the boundary and along it, if the equation needs them."""
+        if not is_viscous(self.equation):
+            return expand(tape.state(inputs)(inputs.at), self.at), ()
+        u, gradient = with_gradient(tape.state(inputs), inputs.at, self.lengths)
+        return expand(u, self.at), along_frame(gradient, self.at)
+
+    def _viscous(self, inside: State, gradient: Gradient, beyond: Gradient | None) -> State:
+        """A value that is not met counts as a slope across the boundary, as in the scheme."""
+        equation, at, (axis, side), length = self.equation, self.at, self.face, min(self.lengths)
+        if beyond is not None:
+            u, wanted = inside, equation.viscous_flux(inside, beyond, at, axis)
+        else:
+            u = expand(self.boundary.viscous_state(equation, inside, self.data, at, self.face), at)
+            columns = zip(gradient[axis], u, inside, strict=True)
+            across = tuple(slope + (2 * side - 1) * (value - own) / length for slope, value, own in columns)
+            lifted = [across if other == axis else slopes for other, slopes in enumerate(gradient)]
+            wanted = self.boundary.viscous_flux(equation, u, lifted, self.data, at, self.face)
+        diffusivity = as_field(equation.diffusivity(u, at), at)
+        rates = (kappa * diffusivity.where(diffusivity > 0, 1.0) for kappa in equation.capacity_functions(at))
+        columns_of_fluxes = zip(
+            wanted, equation.viscous_flux(u, gradient, at, axis), rates, self.scales.size, strict=True
+        )
+        return expand([(given - own) * length / (rate * size) for given, own, rate, size in columns_of_fluxes], at)
 
 
 class _Rows(NamedTuple):
@@ -116,12 +148,14 @@ class Loss:
         self.weights = {term: weight for term, weight in checked.items() if weight > 0}
         if not self.weights:
             raise InputError("every loss has the weight zero: raise residual_weight or data_weight")
-        self._is_first_order = None if has_own(prior.problem, "residual") else True
+        # A tape has no third derivatives.
+        is_beyond_tape = prior.has_potentials and is_viscous(prior.problem.equation)
+        self._is_taped = False if is_beyond_tape else None if has_own(prior.problem, "residual") else True
         self._memory = torch.empty(0)
 
     @property
     def needs_function_transforms(self) -> bool:
-        return self._is_first_order is False
+        return self._is_taped is False
 
     def misfits(self, batch: Batch, prior: Prior | None = None) -> dict[str, Float[Tensor, "component point"]]:
         """By group. `prior` has other weights for the same network."""
@@ -184,9 +218,9 @@ class Loss:
         if group != "residual":
             return TargetMisfit(self.prior, self.scales, points)
         general = _GeneralResidual(self.prior, points)
-        if self._is_first_order is None:
-            self._is_first_order = _agree(ResidualMisfit(self.prior, points), general, self.prior)
-        return ResidualMisfit(self.prior, points) if self._is_first_order else general
+        if self._is_taped is None:
+            self._is_taped = _agree(ResidualMisfit(self.prior, points), general, self.prior)
+        return ResidualMisfit(self.prior, points) if self._is_taped else general
 
 
 def term_of(group: str) -> str:

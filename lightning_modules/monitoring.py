@@ -18,6 +18,7 @@ from torchdg._utils.transfers import implicit_transfers
 from torchdg.equations.point import AXES, as_field, expand
 from torchdg.errors import InputError, TorchDGWarning
 from torchdg.priors.prior import Prior
+from torchdg.problems.definition import geometry_of
 from torchdg.problems.parameters import MOST_SHOWN, ensemble, survey
 from torchdg.problems.reference import ReferenceSolution
 from torchdg.studies.gains import GainStatistics, gain_statistics
@@ -97,7 +98,7 @@ def _draw(prior: Prior, reference: ReferenceSolution) -> Figure:
     problem, device = prior.problem, prior.network.input_centre.device
     mu = survey(problem.parameters)[[0, 1, 2, min(16, 2 ** len(problem.parameters))]].to(device)
     lines = [torch.linspace(*bounds, 200, dtype=torch.float64, device=device)[:, None] for bounds in problem.intervals]
-    at = ensemble(problem.parameters, mu).replace(**dict(zip(AXES, lines, strict=False)))
+    at = geometry_of(problem).mapped(ensemble(problem.parameters, mu).replace(**dict(zip(AXES, lines, strict=False))))
     at = at if prior.final_time is None else at.replace(t=as_field(prior.final_time, at))
     with implicit_transfers(device):
         values, exact = (torch.stack(u).cpu().numpy() for u in (expand(prior(at), at), reference.values(at)))

@@ -29,8 +29,8 @@ class Inputs(NamedTuple):
     streams: Streams
 
     @classmethod
-    def of(cls, prior: Prior, at: Point, *, with_slopes: bool) -> "Inputs":
-        """Enough for the prior's values, or for its slopes too."""
+    def of(cls, prior: Prior, at: Point, order: int = 0) -> "Inputs":
+        """Enough for the prior's derivatives up to that order. With potentials, they take one more."""
         extents = extents_of(prior.problem)
 
         def derivative(names: tuple[str, ...], at: Point) -> State:
@@ -39,8 +39,10 @@ class Inputs(NamedTuple):
             (low, high), axis = extents[names[0]], COORDINATES.index(names[0])
             return derivative_by_any_means(partial(derivative, names[1:]), at, axis, high - low)[1]
 
-        orders = range(1 + with_slopes + prior.has_potentials)
-        wanted = [names for order in orders for names in combinations_with_replacement(extents, order)]
+        orders = range(1 + order + prior.has_potentials)
+        wanted = [names for count in orders for names in combinations_with_replacement(extents, count)]
+        if not prior.has_potentials:  # no law has a second derivative in time
+            wanted = [names for names in wanted if len(names) < 2 or "t" not in names]
         found = {names: torch.stack(expand(derivative(names, at), at)) for names in wanted}
         centre, radius = prior.network.input_centre[:, None], prior.network.input_radius[:, None]
         return cls(at, {names: (values if names else values - centre) / radius for names, values in found.items()})
@@ -72,7 +74,7 @@ class Tape(ABC):
         return outputs
 
     def state(self, inputs: Inputs) -> Pointwise:
-        """The prior at these points; and, if the inputs have slopes, to first order about them."""
+        """The prior at these points; and, to the order of the inputs, about them."""
         return partial(self.prior.from_outputs, self.outputs(inputs))
 
     @abstractmethod

@@ -3,6 +3,8 @@
 from .catalog import get_problem as get_problem
 from .dg.boundaries import Boundary as Boundary
 from .dg.boundaries import Dirichlet as Dirichlet
+from .dg.boundaries import Neumann as Neumann
+from .dg.boundaries import NoSlipWall as NoSlipWall
 from .dg.boundaries import Periodic as Periodic
 from .dg.boundaries import Wall as Wall
 from .dg.boundaries import ZeroGradient as ZeroGradient
@@ -24,6 +26,9 @@ from .models.euler import Euler as Euler
 from .models.euler_poisson import EulerPoisson as EulerPoisson
 from .models.mhd.equation import MHD as MHD
 from .models.mhd.equation import ConductingWall as ConductingWall
+from .models.navier_stokes import AdiabaticWall as AdiabaticWall
+from .models.navier_stokes import IsothermalWall as IsothermalWall
+from .models.navier_stokes import NavierStokes as NavierStokes
 from .models.shallow_water.equation import InflowDischarge as InflowDischarge
 from .models.shallow_water.equation import OutflowDepth as OutflowDepth
 from .models.shallow_water.equation import ShallowWater as ShallowWater

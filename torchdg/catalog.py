@@ -33,6 +33,7 @@ BUILT_IN = {
     "atmosphere": "euler.Atmosphere",
     "warm-bubble": "euler.WarmBubble",
     "tokamak": "mhd.tokamak.Tokamak",
+    "tokamak-d-shaped": "mhd.tokamak.DShapedTokamak",
 }
 
 

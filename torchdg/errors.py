@@ -35,7 +35,7 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:
 
 
 class Status(IntEnum):
-    """How a sample's run ended. With the last three, the sample is frozen in its last admissible state.
+    """How a sample's run ended. With the last four, the sample is frozen in its last admissible state.
 
     Attributes:
         OK: It reached the final time.
@@ -43,6 +43,7 @@ class Status(IntEnum):
         INADMISSIBLE: One of the equation's `positive` quantities fell to zero.
         BLEW_UP: A value grew without bound, or was not finite.
         STALLED: Its waves became so fast that it would pass the limit on time steps.
+        NOT_CONVERGED: Newton's method found no solution for its stiff source, even in the shortest time step.
     """
 
     OK = 0
@@ -50,6 +51,7 @@ class Status(IntEnum):
     INADMISSIBLE = 2
     BLEW_UP = 3
     STALLED = 4
+    NOT_CONVERGED = 5
 
     @property
     def explanation(self) -> str:
@@ -61,4 +63,6 @@ class Status(IntEnum):
             Status.BLEW_UP: "blew up: a value grows without bound, or is not finite. Check the data, "
             "use the limiters, or lower the CFL number",
             Status.STALLED: "stalled: its waves are so fast that it would pass the limit on time steps",
+            Status.NOT_CONVERGED: "did not converge: Newton's method failed on the stiff source. That must be smooth "
+            "in the state, and may grow only at a rate that a time step can follow",
         }[self]

@@ -14,6 +14,7 @@ from torchdg._utils.files import PathLike
 from torchdg._utils.limits import check_bytes, check_choice
 from torchdg._utils.transfers import implicit_transfers
 from torchdg.dg.evaluation import Scattered
+from torchdg.dg.mesh import Mesh
 from torchdg.dg.norms import NORMS, Norm
 from torchdg.dg.scheme import Balance
 from torchdg.ensembles.solving import Solve
@@ -23,8 +24,8 @@ from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError, Status
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import explanation
-from torchdg.problems.definition import has_own
-from torchdg.problems.outputs import Gauges, Reading, coordinates_of, gauges_of, grid_axes, grid_points, legend_of
+from torchdg.problems.definition import geometry_of, has_own
+from torchdg.problems.outputs import Gauges, Grid, Reading, coordinates_of, corners_of, gauges_of, grid_axes, legend_of
 from torchdg.problems.parameters import columns, ensemble
 from torchdg.timestepping.batching import ranges
 from torchdg.timestepping.engine import Engine
@@ -33,7 +34,9 @@ from torchdg.writers.results import SOLUTION_SUFFIXES, check_result_path, save_h
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Moments = Sequence[int] | slice
 
+_ALL = slice(None)
 _VALUES_PER_PASS = 2_000_000  # samples × points that are evaluated at once
 _NO_STATES = "this solution kept only its peaks, and its history at its gauges. For more, solve with keep_states=True"
 _MOST_FRAMES = 200
@@ -110,13 +113,13 @@ class Solution:
         """The values at the final time.
 
         Args:
-            x: The points: [point] in 1D, and [point, 2] in 2D.
+            x: The points: [point] in 1D, and [point, 2] in 2D; or there each sample's own, [sample, point, 2].
 
         Returns:
-            [sample, variable, point].
+            [sample, variable, point]. Where the shape depends on μ, they are NaN outside a sample's own domain.
 
         Raises:
-            InputError: If a point is outside the domain, or the solve did not keep its states there.
+            InputError: If a point is outside every sample's domain, or the solve did not keep its states there.
         """
         return self._evaluate(x, slice(-1, None))[:, 0]
 
@@ -152,7 +155,7 @@ class Solution:
     def cell_averages(self) -> Float[Tensor, "sample time variable *cell"]:
         """Returns the means that the scheme conserves, weighted by any capacity, as [sample, time, variable, *cell]."""
         assembler, points = self._engine.assembler, self._engine.mesh.size * self._engine.operator.element.nodes
-        return self._by_part(lambda at, c, time: assembler.at_time(time).averages(at, c), points)
+        return self._by_part(lambda at, c, time, _: assembler.at_time(time).averages(at, c), points)
 
     def volume_balance(self) -> Balance:
         """The account of the conserved volume.
@@ -194,7 +197,7 @@ class Solution:
                 )
             reference = self._problem.exact_solution
 
-        def distance(at: Point, c: Tensor, time: Tensor) -> Tensor:
+        def distance(at: Point, c: Tensor, time: Tensor, rows: slice) -> Tensor:
             function = self._problem.steady_state if reference is None else lambda at: reference(at.replace(t=time))
             return measure.of_error(at, c, function, time)
 
@@ -206,7 +209,8 @@ class Solution:
 
         Args:
             path: A `.csv`, `.npz`, `.nc` or, in 2D, a `.tif` file.
-            x: The points, or in 2D a pair of axes. By default q+1 evenly spread points per cell and axis.
+            x: The points, or in 2D a pair of axes. By default q+1 evenly spread points per cell and axis, which
+                follow a curved mesh. On given axes, the values outside a curved domain are NaN.
 
         Raises:
             InputError: If the format is unknown, or the file cannot be written.
@@ -276,9 +280,9 @@ class Solution:
     def _picture(
         self, gauges: Gauges, moments: Sequence[int], show: str | Sequence[str] | None, deviation: bool
     ) -> Picture:
-        problem, axes = self._problem, grid_axes(None, self._engine.mesh, self._engine.operator.element.degree)
-        reading = self._reading(np.array(list(gauges.values())) if gauges else grid_points(axes), list(moments))
-        shape = [len(gauges)] if gauges else [len(line) for line in axes]
+        problem, grid, degree = self._problem, self._grid(None), self._engine.operator.element.degree
+        reading = self._reading(np.array(list(gauges.values())) if gauges else grid.points, list(moments))
+        shape = [len(gauges)] if gauges else grid.shape
         fields = {name: field.cpu() for name, field in reading.fields().items()}
 
         def values(name: str, is_deviation: bool = False) -> Float[np.ndarray, "sample time *point"]:
@@ -293,23 +297,24 @@ class Solution:
         return Picture(
             title=problem.name,
             legend=legend_of(problem),
-            axes=dict(zip(AXES, axes, strict=False)),
+            axes=grid.axes,
             gauges=list(gauges),
             times=self.times.cpu().numpy()[list(moments)],
             shown=[Shown(name, flag, values(name, flag)) for name, flag in wanted],
             backdrop=style.backdrop(fields, values) if has_backdrop else Backdrop(),
+            corners=corners_of(self._engine.mesh, degree + 1, ensemble(problem.parameters, self.mu[self.ok])),
         )
 
     @torch.no_grad()
     def _on_grid(self, x: Any) -> GriddedSolution:
-        problem, axes = self._problem, grid_axes(x, self._engine.mesh, self._engine.operator.element.degree)
-        shape, arrays = [len(line) for line in axes], self._arrays(grid_points(axes))
-        fields = {name: field.reshape(*field.shape[:-1], *shape) for name, field in arrays.items()}
+        problem, grid = self._problem, self._grid(x)
+        arrays = self._arrays(grid.points, may_be_outside=True)
+        fields = {name: field.reshape(*field.shape[:-1], *grid.shape) for name, field in arrays.items()}
         return GriddedSolution(
             legend=legend_of(problem),
             problem=problem.name,
             parameters=columns(problem.parameters, self.mu),
-            axes=dict(zip(AXES, axes, strict=False)),
+            axes=grid.axes,
             times=self.times.cpu().numpy(),
             fields=fields,
             status=self.status.cpu().numpy(),
@@ -317,39 +322,62 @@ class Solution:
             start=problem.case_details.start,
             crs=problem.case_details.crs,
             balance=self._balance.arrays(legend_of(problem)) if self._balance else {},
+            positions=grid.positions(),
         )
 
     @_with_transfers
-    def _arrays(self, x: Any) -> dict[str, Float[np.ndarray, "... point"]]:
-        return {name: field.cpu().numpy() for name, field in self._reading(x).results().items()}
+    def _grid(self, x: Any) -> Grid:
+        mesh = self._engine.mesh
+        lines = grid_axes(x, mesh, self._engine.operator.element.degree)
+        return Grid.of(mesh if x is None else Mesh(mesh.edges), lines, ensemble(self._problem.parameters, self.mu))
 
-    def _reading(self, x: Any, moments: Sequence[int] | slice = slice(None)) -> Reading:
-        engine, lines = self._engine, coordinates_of(x, self._engine.mesh.dimension, self.device)
-        at = ensemble(self._problem.parameters, self.mu)
-        fields = engine.assembler.fields_at(at, Scattered(engine.mesh, engine.operator.element, lines))
-        at = at.replace(**{name: field[0] if field.ndim > 2 else field for name, field in fields.items()})
-        at = at.replace(**{name: line[:, None] for name, line in zip(AXES, lines, strict=False)})
-        history = self._evaluate(x, moments)
+    @_with_transfers
+    def _arrays(self, x: Any, *, may_be_outside: bool = False) -> dict[str, Float[np.ndarray, "... point"]]:
+        reading = self._reading(x, may_be_outside=may_be_outside)
+        return {name: field.cpu().numpy() for name, field in reading.results().items()}
+
+    def _reading(self, x: Any, moments: Moments = _ALL, *, may_be_outside: bool = False) -> Reading:
+        engine, at = self._engine, ensemble(self._problem.parameters, self.mu)
+        lines = coordinates_of(x, engine.mesh.dimension, self.device, len(self.mu))
+        places = Scattered(engine.mesh, engine.operator.element, lines, at)
+        fields = engine.assembler.fields_at(at, places)
+        at = places.placed(
+            at.replace(**{name: field[0] if field.ndim > 2 else field for name, field in fields.items()})
+        )
+        history = self._evaluate(x, moments, may_be_outside=may_be_outside)
         return Reading(self._problem, history, at.replace(t=self.times[moments][:, None, None]))
 
-    def _evaluate(self, x: Any, moments: Sequence[int] | slice) -> Float[Tensor, "sample time variable point"]:
+    def _evaluate(
+        self, x: Any, moments: Moments, *, may_be_outside: bool = False
+    ) -> Float[Tensor, "sample time variable point"]:
         engine, operator = self._engine, self._engine.operator
-        coordinates = coordinates_of(x, engine.mesh.dimension, self.mu.device)
+        coordinates = coordinates_of(x, engine.mesh.dimension, self.mu.device, len(self.mu))
         if not self._has_states:
             return self._kept[moments][:, :, self._gauges_at(coordinates)].movedim(-1, 0)
         size = 8.0 * len(self.mu) * len(self.times[moments]) * len(operator.spaces) * len(coordinates[0])
         check_bytes("the values", size, "ask for fewer points")
-        points = Scattered(engine.mesh, operator.element, coordinates)
+        found: dict[int, Scattered] = {}
+        is_inside = self.mu.new_zeros(len(coordinates[0]), dtype=torch.bool)
+        is_shared = coordinates[0].ndim == 1 and not geometry_of(self._problem).depends_on_mu
 
-        def values(at: Point, c: Tensor, time: Tensor) -> Tensor:
-            return torch.cat(list(engine.assembler.at_time(time).evaluate(at, c, points)))
+        def values(at: Point, c: Tensor, time: Tensor, rows: slice) -> Tensor:
+            if (key := 0 if is_shared else rows.start) not in found:
+                lines = [line if line.ndim == 1 else line[:, rows] for line in coordinates]
+                found.clear()
+                found[key] = Scattered(engine.mesh, operator.element, lines, at)
+                is_inside.logical_or_(found[key].is_inside.any(dim=1))
+            return torch.cat(list(engine.assembler.at_time(time).evaluate(at, c, found[key])))
 
-        return self._by_part(values, len(coordinates[0]), moments)
+        history = self._by_part(values, len(coordinates[0]), moments)
+        for (point,) in () if may_be_outside else (~is_inside).nonzero()[:1].tolist():
+            place = (float(line.detach()[point].flatten()[0]) for line in coordinates)
+            raise InputError("the point x = {:g}, y = {:g} is outside the domain".format(*place))
+        return history
 
     def _gauges_at(self, coordinates: Sequence[Float[Tensor, " point"]]) -> list[int]:
         kept = list(self._tracker.request.gauges.values()) if self._tracker else []
         places = list(zip(*(line.tolist() for line in coordinates), strict=True))
-        if not set(places) <= set(kept):
+        if coordinates[0].ndim > 1 or not set(places) <= set(kept):
             raise InputError(_NO_STATES)
         return [kept.index(place) for place in places]
 
@@ -361,12 +389,9 @@ class Solution:
 
     @_with_transfers
     def _by_part(
-        self,
-        function: Callable[[Point, Tensor, Tensor], Tensor],
-        points: int,
-        moments: Sequence[int] | slice = slice(None),
+        self, function: Callable[[Point, Tensor, Tensor, slice], Tensor], points: int, moments: Moments = _ALL
     ) -> Tensor:
-        """`function(at, c, time)` at each time, for a few samples at a time, with the sample axis put first."""
+        """`function(at, c, time, rows)` at each time, for a few samples at a time, with the sample axis put first."""
         coefficients, times = self._coefficients[moments], self.times[moments]
         # Each part's coefficients are copied, which for a gauge on a large mesh is the most of the work.
         parts, size = [], max(1, points, len(self._problem.breakpoints), coefficients[..., 0].numel() // 10)
@@ -377,7 +402,7 @@ class Solution:
             surrogate = self.mu[self.status.ne(Status.NO_STEADY_STATE).int().argmax()].detach()
             at = ensemble(self._problem.parameters, torch.where(lacking, surrogate, self.mu[rows]))
             valid = torch.where(lacking[:, 0], 0.0, coefficients[..., rows].double())
-            values = torch.stack([function(at, c, t) for c, t in zip(valid, times, strict=True)])
+            values = torch.stack([function(at, c, t, rows) for c, t in zip(valid, times, strict=True)])
             parts.append(torch.where(lacking[:, 0], torch.nan, values).movedim(-1, 0))
         return torch.cat(parts).to(self._engine.dtype)
 

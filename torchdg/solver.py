@@ -28,14 +28,14 @@ from torchdg.dg.mesh import Mesh
 from torchdg.ensembles.runner import run_in_chunks
 from torchdg.ensembles.solving import Solve
 from torchdg.ensembles.tracking import Request, Track, Tracker
-from torchdg.equations.point import AXES, AtTime, Point, StateFunction
+from torchdg.equations.point import AXES, AtTime, StateFunction
 from torchdg.errors import InputError
 from torchdg.priors.prior import Prior
 from torchdg.priors.selection import PriorChoice
 from torchdg.problems.base import Problem, reference_of, steady_state_of
 from torchdg.problems.checks import check_definition, check_form, check_speeds, check_steadiness
-from torchdg.problems.definition import Interval, has_own
-from torchdg.problems.parameters import Samples
+from torchdg.problems.definition import Interval, geometry_of, has_own
+from torchdg.problems.parameters import Samples, ensemble
 from torchdg.solution import Solution
 from torchdg.timestepping.batching import chunk_size
 from torchdg.timestepping.devices import built_for, gpu_pays, may_move
@@ -51,7 +51,7 @@ _NEARBY = 0.2  # of a parameter; empirical: samples so near those of an earlier 
 _BUILT_FROM = (
     "equation", "parameters", "anchor", "breakpoints", "steady_state", "steady_jumps", "boundary_value", "cells",
     "enriched_nodes", "default_degree", "default_flux", "default_limiters", "scheme_type", "takes_paper_step",
-    "prior_depends_on_time", "exact_solution",
+    "prior_depends_on_time", "exact_solution", "mapping",
 )  # fmt: skip
 
 
@@ -77,7 +77,7 @@ class Solver:
         limiters: Any of `shock`, `front`, `positivity` and a `Limiter`. By default the problem's `default_limiters`.
         shock_threshold: The TVB constant M. The first two limiters keep overshoots of up to M·Δx².
         integrator: `euler`, `ssprk2`, `ssprk53`, `ssprk104`, `lsrk144` or a `ButcherTableau`. By default one of order
-            q+1, up to 4.
+            q+1, up to 4. A stiff source takes `imex2` or `imex3`.
         cfl: Δt = cfl · C_RK / max Σ(λ/Δx), for each sample at each step. By default the step is 0.9 of the
             longest that is stable; the paper's problems take 0.1, or 1.6/(q+1)² past q = 3.
         max_step: A bound on Δt.
@@ -163,10 +163,12 @@ class Solver:
 
     @property
     def nodes(self) -> Float[Tensor, "point *axis"]:
-        """The quadrature points, cell by cell: [point] in 1D and [point, 2] in 2D."""
+        """The quadrature points, cell by cell: [point] in 1D and [point, 2] in 2D. They must not depend on μ."""
         self._refresh()
-        engine, origin = (self._engine, Point({"t": torch.zeros((), dtype=torch.float64, device=self._engine.device)}))
-        at = engine.mesh.place(origin, engine.operator.element.rule.nodes)
+        engine, box = self._engine, self.problem.parameters
+        if geometry_of(self.problem).depends_on_mu:
+            raise InputError(f"the nodes of {self.problem.name} depend on μ. Give initial data as a function of `at`")
+        at = engine.mesh.place(ensemble(box, box.centre().to(engine.device)), engine.operator.element.rule.nodes)
         axes = torch.broadcast_tensors(*(at[name] for name in AXES[: engine.mesh.dimension]))
         return torch.cat(axes, dim=-1).movedim(0, -2).flatten(0, -2).squeeze(-1)
 

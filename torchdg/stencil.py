@@ -1,4 +1,4 @@
-"""The operations by which the scheme looks beyond one cell. All else in it acts on each cell or face alone.
+"""The operations by which the scheme looks beyond one cell, or differentiates. All else is arithmetic on one cell.
 
 Here they are plain torch. The kernel generator gives its symbolic tensors their own version of each.
 """
@@ -69,6 +69,14 @@ def stored(values: Tensor) -> Tensor:
 def shared_call(values: Dense, function: Callable[[Dense, Arguments], Dense], arguments: Arguments) -> Dense:
     """`function(values, arguments)`. All such calls share their kernels, so it must close over no tensor."""
     return function(values, arguments)
+
+
+@singledispatch
+def with_jacobian(values: Dense, function: Callable[[Dense], Dense], results: int) -> tuple[Dense, list[Dense]]:
+    """Of a function of [argument, ...] to [result, ...] that is pointwise in the other axes; and each row of that."""
+    found, pull_back, *_ = torch.func.vjp(function, values)
+    seeds = torch.eye(results).to(found).view(results, results, *[1] * (found.ndim - 1))
+    return found, [pull_back(seed.expand_as(found))[0] for seed in seeds]
 
 
 def of_each_cell(on_faces: Dense, face: Face) -> Dense:

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdg._utils.snapshot import OURS, global_names, instructions_of, is_library
+from torchdg._utils.snapshot import OURS, global_names, instructions_of, is_left_alone, is_library
 
 _MOST_NUMBERS = 100_000  # in one array, of which a copy is kept; beside more, the time saved is nothing
 _IMMUTABLE = (type(None), int, float, complex, str, bytes, range, Enum, np.generic, torch.dtype, torch.device)
@@ -96,7 +96,7 @@ class _Guards:
         return [*map(len, self._views), *map(_contents, self._arrays)]
 
     def _visit(self, thing: object) -> None:
-        if isinstance(thing, self._unchanging) or id(thing) in self._seen or getattr(type(thing), "is_cache", False):
+        if id(thing) in self._seen or is_left_alone(thing, self._unchanging):
             return
         self._seen[id(thing)] = thing
         for part in self._parts(thing):

@@ -30,13 +30,19 @@ def snapshot(thing: Thing, shared: tuple[type, ...] = ()) -> Thing:
         return cast(Thing, _Copier(shared).copy(thing))
 
 
+def is_left_alone(thing: object, shared: tuple[type, ...]) -> bool:
+    """A subclass of a shared type opts out by saying `reads_user_code`."""
+    is_shared = isinstance(thing, shared) and not getattr(type(thing), "reads_user_code", False)
+    return is_shared or getattr(type(thing), "is_cache", False)
+
+
 class _Copier:
     def __init__(self, shared: tuple[type, ...]) -> None:
         # Each original is kept beside its copy, so that its id is not used again.
         self.shared, self.copies = _UNCHANGING + shared, dict[int, tuple[object, object]]()
 
     def copy(self, thing: object) -> object:
-        if isinstance(thing, self.shared) or getattr(type(thing), "is_cache", False):
+        if is_left_alone(thing, self.shared):
             return thing
         if id(thing) not in self.copies:
             self.copies[id(thing)] = thing, self._new(thing)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdg import stencil
 from torchdg._utils.trees import map_tensors, tensors_of, with_tensors
+from torchdg.codegen.adjoint import pull_back
 from torchdg.codegen.graph import GenerationError, Graph, Node, post_order, with_arguments
 from torchdg.codegen.operations import Tracer
 from torchdg.codegen.program import (
@@ -262,6 +263,18 @@ def _confine(is_active: Symbolic, reach: int) -> None:
 @stencil.stored.register
 def _stored(values: Symbolic) -> Symbolic:
     return _recording_of(values).load(_recording_of(values).store(values), values.shape)
+
+
+@stencil.with_jacobian.register
+def _with_jacobian(values: Symbolic, function: Callable[[Tensor], Tensor], results: int) -> tuple[Tensor, list[Tensor]]:
+    # Loads are leaves, whatever else the function reads. No two points share one, so one pass serves them all.
+    recording, values = _recording_of(values), _stored(values)
+    found, leaves, rows = function(values), values.nodes(), list[Tensor]()
+    one, zero = (recording.constant(number, values.dtype) for number in (1, 0))
+    for row in found.unbind():
+        gradients = pull_back(dict.fromkeys(recording.nodes_of(row), one), set(leaves))
+        rows.append(values.holding([gradients.get(leaf, zero) for leaf in leaves], values.extent))
+    return found, rows
 
 
 @stencil.shared_call.register(Symbolic)

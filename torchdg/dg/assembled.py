@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.equations.point import Point, State
+from torchdg.equations.point import Point, State, values_of
 from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell
 
 Coefficients = Float[Tensor, "variable_mode *cell sample"]
@@ -74,11 +74,22 @@ class NonConvex(NamedTuple):
     """By axis."""
 
 
+class Stiffness(NamedTuple):
+    """Of a stiff source: the iterations of Newton's method, and the part of a prior's rate that no mode holds."""
+
+    iterations: int = 0
+    unresolved: Float[Tensor, "variable_node *cell sample"] | None = None
+
+
 class RateWeights(NamedTuple):
-    """How much a source's rate counts, beside its part in the paper's step; and in 2D the smaller of the two λ/Δx."""
+    """How much each counts in the CFL rate.
+
+    They are a source's rate, beside its part in the paper's step; in 2D the smaller of the two λ/Δx; and ν/Δx².
+    """
 
     source: float = 1.0
     slower_axis: float = 1.0
+    diffusion: float = 0.0
 
     def over_axes(self, rates: Sequence[Dense]) -> Dense:
         total = sum(rates[1:], rates[0])
@@ -114,6 +125,9 @@ class Assembled(NamedTuple):
     is_stiff: PerSample | None = None
     """1 for a sample in which that rate may outrun the waves. It is then estimated at each step."""
     rate_weights: RateWeights = RateWeights()
+    stiffness: Stiffness | None = None
+    one_sided: dict[Face, Fields] = {}  # noqa: RUF012
+    """For a viscous flux: the fields on one face of every cell, as that cell sees them."""
 
     def at_time(self, time: PerSample) -> "Assembled":
         """The same data, whose points have `at.t`."""
@@ -135,10 +149,13 @@ class Assembled(NamedTuple):
             return self.at_nodes()
         return Point(self.parameters | {name: of_each_cell(value, face) for name, value in self.faces[face[0]].items()})
 
-    def at_boundary(self, face: Face) -> Point:
+    def at_last_faces(self, face: Face) -> Point:
         """On one boundary of the domain."""
-        fields = {name: end_of(value, face) for name, value in self.faces[face[0]].items()}
-        return Point(self.parameters | fields | self.boundary_fields[face])
+        return Point(self.parameters | {name: end_of(value, face) for name, value in self.faces[face[0]].items()})
+
+    def at_boundary(self, face: Face) -> Point:
+        """The same, as its condition sees it."""
+        return Point(values_of(self.at_last_faces(face)) | self.boundary_fields[face])
 
     def prior(self, variable: int, face: Face | None) -> Dense | None:
         """At the same points as `at_each_cell`. None for a variable that has no prior."""

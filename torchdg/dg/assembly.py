@@ -23,17 +23,21 @@ from torchdg.dg.assembled import (
     OpenBoundary,
     Radius,
     SampledPrior,
+    Stiffness,
 )
 from torchdg.dg.bases import Load, Multiplicative, Polynomial
-from torchdg.dg.boundaries import ZeroGradient, prescribed_values, steady_values
+from torchdg.dg.boundaries import Extrapolation, ZeroGradient, prescribed_values, steady_values
 from torchdg.dg.cfl import estimates_source_rate, with_source_rate
 from torchdg.dg.element import Rule
 from torchdg.dg.evaluation import EvaluationData, OnRule, Places, read_values
 from torchdg.dg.fluxes import conserved, find_nonconvex
+from torchdg.dg.implicit import newton_iterations, unresolved_source
 from torchdg.dg.mesh import Mesh
 from torchdg.dg.open_boundaries import levelled, open_boundary, without_waves_near
 from torchdg.dg.operator import Operator, held_jumps
+from torchdg.equations.base import has_stiff_source, is_viscous
 from torchdg.equations.calculus import Sizes, natural_sizes
+from torchdg.equations.mapped import unit_frame
 from torchdg.equations.point import (
     AXES,
     AtTime,
@@ -112,10 +116,16 @@ class Assembler:
             capacities=tuple(map(self._capacity, self.operator.spaces, self.capacities(at), priors)),
             boundary_values=boundary_values,
             boundary_fields=boundary_fields,
+            one_sided={face: self._fields(at, face) for face in self.element.faces if is_viscous(self.equation)},
         )
+        for axis in filter(self.operator.is_periodic, axes):
+            self.mesh.check_periodic(at, self.element.rule, axis)
         if self.prior is not None and self.balances:
             steady = project(self.operator, self.sample(self.prior, "the prior", at), data)
-            data = data._replace(balance=self._unforced_rates(steady, data, steady.new_zeros(steady.shape[-1])))
+            rates = self._unforced.rates(steady, data._replace(boundary_values={}), steady.new_zeros(steady.shape[-1]))
+            data = data._replace(balance=rates)
+        if has_stiff_source(self.equation):
+            data = data._replace(stiffness=Stiffness(unresolved=self._unresolved_source(at, data)))
         return data._replace(jumps=self._jumps(at, data)) if self._has_jumps(at) else data
 
     def sample_ahead(self, at: Point, initial: StateFunction) -> None:
@@ -178,7 +188,7 @@ class Assembler:
         """With what depends on the state that a run starts from. `times` are its first, and where its data peak."""
         operator, equation = self.operator, self.equation
         faces = [face for face, boundary in operator.boundaries.items() if isinstance(boundary, ZeroGradient)]
-        if equation.convex and not (faces or limit or estimates_source_rate(equation)):
+        if equation.convex and not (faces or limit or estimates_source_rate(equation) or data.stiffness):
             return data
         with no_derivatives():
             nodal = operator.values(start, data)
@@ -186,6 +196,9 @@ class Assembler:
             data = data._replace(sizes=tuple(sizes.variables))
             if estimates_source_rate(equation):
                 data = with_source_rate(operator, nodal, data, times)
+            if data.stiffness:
+                iterations = newton_iterations(operator, nodal, data.at_time(times[0]))
+                data = data._replace(stiffness=data.stiffness._replace(iterations=iterations))
             if not equation.convex:
                 data = data._replace(nonconvex=self._nonconvex(start, data, times))
         if faces and limit:  # else the overshoot of a jump's projection would come in for ever
@@ -236,7 +249,7 @@ class Assembler:
         self, start: Coefficients, data: Assembled, times: Sequence[PerSample], sizes: Sizes, face: Face
     ) -> OpenBoundary:
         axis, operator = face[0], self.operator
-        across = dict.fromkeys([(axis, 0), (axis, 1)], ZeroGradient())
+        across = dict.fromkeys([(axis, 0), (axis, 1)], Extrapolation())
         unforced = replace(operator, boundaries={**operator.boundaries, **across})
         plain = data._replace(boundary_values=data.boundary_values | dict.fromkeys(across, ()))
 
@@ -253,29 +266,39 @@ class Assembler:
         inside = tuple(end_of(trace, face) for trace in operator.values(start, data, face))
         return open_boundary(self.element, operator.values(start, data), inside, actual, level, data, face)
 
-    def _unforced_rates(self, c: Coefficients, data: Assembled, time: PerSample) -> Coefficients:
+    @property
+    def _unforced(self) -> Operator:
         """With the state outside each boundary a copy of that inside."""
-        unforced = replace(self.operator, boundaries=dict.fromkeys(self.operator.boundaries, ZeroGradient()))
-        return unforced.rates(c, data._replace(boundary_values={}), time)
+        return replace(self.operator, boundaries=dict.fromkeys(self.operator.boundaries, Extrapolation()))
 
-    def _fields(self, at: Point, face_axis: int | None) -> Fields:
+    def _unresolved_source(self, at: Point, data: Assembled) -> Dense | None:
+        if self.prior is None or isinstance(self.prior, AtTime):
+            return None
+        nodes, *faces = (self.sample(self.prior, "the prior", at, face_axis=a) for a in (None, *range(len(data.faces))))
+        prior = [SampledPrior(inner, tuple(outer)) for inner, *outer in zip(nodes, *faces, strict=True)]
+        return unresolved_source(self._unforced, prior, data, self.balances)
+
+    def _fields(self, at: Point, face_axis: int | Face | None) -> Fields:
         def compute() -> Fields:
             placed = self.mesh.place(at, self.element.rule.nodes, face_axis)
             values = {name: placed[name] for name in AXES[: self.mesh.dimension]} | self.equation.fields(placed)
+            values |= self.mesh.metrics(at, self.element.rule, face_axis)
             return {name: self.mesh.dense(as_field(value, at)) for name, value in values.items()}
 
-        return memoized(at, (self.equation, self.mesh, self.element.rule, face_axis), compute)
+        return memoized(at, (self.equation._physical, self.mesh, self.element.rule, face_axis), compute)
 
     def _boundaries(self, at: Point, faces: Sequence[Fields]) -> tuple[dict[Face, State], dict[Face, Fields]]:
         """The data of the boundaries that do not depend on time, and the fields of all."""
         values, fields, steady_state = {}, {}, self.operator.steady_state
         for face, boundary in self.operator.boundaries.items():
             side = at.replace(t=0 * like(at), **{name: end_of(value, face) for name, value in faces[face[0]].items()})
+            frame = unit_frame(side, face[0])
+            side = side._with(values_of(side) | frame)
             if (data := steady_values(boundary, self.equation, side, steady_state)) is not None:
                 values[face] = data
             else:
                 data = prescribed_values(boundary, self.equation, side, steady_state)
-            fields[face] = boundary.fields(self.equation, data, side, face)
+            fields[face] = frame | boundary.fields(self.equation, data, side, face)
         return values, fields
 
     def _prior(self, index: int, at: Point, inverse_widths: Sequence[Dense]) -> SampledPrior | None:
@@ -296,7 +319,9 @@ class Assembler:
         if weight is None:
             return None
         if not weight.is_meta and (weight < 0).any():
-            raise InputError(f"a capacity of {type(self.equation).__name__} is below zero in part of the domain")
+            raise InputError(
+                f"a capacity of {type(self.equation._physical).__name__} is below zero in part of the domain"
+            )
         element, nodal = self.element, prior.nodes if prior and isinstance(space, Multiplicative) else None
         units = torch.eye(element.modes).to(weight).view(-1, element.modes, *[1] * element.dimension, 1)
         weighted = [weight * space.deviation(unit, element.values, nodal) for unit in units]

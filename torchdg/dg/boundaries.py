@@ -6,8 +6,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchdg.equations.base import Equation, local_flux
+from torchdg.equations.base import Equation, Gradient, is_viscous, local_flux
 from torchdg.equations.calculus import pointwise_jacobian
+from torchdg.equations.mapped import direction
 from torchdg.equations.point import (
     AXES,
     Field,
@@ -78,6 +79,33 @@ class Boundary:
         """Returns the form that sets each wave that enters and none that leaves, as a smooth steady state needs."""
         return self
 
+    def viscous_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
+        """Returns the state on the boundary itself, for a viscous flux. By default it is halfway to the ghost state."""
+        ghost = checked_ghost(self, equation, inside, data, at, face)
+        return tuple((u + outside) / 2 for u, outside in zip(inside, ghost, strict=True))
+
+    def viscous_flux(
+        self, equation: Equation, u: State, gradient: Gradient, data: State, at: Point, face: Face
+    ) -> Sequence[Field | float]:
+        """The viscous flux through the boundary, along the axis `face[0]`. A viscous equation needs this method.
+
+        Args:
+            equation: The balance law.
+            u: What `viscous_state` returned.
+            gradient: By axis, each variable's slope. That along `face[0]` is across the boundary, on any mesh.
+            data: What `data` returned.
+            at: The points of the boundary.
+            face: As for `ghost_state`.
+
+        Returns:
+            One field or number per variable. Where the condition sets a value, it is the equation's own flux.
+        """
+        raise NotImplementedError
+
+    def normal(self, at: Point, face: Face) -> tuple[Field | float, ...]:
+        """Returns the components of the outward unit normal. On a curved mesh, `face` alone does not give it."""
+        return tuple(part if face[1] else -part for part in direction(at, face[0]))
+
 
 class Dirichlet(Boundary):
     """The ghost state is given.
@@ -95,6 +123,14 @@ class Dirichlet(Boundary):
 
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
         return data
+
+    def viscous_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
+        return data
+
+    def viscous_flux(
+        self, equation: Equation, u: State, gradient: Gradient, data: State, at: Point, face: Face
+    ) -> Sequence[Field | float]:
+        return equation.viscous_flux(u, gradient, at, face[0])
 
     def well_posed(self) -> Boundary:
         return self if self.value is None else IncomingPart(self.value)
@@ -149,10 +185,54 @@ def _entering(equation: Equation, u: State, at: Point, face: Face, least_mach: f
 
 
 class ZeroGradient(Boundary):
-    """A non-reflecting boundary: waves leave through it, and none come in."""
+    """A non-reflecting boundary: waves leave through it, and none come in. A viscous flux sees no slope across it."""
 
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
         return inside
+
+    def viscous_flux(
+        self, equation: Equation, u: State, gradient: Gradient, data: State, at: Point, face: Face
+    ) -> Sequence[Field | float]:
+        level = [tuple(map(torch.zeros_like, u)) if axis == face[0] else slopes for axis, slopes in enumerate(gradient)]
+        return equation.viscous_flux(u, level, at, face[0])
+
+
+class Extrapolation(ZeroGradient):
+    """No condition at all: the fluxes are those inside. It serves to find a state's own rate of change."""
+
+    viscous_flux = Dirichlet.viscous_flux
+
+
+class Neumann(Boundary):
+    """A boundary through which the viscous flux is given. Any other flux is that of the state inside.
+
+    Args:
+        value: What enters the domain for each unit of area and time, Fᵥ·n: a function of `at`, which may read `at.t`,
+            with one result per variable. It may be that result itself. By default nothing does.
+
+    Raises:
+        InputError: When a solver is built, if the equation has no viscous flux.
+    """
+
+    def __init__(self, value: StateFunction | Sequence[Field | float] | Field | float | None = None) -> None:
+        self.value: StateFunction | None = value if value is None or callable(value) else lambda at: value
+
+    def check(self, equation: Equation) -> None:
+        if not is_viscous(equation):
+            raise InputError(f"a Neumann boundary gives a viscous flux, and {type(equation).__name__} has none")
+
+    def data(self, at: Point, steady_state: StateFunction) -> Sequence[Field | float]:
+        values = self.value(at) if self.value else ()
+        return values if isinstance(values, Sequence) else (values,)
+
+    def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
+        return inside
+
+    def viscous_flux(
+        self, equation: Equation, u: State, gradient: Gradient, data: State, at: Point, face: Face
+    ) -> Sequence[Field | float]:
+        given = as_state(data, at, equation.variables, "a Neumann value") if self.value else (0.0,) * len(u)
+        return [value if face[1] else -value for value in given]
 
 
 class Periodic(Boundary):
@@ -169,6 +249,8 @@ class Periodic(Boundary):
 class Wall(Boundary):
     """A reflecting wall, or the centre of a sphere: the ghost state has the normal momentum reversed.
 
+    A viscous flow slips along it, and no heat crosses it.
+
     Raises:
         InputError: When a solver is built, if the equation does not name its `momentum`.
     """
@@ -178,8 +260,49 @@ class Wall(Boundary):
             raise InputError(f"a Wall needs {type(equation).__name__}.momentum: the variable to reflect, per axis")
 
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
-        normal = equation.variables.index(equation.momentum[face[0]])
-        return tuple(-value if index == normal else value for index, value in enumerate(inside))
+        return reflected(inside, [equation.variables.index(name) for name in equation.momentum], at, face)
+
+    def viscous_flux(
+        self, equation: Equation, u: State, gradient: Gradient, data: State, at: Point, face: Face
+    ) -> Sequence[Field | float]:
+        """Only the normal stress: the part of the flux that a mirror reverses."""
+        flux = shaped_like(u, equation.viscous_flux(u, gradient, at, face[0]))
+        return [
+            (own - image) / 2 for own, image in zip(flux, self.ghost_state(equation, flux, (), at, face), strict=True)
+        ]
+
+
+class NoSlipWall(Wall):
+    """A wall at rest, to which a viscous flow sticks. Nothing but momentum diffuses through it.
+
+    Raises:
+        InputError: When a solver is built, if the equation has no viscous flux, or does not name its `momentum`.
+    """
+
+    def check(self, equation: Equation) -> None:
+        super().check(equation)
+        if not is_viscous(equation):
+            raise InputError(f"{type(equation).__name__} has no viscous flux, so nothing sticks to a wall. Use a Wall")
+
+    def viscous_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
+        pairs = zip(equation.variables, inside, strict=True)
+        return tuple(torch.zeros_like(u) if name in equation.momentum else u for name, u in pairs)
+
+    def viscous_flux(
+        self, equation: Equation, u: State, gradient: Gradient, data: State, at: Point, face: Face
+    ) -> Sequence[Field | float]:
+        pairs = zip(equation.variables, equation.viscous_flux(u, gradient, at, face[0]), strict=True)
+        return [flux if name in equation.momentum else 0.0 for name, flux in pairs]
+
+
+def reflected(u: State, vector: Sequence[int], at: Point, face: Face) -> State:
+    """With the vector that has these variables as its components mirrored in a boundary."""
+    normal = direction(at, face[0])
+    if not isinstance(normal[0], Tensor):
+        return tuple(-value if index == vector[face[0]] else value for index, value in enumerate(u))
+    across = 2 * sum(part * u[index] for part, index in zip(normal, vector, strict=False))
+    parts = dict(zip(vector, normal, strict=False))
+    return tuple(value - across * parts[index] if index in parts else value for index, value in enumerate(u))
 
 
 def holds_steady_state(boundary: Boundary) -> bool:
@@ -225,6 +348,12 @@ def by_face(
         if not isinstance(boundary, Boundary):
             raise InputError(f"the {name} boundary must be a condition such as torchdg.Wall(), not {boundary!r:.60}")
         boundary.check(equation)
+        is_silent = type(boundary).viscous_flux is Boundary.viscous_flux and not isinstance(boundary, Periodic)
+        if is_viscous(equation) and is_silent:
+            raise InputError(
+                f"{type(equation).__name__} is viscous, and {type(boundary).__name__} on the {name} boundary does not "
+                "say what diffuses through it. Give that class a method viscous_flux, or use Dirichlet or Neumann"
+            )
     for lower, upper in zip(names[::2], names[1::2], strict=True):
         if isinstance(chosen[lower], Periodic) != isinstance(chosen[upper], Periodic):
             raise InputError(f"the {lower} and {upper} boundaries must both be Periodic, or neither")

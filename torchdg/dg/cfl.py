@@ -7,7 +7,8 @@ import torch
 from torchdg.dg.assembled import Assembled, Coefficients
 from torchdg.dg.fluxes import states_between
 from torchdg.dg.operator import Operator
-from torchdg.equations.base import Equation, declares_source_rate, has_product, overrides
+from torchdg.equations.base import Equation, has_product, is_up_to_date, is_viscous, overrides
+from torchdg.equations.mapped import inverse_square_width
 from torchdg.equations.point import Point, State, shaped_like
 from torchdg.stencil import Dense, Face, PerSample, end_of, largest, of_each_cell, stored
 
@@ -55,9 +56,17 @@ def _in_cells(operator: Operator, nodal_state: State, data: Assembled) -> Dense:
     waves = shaped_like(u, [equation.fastest_wave(u, at, axis) * inverse_width for axis, inverse_width in widths])
     (relaxation,) = shaped_like(u, [_SOURCE_RATE_WEIGHT * weights.source * equation.relaxation_rate(u, at)])
     total = (relaxation + weights.over_axes(waves)).amax(dim=0, keepdim=True)
+    if is_viscous(equation):
+        diffusion = diffusion_rate(equation, nodal_state, data.at_nodes(), data.inverse_widths)
+        total = total + weights.diffusion * diffusion.amax(dim=0, keepdim=True)
     if data.is_stiff is None:
         return total
     return torch.maximum(total, data.is_stiff * weights.source * source_rates(operator, nodal_state, data))
+
+
+def diffusion_rate(equation: Equation, u: State, at: Point, inverse_widths: Sequence[Dense | float]) -> Dense:
+    """Σ ν/Δx²."""
+    return shaped_like(u, [equation.diffusivity(u, at) * inverse_square_width(at, inverse_widths)])[0]
 
 
 def with_source_rate(operator: Operator, nodal_state: State, data: Assembled, times: Sequence[PerSample]) -> Assembled:
@@ -90,7 +99,7 @@ def source_rates(operator: Operator, nodal_state: State, data: Assembled) -> Den
 
 
 def estimates_source_rate(equation: Equation) -> bool:
-    return not declares_source_rate(equation) and not overrides(equation, "integrands")
+    return not is_up_to_date(equation, "relaxation_rate", "source") and not overrides(equation, "integrands")
 
 
 def _source_rate(equation: Equation, u: State, at: Point, sizes: State) -> Dense:
@@ -131,5 +140,9 @@ def _on_face(operator: Operator, c: Coefficients, data: Assembled, face: Face) -
 def _ghost_rate(operator: Operator, c: Coefficients, prescribed: State, data: Assembled, face: Face) -> Dense:
     """λ/Δx of the state outside one boundary, whose waves may be faster than any inside."""
     u = operator.ghost_state(operator.values(c, data, face), prescribed, data, face)
-    (speed,) = shaped_like(u, [operator.equation.fastest_wave(u, data.at_boundary(face), face[0])])
-    return speed * end_of(data.inverse_widths[face[0]], face)
+    equation, at = operator.equation, data.at_last_faces(face)
+    inverse_widths = [end_of(inverse_width, face) for inverse_width in data.inverse_widths]
+    rate = shaped_like(u, [equation.fastest_wave(u, at, face[0])])[0] * inverse_widths[face[0]]
+    if not is_viscous(equation):
+        return rate
+    return rate + data.rate_weights.diffusion * diffusion_rate(equation, u, at, inverse_widths)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -92,6 +93,17 @@ class Matrix:
             with torch.inference_mode(False):  # they outlive this call
                 self._tensors[key] = [torch.tensor(f, dtype=key[0], device=key[1]) for f in (self.array, *self.factors)]
         return self._tensors[key]
+
+
+class ViscousMatrices(NamedTuple):
+    """Along one axis of the unit cell. The first two act on the values at the nodes, and then on the two faces."""
+
+    slopes: Matrix
+    face_slopes: Matrix
+    lifting: Matrix
+    """From a change on the two faces to the projection of its slope, at the nodes."""
+    along_face: Matrix
+    """From the values on one face to their slope along it."""
 
 
 class Element:
@@ -194,6 +206,31 @@ class Element:
         ends = [sign * interpolation(nodes, end).T / weights for sign, end in zip((-1, 1), ENDS, strict=True)]
         return [
             Matrix(np.hstack([self._along(axis, part) for part in (inner, *ends)])) for axis in range(self.dimension)
+        ]
+
+    @cached_property
+    def viscous_matrices(self) -> list[ViscousMatrices]:
+        """By axis. The slopes are those of the interpolant, as in `differentiation`."""
+        nodes, count = self.rule.nodes, len(self.rule.nodes)
+        if self.rule.has_end_nodes:
+            slopes = np.pad(2 * differentiation(nodes)[[*range(count), 0, -1]], ((0, 0), (0, 2)))
+        else:
+            slopes = 2 * differentiation(np.concatenate([nodes, *ENDS]))
+        kernel = legendre.legvander(nodes, self.degree) * (2 * np.arange(self.degree + 1) + 1)
+        lifting = np.hstack([end * kernel @ legendre.legvander(end, self.degree).T for end in ENDS])
+        inner, ends = slice(count), [slice(count, count + 1), slice(count + 1, None)]
+
+        def blocks(axis: int, matrix: np.ndarray, rows: Sequence[slice], columns: Sequence[slice]) -> Matrix:
+            return Matrix(np.block([[self._along(axis, matrix[row, column]) for column in columns] for row in rows]))
+
+        return [
+            ViscousMatrices(
+                blocks(axis, slopes, [inner], [inner, *ends]),
+                blocks(axis, slopes, ends, [inner, *ends]),
+                blocks(axis, lifting, [inner], [slice(1), slice(1, 2)]),
+                Matrix(2 * differentiation(nodes)),
+            )
+            for axis in range(self.dimension)
         ]
 
     @cached_property

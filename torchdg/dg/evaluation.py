@@ -43,19 +43,28 @@ class OnRule:
 
 
 class Scattered:
-    """Values here are [1, point, sample]."""
+    """Values here are [1, point, sample]. They are NaN where a point is outside a sample's curved domain.
 
-    def __init__(self, mesh: Mesh, element: Element, coordinates: Sequence[Float[Tensor, " point"]]) -> None:
-        self._shape = mesh.shape
-        self.cells, local = zip(*(mesh.locate(axis, line) for axis, line in enumerate(coordinates)), strict=True)
-        self._table = element.table(local)[..., None]
-        self._coordinates = {name: line[:, None] for name, line in zip(AXES, coordinates, strict=False)}
+    The coordinates are physical, and a curved mesh needs the μ of `at` to find them.
+    """
+
+    def __init__(
+        self, mesh: Mesh, element: Element, coordinates: Sequence[Float[Tensor, "point *#sample"]], at: Point
+    ) -> None:
+        lines = [line if line.ndim > 1 else line[:, None] for line in coordinates]
+        self._shape, self._coordinates = mesh.shape, dict(zip(AXES, lines, strict=False))
+        cells, self.local, self.is_inside = mesh.find(at, lines)
+        self.numbers = cells[0] if mesh.dimension == 1 else cells[0] * mesh.shape[1] + cells[1]
+        self._table = element.table(self.local)
 
     def __matmul__(self, modes: Dense) -> Dense:
-        return (self._table * modes).sum(dim=0, keepdim=True)
+        return (self._table * modes).sum(dim=0, keepdim=True).where(self.is_inside, torch.nan)
 
     def of_cells(self, values: Dense) -> Dense:
-        return values.expand(-1, *self._shape, -1)[(slice(None), *self.cells)]
+        values = values.expand(-1, *self._shape, -1).flatten(1, -2)
+        if self.numbers.shape[1] == 1:
+            return values[:, self.numbers[:, 0]]
+        return values.expand(-1, -1, self.numbers.shape[1]).gather(1, self.numbers.expand(len(values), -1, -1))
 
     def placed(self, at: Point) -> Point:
         return at.replace(**self._coordinates)
@@ -64,18 +73,19 @@ class Scattered:
 class Probes(NamedTuple):
     """Equally many points in every cell, each cell with its own. Unlike scattered points, a kernel can read them."""
 
-    table: Float[Tensor, "mode_by_probe *cell 1"]
-    coordinates: tuple[Float[Tensor, "probe *cell 1"], ...]
+    table: Float[Tensor, "mode_by_probe *cell #sample"]
+    coordinates: tuple[Float[Tensor, "probe *cell #sample"], ...]
 
     @classmethod
-    def of(cls, mesh: Mesh, element: Element, local: Float[Tensor, "axis probe *cell 1"]) -> "Probes":
+    def of(cls, mesh: Mesh, element: Element, local: Float[Tensor, "axis probe *cell #sample"], at: Point) -> "Probes":
         """`local` is the place in the reference cell."""
         coordinates = []
         for axis, place in enumerate(local):
             widths = place.new_tensor(mesh.widths(axis))
             starts = place.new_tensor(mesh.edges[axis][:-1]).view(widths.shape)
             coordinates.append(starts + (place + 1) / 2 * widths)
-        return cls(element.table(list(local)).flatten(0, 1), tuple(coordinates))
+        at = mesh.mapped(at.replace(**dict(zip(AXES, coordinates, strict=False))))
+        return cls(element.table(list(local)).flatten(0, 1), tuple(at[name] for name in AXES[: mesh.dimension]))
 
     def __matmul__(self, modes: Dense) -> Dense:
         by_mode = self.table.split(len(self.table) // len(modes))

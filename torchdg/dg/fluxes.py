@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdg.dg.assembled import NonConvex
 from torchdg.equations.base import Equation, has_product
+from torchdg.equations.mapped import direction
 from torchdg.equations.point import Field, Point, State, as_field, is_one
 
 Values = Sequence[Field | float]
@@ -31,7 +32,7 @@ class RiemannProblem(NamedTuple):
 
     Attributes:
         equation: The balance law.
-        axis: 0 for faces across x, and 1 for y.
+        axis: 0 for faces across x, and 1 for y. On a curved mesh, `equation` takes it to mean along their normal.
         left: The state on the side of lower coordinates, with one field per variable.
         right: The state on the other side.
         at: The faces' coordinates, the time, the parameters and the equation's fields.
@@ -51,6 +52,10 @@ class RiemannProblem(NamedTuple):
         """Returns the equation's flux on the left and on the right. The second includes any `product`."""
         left, right = (self.equation.flux(u, self.at, self.axis) for u in (self.left, self.right))
         return left, [flux + term for flux, term in zip(right, self.product, strict=True)] if self.product else right
+
+    def normal(self) -> tuple[Field | float, ...]:
+        """Returns the components of the faces' unit normal, which points from left to right."""
+        return direction(self.at, self.axis)
 
     def jumps(self) -> State:
         """Returns each conserved quantity on the right, less that on the left."""

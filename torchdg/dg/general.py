@@ -4,8 +4,8 @@ Cockburn and Shu (2001), doi:10.1023/A:1012873910884, review it.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
-import numpy as np
 import torch
 from jaxtyping import Bool
 from torch import Tensor
@@ -13,23 +13,33 @@ from torch import Tensor
 from torchdg._utils.trees import map_tensors
 from torchdg.dg.assembled import Assembled, Coefficients, RateWeights
 from torchdg.dg.assembly import Assembler, Enrichment, project, project_deviation
-from torchdg.dg.cfl import cfl_rate, paper_cfl, source_rates
+from torchdg.dg.cfl import cfl_rate, diffusion_rate, paper_cfl, source_rates
 from torchdg.dg.collocation import Collocation
 from torchdg.dg.evaluation import EvaluationData, Places, read_values
+from torchdg.dg.implicit import ImplicitSolver
 from torchdg.dg.limiters import Limiter, PositivityLimiter, StageLimiter, UserLimiter
 from torchdg.dg.mesh import Mesh
 from torchdg.dg.operator import Operator
 from torchdg.dg.scheme import Forcing, Initial, Moment, Scheme
 from torchdg.dg.slope_limiters import FrontLimiter, TVBLimiter
-from torchdg.equations.base import Equation, has_product, overrides, with_fields
+from torchdg.dg.viscous import has_cross_diffusion
+from torchdg.equations.base import (
+    Equation,
+    has_product,
+    has_stiff_source,
+    is_viscous,
+    overrides,
+    whole_source,
+    with_fields,
+)
 from torchdg.equations.calculus import natural_sizes
+from torchdg.equations.mapped import Mapped
 from torchdg.equations.point import Field, Point, State, StateFunction, as_field, as_state, expand, trace_time
 from torchdg.stencil import Dense, PerSample, largest, stored
 
 LIMITERS: dict[str, type[StageLimiter]] = {"shock": TVBLimiter, "front": FrontLimiter, "positivity": PositivityLimiter}
 GROWTH = 10.0  # over a whole run: an order of magnitude, which round-off and physical overshoots do not reach
 _STIFF = 2.0  # a rate of decay times the step, past which Euler's method is unstable
-_COARSE_NODES = np.linspace(-1, 1, 5)
 _FEWEST_CELLS = 8  # on fewer, every solution varies at the scale of the mesh
 
 
@@ -53,8 +63,10 @@ class GeneralScheme(Scheme):
     def default_rule(
         cls, equation: Equation, degree: int, prior: StateFunction | None, enriched_nodes: int, family: str | None
     ) -> tuple[str, int]:
-        usual, nodes = ("lobatto", degree + 2) if prior is None else ("legendre", max(enriched_nodes, degree + 3))
-        return family or usual, nodes
+        if prior is not None:
+            return family or "legendre", max(enriched_nodes, degree + 3)
+        # A mapping may be singular on the boundary, as at the centre of a disc.
+        return family or ("legendre" if isinstance(equation, Mapped) else "lobatto"), degree + 2
 
     def cfl(self, given: float | None) -> float | None:
         """The analysis does not hold where a prior, a capacity or the radius weighs the test functions."""
@@ -63,7 +75,8 @@ class GeneralScheme(Scheme):
 
     @property
     def effort(self) -> int:
-        return 1 + len(self.limiters) + 2 * has_product(self.operator.equation)
+        equation = self.operator.equation
+        return 1 + len(self.limiters) + 2 * (has_product(equation) + is_viscous(equation) + has_stiff_source(equation))
 
     def project(self, values: Sequence[Dense], data: Assembled) -> Coefficients:
         return project(self.operator, values, data)
@@ -80,7 +93,14 @@ class GeneralScheme(Scheme):
         return tuple(read_values(self.operator, c, data, places, evaluation_data))
 
     def rates(self, c: Coefficients, data: Assembled, time: PerSample, euler_step: PerSample) -> Coefficients:
-        return self.stage_form.operator.rates(c, data, time)
+        return self.stage_form.operator.explicit_rates(c, data, time)
+
+    def implicit_change(
+        self, c: Coefficients, guess: Coefficients, data: Assembled, time: PerSample, step: PerSample
+    ) -> Coefficients:
+        if data.stiffness is None:
+            return super().implicit_change(c, guess, data, time, step)
+        return ImplicitSolver(self.stage_form.operator).change(c, guess, data, time, step)
 
     def limit(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:
         for limiter in self._limiters:
@@ -93,13 +113,16 @@ class GeneralScheme(Scheme):
     def first_cfl_rate(self, at: Point, initial: Initial, time: float, weights: RateWeights) -> PerSample:
         equation, mesh = self.operator.equation, self.mesh
         if callable(initial):
-            at = mesh.outline.place(at, _COARSE_NODES)
+            at = mesh.survey(at)
             u = expand(as_state(initial(at), at, equation.variables, "the initial state"), at)
         else:
-            at, u = mesh.place(at, self.element.rule.nodes), tuple(initial)
+            at, u = mesh.with_metrics(at, self.element.rule), tuple(initial)
         at = with_fields(equation, at).replace(t=as_field(time, at))
         speeds = [as_field(equation.fastest_wave(u, at, axis), at) for axis in range(mesh.dimension)]
-        rate = weights.over_axes([speed / mesh.widths(axis).max() for axis, speed in enumerate(speeds)])
+        inverse_widths = [1 / float(mesh.widths(axis).max()) for axis in range(mesh.dimension)]
+        rate = weights.over_axes([speed * inverse for speed, inverse in zip(speeds, inverse_widths, strict=True)])
+        if is_viscous(equation):
+            rate = rate + weights.diffusion * diffusion_rate(equation, u, at, inverse_widths)
         return largest(rate.expand_as(u[0]))
 
     def is_inadmissible(self, c: Coefficients, data: Assembled) -> Bool[Tensor, " sample"]:
@@ -120,8 +143,9 @@ class GeneralScheme(Scheme):
         def terms(at: Point) -> Iterable[Field | float]:
             u = tuple(at[name] for name in names)
             along = (term(u, at, axis) for axis in axes for term in (equation.flux, equation.wave_speeds))
-            source = equation.source(u, at.replace(**equation.integrands(u, at)))
-            return *source, *equation.geometric_source(u, at), *(value for values in along for value in values)
+            viscous = (equation.viscous_flux(u, [u] * len(axes), at, axis) for axis in axes if is_viscous(equation))
+            source = whole_source(equation, u, at.replace(**equation.integrands(u, at)))
+            return *source, *equation.geometric_source(u, at), *chain(*along, *viscous)
 
         corner = map_tensors(lambda x: x[(slice(None), *[slice(1)] * (x.ndim - 2))], (c, data))
         if trace_time(terms, with_state(*corner))[1]:  # few do, and it takes long to evaluate a whole batch
@@ -133,8 +157,10 @@ class GeneralScheme(Scheme):
         if data.source_rate is not None:
             rate = largest(source_rates(self.operator, self.values(c, data), data.at_time(time)))
             if (rate * step > _STIFF).any():
-                name = type(self.operator.equation).__name__
+                name = type(self.operator.equation._physical).__name__
                 return f"the source became too fast for the time step. Give {name} a relaxation_rate, or set max_step"
+        if not self.element.degree and has_cross_diffusion(self.operator.equation, self.values(c, data), data, time):
+            return "at degree 0 a cell has no slope along its faces, and this viscous flux needs it. Raise the degree"
         if max(self.mesh.shape) >= _FEWEST_CELLS and ((step > 0) & self._has_grown_rough(data, first, c)).any():
             return (
                 "the solution has grown far past its data, in oscillations or spikes as narrow as the cells. The run "

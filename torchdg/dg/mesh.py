@@ -1,21 +1,34 @@
-"""Cartesian meshes, uniform or not."""
+"""Cartesian meshes, uniform or not. A curved mesh is the image of one."""
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchdg._utils.limits import MAX_CELLS, check_integer
-from torchdg.equations.point import AXES, Point, like
+from torchdg.dg.element import Rule
+from torchdg.dg.fluxes import NumericalFlux
+from torchdg.dg.geometry import Intervals
+from torchdg.equations.base import Equation
+from torchdg.equations.mapped import JACOBIAN
+from torchdg.equations.point import AXES, Field, Point, like
 from torchdg.errors import InputError
-from torchdg.stencil import Dense
+from torchdg.stencil import Dense, Face
 
-Intervals = Sequence[tuple[float, float]]
+_COARSE_NODES = np.linspace(-1, 1, 5)
+
+
+class Found(NamedTuple):
+    """By axis, each point's cell and its place in [−1, 1] there; and whether it is in the domain at all."""
+
+    cells: Sequence[Int[Tensor, "*point #sample"]]
+    local: Sequence[Field]
+    is_inside: Bool[Tensor, "*point #sample"]
 
 
 class Mesh:
@@ -26,11 +39,11 @@ class Mesh:
         self.shape = tuple(len(line) - 1 for line in edges)
         self.dimension, self.size = len(self.shape), math.prod(self.shape)
         self.lengths = [float(line[-1] - line[0]) for line in edges]
-        self._key = tuple(line.tobytes() for line in edges)
-        self._placed: dict[tuple[bytes, int | None], dict[str, np.ndarray]] = {}
+        self._key: tuple[object, ...] = tuple(line.tobytes() for line in edges)
+        self._placed: dict[tuple[bytes, int | Face | None], dict[str, np.ndarray]] = {}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Mesh) and self._key == other._key
+        return isinstance(other, Mesh) and type(other) is type(self) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -67,19 +80,58 @@ class Mesh:
     def volumes(self) -> Float[np.ndarray, "1 *cell 1"]:
         return np.asarray(math.prod(self.widths(axis) for axis in range(self.dimension)))
 
-    def place(self, at: Point, nodes: Float[np.ndarray, " node"], face_axis: int | None = None) -> Point:
-        """`at` on each cell's nodes, [node, *cell, 1], or on those of the faces across `face_axis`."""
+    def place(self, at: Point, nodes: Float[np.ndarray, " node"], face_axis: int | Face | None = None) -> Point:
+        """`at` on each cell's nodes, [node, *cell, 1], or on those of the faces across `face_axis`.
+
+        For a face, it is on that face of every cell, and within the cell by round-off.
+        """
         if (key := (nodes.tobytes(), face_axis)) not in self._placed:
             self._placed[key] = self._coordinates(nodes, face_axis)
         return at.replace(**{name: like(at).new_tensor(values) for name, values in self._placed[key].items()})
 
+    def mapped(self, at: Point) -> Point:
+        """From a point in the coordinates of the `edges`, the same in physical ones."""
+        return at
+
+    def find(self, at: Point, coordinates: Sequence[Field]) -> Found:
+        """Of physical points, for the μ of `at`. Any outside a rectangle are refused."""
+        cells, local = zip(*(self.locate(axis, line) for axis, line in enumerate(coordinates)), strict=True)
+        return Found(cells, local, torch.ones_like(cells[0], dtype=torch.bool))
+
+    def metrics(self, at: Point, rule: Rule, face_axis: int | Face | None = None) -> dict[str, Dense]:
+        """The metric terms, at the same points as `place`."""
+        return {}
+
+    def jacobian(self, at: Point, rule: Rule) -> Dense | None:
+        """At the nodes: the factor on the cells' `volumes`, if there is one."""
+        return self.metrics(at, rule).get(JACOBIAN)
+
+    def with_metrics(self, at: Point, rule: Rule) -> Point:
+        return self.place(at, rule.nodes).replace(**self.metrics(at, rule))
+
+    def survey(self, at: Point) -> Point:
+        """A few points all over the domain, with their metric terms."""
+        return self._outline.place(at, _COARSE_NODES)
+
+    def check_periodic(self, at: Point, rule: Rule, axis: int) -> None:
+        """Refuse two boundaries that cannot be joined."""
+
+    def transformed(self, equation: Equation) -> Equation:
+        """The law in the coordinates of the `edges`."""
+        return equation
+
+    def on_faces(self, flux: NumericalFlux) -> NumericalFlux:
+        """A numerical flux for that law."""
+        return flux
+
     @cached_property
-    def outline(self) -> "Mesh":
+    def _outline(self) -> "Mesh":
         """The domain as one cell."""
         return Mesh([edges[[0, -1]] for edges in self.edges])
 
-    def _coordinates(self, nodes: Float[np.ndarray, " node"], face_axis: int | None) -> dict[str, np.ndarray]:
-        lines = [np.zeros(1) if axis == face_axis else (nodes + 1) / 2 for axis in range(self.dimension)]
+    def _coordinates(self, nodes: Float[np.ndarray, " node"], face_axis: int | Face | None) -> dict[str, np.ndarray]:
+        across, side = face_axis if isinstance(face_axis, tuple) else (face_axis, 0)
+        lines = [np.full(1, side) if axis == across else (nodes + 1) / 2 for axis in range(self.dimension)]
         coordinates = {}
         for axis, grid in enumerate(np.meshgrid(*lines, indexing="ij")):
             edges, fraction = self.edges[axis], grid.reshape(-1, 1)

@@ -36,11 +36,13 @@ class Norm:
         )
         line = torch.from_numpy(self.rule.weights if name == "l2" else self.rule.weights**0)
         self._weights = line if mesh.dimension == 1 else torch.kron(line, line)
+        # A mapping may be singular on the boundary, so a cell's volume is found on Gauss's nodes.
+        self._within = self.rule if name == "l2" else quadrature_rule("legendre", 4)
         self._volumes = torch.from_numpy(mesh.volumes()).flatten()
 
     def of(self, at: Point, function: StateFunction) -> PerVariable:
         def compute() -> PerVariable:
-            return self._roots(map(self._integral, map(torch.square, self._sampled(at, function))))
+            return self._roots(self._integral(at, values.square()) for values in self._sampled(at, function))
 
         norms: PerVariable = memoized(at, (function, self.assembler.mesh, self.rule, self.name), compute)
         return norms
@@ -48,13 +50,15 @@ class Norm:
     def of_error(self, at: Point, c: Coefficients, reference: StateFunction, time: float | Tensor) -> PerVariable:
         assembler, operator, squares = self.assembler.at_time(time), self.assembler.operator, []
         places = OnRule(assembler.mesh, assembler.element, self.rule)
-        if self.name != "l2" or not assembler.has_smooth_cells:  # one variable at a time, which keeps it in the cache
-            return self._roots(map(self._distance, assembler.evaluate(at, c, places), self._sampled(at, reference)))
+        if self.name != "l2" or not assembler.has_smooth_cells or assembler.mesh.jacobian(at, self._within) is not None:
+            # One variable at a time, which keeps it in the cache.
+            pairs = zip(assembler.evaluate(at, c, places), self._sampled(at, reference), strict=True)
+            return self._roots(self._distance(at, values, exact) for values, exact in pairs)
         priors = assembler.evaluation_data(at, places).prior or [None] * len(operator.spaces)
         columns = zip(operator.spaces, operator.split(c.double()), priors, self._sampled(at, reference), strict=True)
         for index, (space, modes, prior, exact) in enumerate(columns):
             if isinstance(space, Multiplicative):
-                squares.append(self._distance(space.values(modes, places, prior), exact))
+                squares.append(self._distance(at, space.values(modes, places, prior), exact))
             else:
                 key = reference, assembler.prior if space.uses_prior else None, index
                 squares.append(self._by_parseval(at, key, modes, prior if space.uses_prior else None, exact))
@@ -69,7 +73,7 @@ class Norm:
 
         def projected() -> tuple[Dense, PerSample]:
             modes = shared.moments @ (target := exact if prior is None else exact - prior)
-            return modes, self._distance(shared.values @ modes, target)
+            return modes, self._distance(at, shared.values @ modes, target)
 
         modes, remainder = memoized(at, (*key, mesh, shared), projected)
         embedded = _embedding(own, shared) @ c
@@ -78,11 +82,13 @@ class Norm:
     def _sampled(self, at: Point, function: StateFunction) -> Iterable[Dense]:
         return self.assembler.sample(function, "the reference", at, self.rule)
 
-    def _distance(self, values: Dense, exact: Dense) -> PerSample:
+    def _distance(self, at: Point, values: Dense, exact: Dense) -> PerSample:
         """Squared."""
-        return self._integral(mse_loss(values.expand_as(exact), exact, reduction="none"))
+        return self._integral(at, mse_loss(values.expand_as(exact), exact, reduction="none"))
 
-    def _integral(self, values: Dense) -> PerSample:
+    def _integral(self, at: Point, values: Dense) -> PerSample:
+        if (jacobian := self.assembler.mesh.jacobian(at, self._within)) is not None:
+            values = values * (jacobian if self.name == "l2" else reference_element(2, 0, self._within).mean @ jacobian)
         return torch.outer(self._weights, self._volumes).flatten().to(values.device) @ values.flatten(0, -2)
 
     def _roots(self, squares: Iterable[PerSample]) -> PerVariable:

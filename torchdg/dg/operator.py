@@ -18,7 +18,9 @@ from torchdg.dg.boundaries import Boundary, Periodic, checked_ghost, prescribed_
 from torchdg.dg.element import Element
 from torchdg.dg.fluxes import NumericalFlux, RiemannProblem, product_across, states_between
 from torchdg.dg.open_boundaries import open_ghost_state
-from torchdg.equations.base import Equation, has_product, overrides
+from torchdg.dg.viscous import BassiRebay, ViscousFlux
+from torchdg.equations.base import Equation, has_product, has_stiff_source, is_viscous, overrides
+from torchdg.equations.mapped import Mapped
 from torchdg.equations.point import Field, State, StateFunction, is_zero, shaped_like
 from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell, padded, stored, sum_before
 
@@ -44,7 +46,7 @@ class Operator:
     def has_mass_matrices(self) -> bool:
         """Whether a prior or a capacity weighs the test functions, so that each cell has its own."""
         has_prior = any(isinstance(space, Multiplicative) for space in self.spaces)
-        return has_prior or overrides(self.equation, "capacity_functions")
+        return has_prior or overrides(self.equation, "capacity_functions") or isinstance(self.equation, Mapped)
 
     def is_periodic(self, axis: int) -> bool:
         return isinstance(self.boundaries[axis, 0], Periodic)
@@ -83,11 +85,21 @@ class Operator:
 
     def rates(self, c: Coefficients, data: Assembled, time: PerSample) -> Coefficients:
         """The time derivative of the coefficients."""
+        rates = self.explicit_rates(c, data, time)
+        if not has_stiff_source(self.equation):
+            return rates
+        u = self.values(c, data)
+        sources = shaped_like(u, self.equation.stiff_source(u, data.at_time(time).at_nodes()))
+        return rates + torch.cat([self.solve(index, Load(source), data) for index, source in enumerate(sources)])
+
+    def explicit_rates(self, c: Coefficients, data: Assembled, time: PerSample) -> Coefficients:
+        """Those of all the terms but the stiff source."""
         data = data.at_time(time)
         element, u, at = self.element, self.values(c, data), data.at_nodes()
         axes = range(element.dimension)
-        fluxes = [shaped_like(u, self.equation.flux(u, at, axis)) for axis in axes]
-        on_faces = [self._face_moments(c, u, data, time, axis) for axis in axes]
+        viscous = self._viscous_fluxes(c, u, data, time)
+        fluxes = [_less(shaped_like(u, self.equation.flux(u, at, axis)), viscous[axis].nodes) for axis in axes]
+        on_faces = [self._face_moments(c, u, data, time, axis, viscous[axis].faces) for axis in axes]
         sources = self._sources(u, data)
         for axis in axes if has_product(self.equation) else ():
             sources = tuple(s - product for s, product in zip(sources, self._product(c, u, data, axis), strict=True))
@@ -139,7 +151,7 @@ class Operator:
         return left, tuple(padded(u, axis, after=ghost) for u, ghost in zip(lower, after, strict=True))
 
     def _face_moments(
-        self, c: Coefficients, nodal: State, data: Assembled, time: PerSample, axis: int
+        self, c: Coefficients, nodal: State, data: Assembled, time: PerSample, axis: int, viscous: State
     ) -> tuple[Sequence[Dense], Sequence[Dense]]:
         """Of each variable's numerical flux on the K+1 faces across an axis: for the cells above them, and below."""
 
@@ -152,12 +164,25 @@ class Operator:
         (left, right), at = self.face_states(c, nodal, data, time, axis), data.at_faces(axis)
         products = product_across(self.equation, axis, left, right, at)
         between = states_between(left, right, data.nonconvex, axis)
-        fluxes = shaped_like(left, self.flux(RiemannProblem(self.equation, axis, left, right, at, products, between)))
+        riemann = RiemannProblem(self.equation, axis, left, right, at, products, between)
+        fluxes = _less(shaped_like(left, self.flux(riemann)), viscous)
         parts = moments(fluxes)
         if products:
             parts += moments(flux - product for flux, product in zip(fluxes, products, strict=True))
         kept = stored(torch.cat(parts)).split([len(part) for part in parts])
         return kept[-len(fluxes) :], kept[: len(fluxes)]
+
+    def _viscous_fluxes(self, c: Coefficients, u: State, data: Assembled, time: PerSample) -> list[ViscousFlux]:
+        """By axis."""
+        if not is_viscous(self.equation):
+            return [ViscousFlux()] * self.element.dimension
+        traces = {face: self.values(c, data, face) for face in self.element.faces}
+        conditions = {
+            face: (boundary, self.prescribed(data, time, face))
+            for face, boundary in self.boundaries.items()
+            if not self.is_periodic(face[0])
+        }
+        return BassiRebay(self.equation, self.element, data, conditions).fluxes(u, traces)
 
     def _product(self, c: Coefficients, u: State, data: Assembled, axis: int) -> Sequence[Field | float]:
         """B·∂w along an axis, at the nodes."""
@@ -192,6 +217,10 @@ class Operator:
             return quotient
         first = quotient[:1] + data.radius.is_origin * (self.element.first_node_defect @ quotient)
         return torch.cat([first, quotient[1:]])
+
+
+def _less(fluxes: State, viscous: State) -> State:
+    return tuple(flux - part for flux, part in zip(fluxes, viscous, strict=True)) if viscous else fluxes
 
 
 def held_jumps(element: Element, nodes: State, faces: State, modes: Coefficients) -> Jumps:

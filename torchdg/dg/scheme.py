@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
+import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
@@ -66,9 +67,9 @@ class StageForm:
 class Scheme(ABC):
     """A discretisation on one mesh. A problem names its `scheme_type`; `GeneralScheme` serves any equation.
 
-    Its `assembler` does the work that is done once for a batch. Kernels are generated from `rates`, `limit`,
-    `cfl_rate`, `shortened` and `read`, so those keep to pointwise operations and the ones of `torchdg.stencil`.
-    `rates` works in the `stage_form`.
+    Its `assembler` does the work that is done once for a batch. Kernels are generated from `rates`,
+    `implicit_change`, `limit`, `cfl_rate`, `shortened` and `read`, so those keep to pointwise operations and the ones
+    of `torchdg.stencil`. The first two work in the `stage_form`.
     """
 
     assembler: Assembler
@@ -129,6 +130,12 @@ class Scheme(ABC):
     @abstractmethod
     def rates(self, c: Coefficients, data: Assembled, time: PerSample, euler_step: PerSample) -> Coefficients:
         """The time derivative. Each stage mixes Euler steps of this length, which an implicit term needs to know."""
+
+    def implicit_change(
+        self, c: Coefficients, guess: Coefficients, data: Assembled, time: PerSample, step: PerSample
+    ) -> Coefficients:
+        """What a backward Euler step of a stiff source adds to c. `rates` leaves that source out."""
+        return torch.zeros_like(c)
 
     @abstractmethod
     def limit(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:

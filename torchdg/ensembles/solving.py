@@ -94,7 +94,7 @@ class Solve(Job):
         run, peaks = self.engine.run(runner, at, prepared, self.times, report, partial(self._keep, at))
         at_gauges = on_maps = run.time.new_zeros(0, 0, len(run.time))
         if self.tracker and peaks:
-            at_gauges, on_maps = self.tracker.measure(peaks, baselines)
+            at_gauges, on_maps = self.tracker.measure(at, peaks, baselines)
             at_gauges = at_gauges.where(run.status == Status.OK, torch.nan)
         return run._asdict() | {"at_gauges": at_gauges, "on_maps": on_maps}
 
@@ -103,7 +103,7 @@ class Solve(Job):
             return c
         if not (self.tracker and self.tracker.request.gauges):
             return c.new_zeros(len(self.engine.operator.spaces), 0, c.shape[-1])
-        return torch.cat(list(self.engine.assembler.at_time(time).evaluate(at, c, self.tracker.gauge_places))).to(
+        return torch.cat(list(self.engine.assembler.at_time(time).evaluate(at, c, self.tracker.layout(at).gauges))).to(
             c.dtype
         )
 

@@ -16,6 +16,8 @@ from torchdg.ensembles.sketch import QuantileSketch
 from torchdg.ensembles.tracking import Measure, Measured, Tracker, in_a_name
 from torchdg.equations.point import AXES
 from torchdg.errors import InputError
+from torchdg.problems.definition import is_curved
+from torchdg.problems.outputs import MESH_AXES, corners_of, mean_positions
 from torchdg.problems.parameters import Samples, columns, ensemble
 from torchdg.writers.data import Layer, PeakMaps, with_unit
 from torchdg.writers.results import save_gauge_peaks, save_peak_maps
@@ -31,7 +33,7 @@ class PeakStatistics(Records):
         peak: By quantity, [sample, gauge]. It is differentiable.
         peak_time: Likewise. A quantity that never rose has none.
         arrival: [sample, gauge], if it was tracked.
-        axes: The coordinates of the maps, by name.
+        axes: The coordinates of the maps, by name. On a curved mesh they are xi and eta.
     """
 
     def __init__(
@@ -45,7 +47,8 @@ class PeakStatistics(Records):
     ) -> None:
         request, self._problem = tracker.request, tracker.engine.problem
         self._tracker, self._request, self._mu, self._ok, self._on_maps = tracker, request, mu, ok, on_maps
-        self.gauges, self.axes = list(request.gauges) or [_ANYWHERE], dict(zip(AXES, tracker.centres(), strict=False))
+        self.gauges = list(request.gauges) or [_ANYWHERE]
+        self.axes = dict(zip(MESH_AXES if is_curved(self._problem) else AXES, tracker.centres(), strict=False))
         pairs = zip(request.measures, at_gauges, strict=True)
         self._by_sample = {measure: _nan_if_never(values.T) for measure, values in pairs if not measure.is_event}
         self.peak, self.peak_time, arrival = (
@@ -88,6 +91,8 @@ class PeakStatistics(Records):
             raise InputError("every sample failed, so there are no maps")
         with implicit_transfers(self._mu.device):
             fields = self._tracker.mapped_fields(ensemble(problem.parameters, self._mu[self._ok][:1]))
+            mesh, at = self._tracker.engine.mesh, ensemble(problem.parameters, self._mu[self._ok])
+            centres, corners = mean_positions(mesh, self._tracker.centres(), at), corners_of(mesh, 1, at)
         edges, crs = self._tracker.engine.mesh.edges, problem.case_details.crs
         maps = PeakMaps(
             problem.name,
@@ -100,6 +105,8 @@ class PeakStatistics(Records):
             layers,
             fields,
             problem.equation.presentation,
+            centres,
+            corners,
         )
         save_peak_maps(maps, path)
 

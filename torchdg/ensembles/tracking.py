@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchdg._utils.limits import check_finite, check_number
@@ -19,6 +19,7 @@ from torchdg.ensembles.sketch import QuantileSketch
 from torchdg.equations.point import Point, State, memoized, shaped_like
 from torchdg.errors import InputError
 from torchdg.problems.base import Problem
+from torchdg.problems.definition import geometry_of
 from torchdg.problems.outputs import (
     Gauges,
     check_quantity,
@@ -173,34 +174,52 @@ def _numbers(what: str, given: object) -> list[float]:
     return sorted({check_finite(what, value) for value in values})
 
 
+class Layout(NamedTuple):
+    """Where a batch of μ is watched. `gauge_probes` are the gauges' numbers among all the probes of all the cells."""
+
+    gauges: Scattered
+    probes: Probes
+    gauge_probes: Int[Tensor, "gauge #sample"]
+
+
 class Tracker:
     """The first probe of each cell is that of the maps, if it is wanted. Its gauges follow; a spare is the centre."""
 
     def __init__(self, engine: Engine, request: Request) -> None:
-        self.engine, self.request, mesh = engine, request, engine.mesh
-        places = np.reshape(list(request.gauges.values()), (-1, mesh.dimension))
-        lines = coordinates_of(places, mesh.dimension, engine.device)
-        self.gauge_places = Scattered(mesh, engine.operator.element, lines)
-        indices, local = zip(*(mesh.locate(axis, line) for axis, line in enumerate(lines)), strict=True)
-        cells = np.ravel_multi_index([index.cpu().numpy() for index in indices], mesh.shape).tolist()
-
-        has_centres, taken, self._gauge_probes = request.maps or not cells, Counter[int](), list[int]()
-        for cell in cells:
-            self._gauge_probes.append((has_centres + taken[cell]) * mesh.size + cell)
-            taken[cell] += 1
-        self._count = has_centres + max(taken.values(), default=0)
-        within = lines[0].new_zeros(mesh.dimension, self._count * mesh.size)
-        if has_centres and (points := engine.assembler.map_points()) is not None:
-            within[:, : mesh.size] = points.flatten(1).to(within)
-        within[:, self._gauge_probes] = torch.stack(local)
-        self._probes = Probes.of(mesh, engine.operator.element, within.view(-1, self._count, *mesh.shape, 1))
+        self.engine, self.request = engine, request
         self._monitored = list(dict.fromkeys(measure.quantity for measure in request.measures))
 
+    def layout(self, at: Point) -> Layout:
+        found: Layout = memoized(at, (self, "layout"), lambda: self._layout(at))
+        return found
+
+    def _layout(self, at: Point) -> Layout:
+        engine, request, mesh = self.engine, self.request, self.engine.mesh
+        places = np.reshape(list(request.gauges.values()), (-1, mesh.dimension))
+        gauges = Scattered(mesh, engine.operator.element, coordinates_of(places, mesh.dimension, engine.device), at)
+        cells = gauges.numbers
+        has_centres, taken, slots = request.maps or not len(cells), Counter[int](), list[int]()
+        # If the shape varies, any gauges may come to share a cell.
+        for cell in [0] * len(cells) if geometry_of(engine.problem).depends_on_mu else cells[:, 0].tolist():
+            slots.append(has_centres + taken[cell])
+            taken[cell] += 1
+        count, numbers = (
+            has_centres + max(taken.values(), default=0),
+            cells.new_tensor(slots)[:, None] * mesh.size + cells,
+        )
+        within = gauges.local[0].new_zeros(mesh.dimension, count * mesh.size, cells.shape[1])
+        if has_centres and (points := engine.assembler.map_points()) is not None:
+            within[:, : mesh.size] = points.flatten(1, -2).to(within)
+        within = within.scatter(1, numbers.expand(mesh.dimension, -1, -1), torch.stack(list(gauges.local)))
+        probes = Probes.of(mesh, engine.operator.element, within.unflatten(1, (count, *mesh.shape)), at)
+        return Layout(gauges, probes, numbers)
+
     def monitored(self, at: Point, inputs: Inputs, first: LoopState, time: float) -> tuple[Inputs, LoopState]:
-        evaluation_data = self._dense(self.engine.assembler.at_time(time).evaluation_data(at, self._probes))
+        probes = self.layout(at).probes
+        evaluation_data = self._dense(self.engine.assembler.at_time(time).evaluation_data(at, probes))
         least_change = first.time.new_tensor([self.request.arrival or math.inf])
         is_timed = any(reads_time(self.engine.problem, name) for name in self._monitored)
-        monitor = Monitor(self._probes, evaluation_data, self._fields(at), self._quantities, least_change, is_timed)
+        monitor = Monitor(probes, evaluation_data, self._fields(at), self._quantities, least_change, is_timed)
         first = first._replace(peaks=blank_peaks(len(self._monitored), monitor, first.c))
         return inputs._replace(monitor=monitor), first
 
@@ -208,10 +227,10 @@ class Tracker:
         names = self.request.quantities if self.request.deviation else []
         return {name: steady_quantity(self.engine.problem, name, self._placed(at)) for name in names}
 
-    def measure(self, peaks: Peaks, baselines: Baselines) -> tuple[Measured, Measured]:
+    def measure(self, at: Point, peaks: Peaks, baselines: Baselines) -> tuple[Measured, Measured]:
         """At the gauges, or with none, wherever each peak is highest. And at the cells' centres, for any maps."""
-        request, rows = self.request, []
-        first, highest, time = (dict(zip(self._monitored, part.split(self._count), strict=True)) for part in peaks[:3])
+        request, rows, count = self.request, [], len(peaks.arrival)
+        first, highest, time = (dict(zip(self._monitored, part.split(count), strict=True)) for part in peaks[:3])
         heights = {name: highest[name] - baselines.get(name, 0.0) for name in self._monitored}
         is_covered, reached = torch.ones_like(peaks.arrival, dtype=torch.bool), dict(heights)
         if coverage := request.coverage:
@@ -233,7 +252,9 @@ class Tracker:
         measured = torch.stack([*map(_by_place, rows)])
         on_maps = measured[:, : self.engine.mesh.size * request.maps].detach()
         if request.gauges:
-            return measured[:, self._gauge_probes], on_maps
+            gauges, _, numbers = self.layout(at)
+            at_gauges = measured.gather(1, numbers.expand(len(measured), -1, measured.shape[-1]))
+            return at_gauges.where(gauges.is_inside, torch.nan), on_maps
         tops = [_by_place(reached[m.quantity]).nan_to_num(-math.inf).argmax(dim=0) for m in request.measures]
         return measured.gather(1, torch.stack(tops)[:, None]), on_maps
 
@@ -258,13 +279,14 @@ class Tracker:
         return shaped_like(u, [quantity_of(self.engine.problem, name, u, at) for name in self._monitored])
 
     def _fields(self, at: Point) -> Fields:
-        return memoized(at, (self,), lambda: self._dense(self.engine.assembler.fields_at(at, self._probes)))
+        return memoized(at, (self,), lambda: self._dense(self.engine.assembler.fields_at(at, self.layout(at).probes)))
 
     def _dense(self, tree: Tree) -> Tree:
         return map_tensors(self.engine.mesh.dense, tree)
 
     def _placed(self, at: Point) -> Point:
-        return self._probes.placed(at).replace(t=self._probes.table.new_zeros(1), **self._fields(at))
+        probes = self.layout(at).probes
+        return probes.placed(at).replace(t=probes.table.new_zeros(1), **self._fields(at))
 
 
 def _by_place(values: Dense) -> Float[Tensor, "place sample"]:

@@ -7,9 +7,14 @@ from torchdg.equations.point import Field, Point, State, as_field, is_zero, with
 from torchdg.errors import InputError
 from torchdg.writers.data import Presentation
 
+Gradient = Sequence[State]
+"""By axis, each variable's slope."""
+
 
 class Equation:
-    """A balance law ∂ₜu + ∇·F(u, x, t; μ) = S(u, x, t; μ); or in full, κ(x)·∂ₜu + ∇·F + B(u, x)·∇w(u, x) = S.
+    """A balance law ∂ₜu + ∇·F(u, x, t; μ) = S(u, x, t; μ).
+
+    In full it is κ(x)·∂ₜu + ∇·F + B(u, x)·∇w(u, x) = ∇·Fᵥ(u, ∇u) + S + R, with a viscous flux and a stiff source.
 
     A subclass sets `variables` and writes `flux` and `wave_speeds`; the rest is optional. The methods share their
     arguments, which `flux` describes. Each is pointwise, so choose between values with `torch.where`, not `if`.
@@ -64,6 +69,18 @@ class Equation:
         """The source S, by variable."""
         return (0.0,) * len(self.variables)
 
+    def stiff_source(self, u: State, at: Point) -> Sequence[Field | float]:
+        """R, by variable: a source that is integrated implicitly, so that its rate does not limit the time step."""
+        return (0.0,) * len(self.variables)
+
+    def viscous_flux(self, u: State, gradient: Gradient, at: Point, axis: int) -> Sequence[Field | float]:
+        """Fᵥ along one axis, where `gradient[axis][variable]` is a slope. For ν·∂ₓₓu, it is ν times that slope."""
+        return (0.0,) * len(self.variables)
+
+    def diffusivity(self, u: State, at: Point) -> Field | float:
+        """A bound on the eigenvalues of (∂Fᵥ/∂∇u)/κ in any direction, for the time step. A viscous flux needs it."""
+        return 0.0
+
     def nonconservative_product(self, u: State, change: State, at: Point, axis: int) -> Sequence[Field | float]:
         """B(u, x)·change, where `change` is the slope of `product_variables` along the axis, or their jump."""
         return (0.0,) * len(self.variables)
@@ -112,6 +129,20 @@ class Equation:
         middle: Any = 0.5 * (fastest + slowest)
         return abs(middle) + abs(fastest - middle)
 
+    def normal_wave_speeds(self, u: State, at: Point, normal: Sequence[Field]) -> tuple[Field | float, Field | float]:
+        """On a curved mesh: as `wave_speeds`, along a unit vector. By default bounds, up to √2 times too far apart."""
+        centre: Field | float = 0.0
+        half: Field | float = 0.0
+        for axis, part in enumerate(normal):
+            slowest, fastest = self.wave_speeds(u, at, axis)
+            centre, half = centre + part * (fastest + slowest) / 2, half + part.abs() * (fastest - slowest) / 2
+        return centre - half, centre + half
+
+    @property
+    def _physical(self) -> "Equation":
+        """The law as its author wrote it, if this is that law in other coordinates."""
+        return self
+
 
 def with_fields(equation: Equation, at: Point) -> Point:
     """With all that the equation's methods may read."""
@@ -120,15 +151,23 @@ def with_fields(equation: Equation, at: Point) -> Point:
 
 
 def overrides(equation: Equation, method: str) -> bool:
-    return getattr(getattr(equation, method), "__func__", None) is not getattr(Equation, method)
+    return getattr(getattr(equation._physical, method), "__func__", None) is not getattr(Equation, method)
 
 
-def declares_source_rate(equation: Equation) -> bool:
-    """Whether `relaxation_rate` covers the source. An inherited one does not know of a subclass's source."""
-    for names in (vars(equation), *map(vars, type(equation).__mro__)):
-        if "relaxation_rate" in names or "source" in names:
-            return "relaxation_rate" in names
+def is_up_to_date(equation: Equation, method: str, *basis: str) -> bool:
+    """Whether a method covers those that it is derived from. An inherited one does not know of a subclass's."""
+    for names in (vars(equation._physical), *map(vars, type(equation._physical).__mro__)):
+        if method in names or any(name in names for name in basis):
+            return method in names
     return False
+
+
+def is_viscous(equation: Equation) -> bool:
+    return overrides(equation, "viscous_flux")
+
+
+def has_stiff_source(equation: Equation) -> bool:
+    return overrides(equation, "stiff_source")
 
 
 def has_product(equation: Equation) -> bool:
@@ -152,8 +191,24 @@ def steady_source(equation: Equation, u: State, at: Point) -> State:
             f"{type(equation).__name__} has a non-local source, so its steady equation cannot be derived: "
             "give the problem a steady_state and a residual method"
         )
-    terms = zip(equation.source(u, at), equation.geometric_source(u, at), strict=True)
+    terms = zip(whole_source(equation, u, at), equation.geometric_source(u, at), strict=True)
     return tuple(as_field(s if is_zero(g) else s + g / at.x, at) for s, g in terms)
+
+
+def whole_source(equation: Equation, u: State, at: Point) -> Sequence[Field | float]:
+    """S + R."""
+    if not has_stiff_source(equation):
+        return equation.source(u, at)
+    return [slow + stiff for slow, stiff in zip(equation.source(u, at), equation.stiff_source(u, at), strict=True)]
+
+
+def turned(u: State, normal: Sequence[Field], *firsts: int) -> State:
+    """With each plane vector that starts at one of these variables in the frame whose first axis is the normal."""
+    values = list(u)
+    for first in firsts:
+        (x, y), (cos, sin) = u[first : first + 2], normal
+        values[first : first + 2] = cos * x + sin * y, cos * y - sin * x
+    return tuple(values)
 
 
 def motion(velocities: Sequence[Field]) -> dict[str, Field]:

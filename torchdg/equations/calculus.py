@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg._utils.autograd import recording_gradients
-from torchdg.equations.base import Equation, has_product, with_fields
+from torchdg.equations.base import Equation, Gradient, has_product, is_viscous, with_fields
 from torchdg.equations.point import COORDINATES, Field, Point, State, as_field, expand
 
 Pointwise = Callable[[Point], State]
@@ -41,6 +41,12 @@ def derivative_by_any_means(function: Pointwise, at: Point, axis: int, length: f
     step = _DIFFERENCE_STEP * length
     states = [_moved(function, at, axis, at[COORDINATES[axis]] + count * step) for count in range(-2, 3)]
     return states[2], tuple((8 * (d - b) - (e - a)) / (12 * step) for a, b, _, d, e in zip(*states, strict=True))
+
+
+def with_gradient(function: Pointwise, at: Point, lengths: Sequence[float]) -> tuple[State, Gradient]:
+    """A function's values, and its slopes along each axis of a domain with these lengths."""
+    values, slopes = zip(*(derivative_by_any_means(function, at, *along) for along in enumerate(lengths)), strict=True)
+    return values[0], slopes
 
 
 def pointwise_jacobian(
@@ -81,8 +87,10 @@ def natural_sizes(equation: Equation, u: State, at: Point, lengths: Sequence[flo
         values = torch.stack(expand([as_field(value, at) for value in fields], at))
         return values.nan_to_num(0, 0, 0).abs().flatten(1, -2).amax(dim=1)
 
-    at, axes = with_fields(equation, at), range(len(lengths))
+    equation, at, axes = equation._physical, with_fields(equation, at), range(len(lengths))
     speed = largest([equation.fastest_wave(u, at, axis) for axis in axes]).amax(dim=0)
+    if is_viscous(equation):
+        speed = speed + largest([equation.diffusivity(u, at)])[0] * max(lengths) / min(lengths) ** 2
     speed = torch.where(speed > 0, speed, 1.0)
     source = largest(equation.source(u, at.replace(**equation.integrands(u, at))))
     drives = [source * max(lengths), *(largest(equation.flux(u, at, axis)) for axis in axes)]

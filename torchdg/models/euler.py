@@ -1,12 +1,13 @@
 """The Euler equations of an ideal gas under uniform gravity, and an atmosphere at rest. Its units are SI."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 
 from torchdg._utils.limits import check_integer, check_number
 from torchdg.dg.boundaries import Wall
-from torchdg.equations.base import Equation, motion
+from torchdg.equations.base import Equation, motion, turned
 from torchdg.equations.point import Field, Point, State
 from torchdg.errors import InputError
 from torchdg.problems.base import CaseDetails, Problem
@@ -59,6 +60,9 @@ class Euler(Equation):
     def wave_speeds(self, u: State, at: Point, axis: int) -> tuple[Field, Field]:
         velocity, sound = u[1 + axis] / u[0], (self.gamma * self.pressure(u) / u[0]).sqrt()
         return velocity - sound, velocity + sound
+
+    def normal_wave_speeds(self, u: State, at: Point, normal: Sequence[Field]) -> tuple[Field, Field]:
+        return self.wave_speeds(turned(u, normal, 1), at, 0)
 
     def source(self, u: State, at: Point) -> tuple[Field | float, ...]:
         return *[0.0] * len(self.momentum), -self.gravity * u[0], -self.gravity * u[-2]

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 import torch
 
-from torchdg.equations.base import has_product, with_fields
+from torchdg.equations.base import has_product, has_stiff_source, is_viscous, with_fields
 from torchdg.equations.point import AXES, Field, Point, as_field
 from torchdg.errors import TorchDGWarning
 from torchdg.priors.prior import Prior, with_potentials, with_slopes
 from torchdg.problems.base import Problem, reference_of, steady_state_of
-from torchdg.problems.definition import has_own, steady_fields
+from torchdg.problems.definition import geometry_of, has_own, is_curved, steady_fields
 from torchdg.problems.parameters import ParameterBox, ensemble
 from torchdg.problems.reference import survey_points
-from torchdg.problems.steady_state import fixed_noise
+from torchdg.problems.steady_state import fixed_noise, perturbed
 
 Fingerprint = dict[str, list[list[float]]]
 """By part of the problem, a weighted sum of each of its fields, and the sum of their sizes."""
@@ -29,9 +29,12 @@ def fingerprint(problem: Problem, box: ParameterBox, final_time: float | None = 
     equation, at = problem.equation, ensemble(box, box.from_unit(_spread(_SAMPLES, len(box))))
     lines = zip(AXES, problem.intervals, _spread(_POINTS, problem.dimension).T, strict=False)
     at = at.replace(**{name: low + (high - low) * line[:, None] for name, (low, high), line in lines})
+    at = geometry_of(problem).mapped(at)
     if problem.prior_depends_on_time:
         at = at.replace(t=(final_time or problem.final_time) * _spread(_POINTS, 3)[:, 2:])
     parts: dict[str, Sequence[Field | float]] = {"domain": [end for ends in problem.intervals for end in ends]}
+    if is_curved(problem):
+        parts["mapping"] = at.x, at.y
     defining, u, at = reference_of(problem).fingerprint(at)
     parts.update(defining)
     parts["network inputs"] = problem.network_inputs(at)
@@ -43,6 +46,12 @@ def fingerprint(problem: Problem, box: ParameterBox, final_time: float | None = 
     if has_product(equation):
         w, axes = equation.product_variables(u, at), range(problem.dimension)
         parts["product"] = [value for axis in axes for value in equation.nonconservative_product(u, w, at, axis)]
+    if is_viscous(equation):
+        gradient = [tuple(value * fixed_noise(value, axis) for value in u) for axis in range(problem.dimension)]
+        fluxes = (equation.viscous_flux(u, gradient, at, axis) for axis in range(problem.dimension))
+        parts["viscous flux"] = [value for flux in fluxes for value in flux]
+    if has_stiff_source(equation):  # on a steady state it may be zero whatever its rate
+        parts["stiff source"] = equation.stiff_source(perturbed(problem, u, at), at)
     source = equation.source(u, at.replace(**equation.integrands(u, at)))
     parts["source"] = [*source, *equation.geometric_source(u, at)]
     return {name: [_sums(field, at) for field in _listed(fields)] for name, fields in parts.items()}
@@ -53,6 +62,7 @@ def warn_if_changed(
 ) -> None:
     present = fingerprint(problem, box, final_time)
     changed = [name for name in present if name not in stored or not _agree(stored[name], present[name])]
+    changed += [name for name in ("mapping", "viscous flux", "stiff source") if name in stored and name not in present]
     if changed:
         _warn(f"{what} was trained on other physics: {problem.name} now has another {', '.join(changed)}")
 

@@ -18,7 +18,7 @@ from torchdg.errors import InputError
 from torchdg.priors.field_inputs import MANY, FieldInputs, parameters_of_fields
 from torchdg.priors.network import ActivationName, Columns, Network, OwnNetwork, Perceptron
 from torchdg.problems.base import Problem, reference_of
-from torchdg.problems.definition import boundary_fields, distance_from_anchor, has_own, on_grid
+from torchdg.problems.definition import boundary_fields, distance_from_anchor, geometry_of, has_own, on_grid
 from torchdg.problems.parameters import ParameterBox
 from torchdg.problems.reference import ReferenceSolution, Scales, survey_points
 
@@ -210,7 +210,7 @@ def with_slopes(problem: Problem, outputs: State) -> Pointwise:
     """Outputs on which to try an ansatz. For potentials they rise across the domain: a constant may have no effect."""
     if not has_own(problem, "potentials"):
         return lambda at: outputs
-    ranges = list(zip(AXES, problem.intervals, strict=False))
+    ranges = list(zip(AXES, geometry_of(problem).bounds, strict=False))
     return lambda at: tuple(out * sum((at[axis] - a) / (b - a) for axis, (a, b) in ranges) for out in outputs)
 
 

@@ -14,7 +14,9 @@ from torchdg.dg.fluxes import NumericalFlux
 from torchdg.dg.general import GeneralScheme
 from torchdg.dg.limiters import Limiter
 from torchdg.dg.scheme import Scheme
+from torchdg.equations.base import is_viscous
 from torchdg.equations.point import Field, Point, State, as_state, surrogate_of
+from torchdg.errors import InputError
 from torchdg.problems.computed import Computed
 from torchdg.problems.definition import (
     Definition,
@@ -164,7 +166,7 @@ class Problem(Definition):
 
     @default
     def residual(self, state: Callable[[Point], State], at: Point) -> State:
-        """The residual for u = `state(at)`: by default ∇·F − S, and ∂ₜu if the prior has a time, made dimensionless."""
+        """The residual for u = `state(at)`: by default the law's, made dimensionless. A steady prior has no ∂ₜu."""
         if self.prior_depends_on_time:
             residuals = unsteady_residual(self.equation, state, at, lengths_of(self), self.final_time)
         else:
@@ -195,4 +197,11 @@ def steady_state_of(problem: Definition) -> SteadyState:
 
 
 def _derived_steady_state(problem: Definition) -> SteadyState:
-    return Integrated(problem) if problem.dimension == 1 and has_own(problem, "boundary_value") else Computed(problem)
+    if problem.dimension > 1 or not has_own(problem, "boundary_value"):
+        return Computed(problem)
+    if is_viscous(problem.equation):
+        raise InputError(
+            f"{problem.name} is viscous, so the value at one end does not fix its steady state. In place of "
+            "boundary_value, give a condition for each end in `boundaries`, or a method steady_state"
+        )
+    return Integrated(problem)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from inspect import signature
 
 import torch
 from jaxtyping import Bool
@@ -12,13 +13,20 @@ from torch import Tensor
 from torchdg._utils.limits import check_choice
 from torchdg.dg.boundaries import Boundary, by_face
 from torchdg.dg.fluxes import NumericalFlux
-from torchdg.equations.base import Equation, with_fields
+from torchdg.equations.base import Equation, is_viscous, overrides, whole_source, with_fields
 from torchdg.equations.point import Point, StateFunction, with_surrogate, with_time
 from torchdg.errors import InputError, NoSteadyStateError, Status, TorchDGWarning
 from torchdg.problems.base import Problem, reference_of, steady_state_of
 from torchdg.problems.consistency import speed_findings
-from torchdg.problems.definition import Interval, at_anchor, at_centre, boundary_fields, on_grid
-from torchdg.problems.hooks import Finding, form_findings, hooks_of, made_up_state, numerical_flux_findings
+from torchdg.problems.definition import Interval, at_anchor, at_centre, boundary_fields, is_curved, on_grid
+from torchdg.problems.hooks import (
+    Finding,
+    form_findings,
+    hooks_of,
+    made_up_state,
+    normal_findings,
+    numerical_flux_findings,
+)
 from torchdg.problems.parameters import ParameterBox, Samples, ensemble, survey
 from torchdg.stencil import Face
 
@@ -44,6 +52,22 @@ def check_required_parts(problem: Problem) -> None:
     if len(intervals) not in (1, 2) or not all(-math.inf < low < high < math.inf for low, high in intervals):
         raise InputError(f"{problem.name}.domain must be (low, high) with low < high, or two such pairs in 2D")
     check_choice("anchor", problem.anchor, ("left", "right"))
+    equation, name = problem.equation, type(problem.equation).__name__
+    if is_viscous(equation) and not (overrides(equation, "diffusivity") and callable(equation.diffusivity)):
+        raise InputError(f"{name} has a viscous flux, so it needs a method diffusivity(self, u, at) for the time step")
+    if is_curved(problem):
+        _check_mapping(problem)
+
+
+def _check_mapping(problem: Problem) -> None:
+    if problem.dimension != 2:
+        raise InputError(f"{problem.name} has a mapping, which is for 2D. In 1D, give the solver its `edges`")
+    if names := [name for name in ("integrands", "geometric_source") if overrides(problem.equation, name)]:
+        raise InputError(f"{type(problem.equation).__name__}.{names[0]} is for 1D, and {problem.name} has a mapping")
+    try:
+        signature(problem.mapping).bind(*"xyz")
+    except TypeError:
+        raise InputError(f"{problem.name}.mapping must take the arguments (xi, eta, at)") from None
 
 
 def check_problem(problem: Problem) -> None:
@@ -61,7 +85,9 @@ def check_problem(problem: Problem) -> None:
     for axis in range(problem.dimension):
         equation.flux(u, at, axis), equation.wave_speeds(u, at, axis)
         equation.nonconservative_product(u, equation.product_variables(u, at), at, axis)
-    equation.capacity_functions(at), equation.source(u, at.replace(**equation.integrands(u, at)))
+    equation.capacity_functions(at), whole_source(equation, u, at.replace(**equation.integrands(u, at)))
+    if is_viscous(equation):
+        equation.viscous_flux(u, [u] * problem.dimension, at, 0), equation.diffusivity(u, at)
 
 
 def check_form(problem: Problem, boundaries: Boundary | Mapping[str, Boundary] | None = None) -> None:
@@ -109,7 +135,8 @@ def _is_built_in(problem: Problem) -> bool:
     """Whether its physics need no check: the tests check the package's own, and some schemes call none."""
     parts = (problem, problem.equation)
     is_ours = all(type(part).__module__.startswith("torchdg.") for part in parts)
-    is_patched = any(name in vars(part) for part in parts for name in ("flux", "source", "wave_speeds", "steady_state"))
+    hooks = ("flux", "source", "wave_speeds", "steady_state", "viscous_flux", "stiff_source", "mapping")
+    is_patched = any(name in vars(part) for part in parts for name in hooks)
     return not problem.scheme_type.calls_equation or (is_ours and not is_patched)
 
 
@@ -126,7 +153,7 @@ def _some(mu: Samples) -> Samples:
 def _form(problem: Problem, boundaries: Mapping[Face, Boundary], is_strict: bool = False) -> list[Finding]:
     hooks = hooks_of(problem, boundaries) if problem.scheme_type.calls_equation else ()
     findings = (f for hook in hooks for f in _tried(hook.label, form_findings(problem, hook), is_strict))
-    return list(dict.fromkeys(findings))
+    return [*dict.fromkeys(findings), *_tried("the boundaries", normal_findings(problem, boundaries), is_strict)]
 
 
 def _speeds(

@@ -24,7 +24,7 @@ from torchdg.dg.boundaries import (
     holds_steady_state,
     prescribed_values,
 )
-from torchdg.equations.base import overrides, steady_source, with_fields
+from torchdg.equations.base import is_viscous, overrides, steady_source, with_fields
 from torchdg.equations.point import (
     Field,
     Point,
@@ -38,7 +38,16 @@ from torchdg.equations.point import (
     with_time,
 )
 from torchdg.errors import InputError, TorchDGWarning
-from torchdg.problems.definition import Definition, at_centre, has_own, on_boundary, shapes_of
+from torchdg.problems.definition import (
+    Definition,
+    at_centre,
+    boundary_responses,
+    equation_across_boundaries,
+    geometry_of,
+    has_own,
+    on_boundary,
+    shapes_of,
+)
 from torchdg.problems.parameters import Samples, ensemble, samples_of, survey
 from torchdg.problems.steady_state import SteadyState, perturbed
 from torchdg.steady.newton import BoundaryProblem
@@ -65,14 +74,9 @@ class Computed(SteadyState):
         return NOT_FOUND
 
     def fingerprint(self, at: Point) -> tuple[dict[str, Sequence[Field]], State, Point]:
-        problem, uniform, ghosts = self.problem, self._uniform(at), list[Field]()
+        problem, uniform = self.problem, self._uniform(at)
         at, u = with_surrogate(at, problem, lambda _: uniform), perturbed(problem, expand(uniform, at), at)
-        for face, boundary in self.conditions().items():
-            side = with_fields(self.equation, on_boundary(problem, at, face, len(at.x)))
-            data = prescribed_values(boundary, self.equation, side, problem.steady_state)
-            side = side.replace(**boundary.fields(self.equation, data, side, face))
-            ghosts += checked_ghost(boundary, self.equation, u, data, side, face)
-        return {"boundaries": ghosts}, u, at
+        return {"boundaries": boundary_responses(problem, self.conditions(), u, at)}, u, at
 
     def typical(self, at: Point) -> State:
         """The first guess of the search: the initial state, with a uniform state for the steady one."""
@@ -114,7 +118,8 @@ class Computed(SteadyState):
         problem = self.problem
         if any(map(holds_steady_state, boundaries.values())):
             return True  # that boundary needs one, so the search must say what is missing
-        starts_steady, has_source = self.is_computed_by(problem.initial_state), overrides(self.equation, "source")
+        starts_steady = self.is_computed_by(problem.initial_state)
+        has_source = any(overrides(self.equation, name) for name in ("source", "stiff_source"))
         passive = (Periodic, ZeroGradient) if has_source else (Periodic, ZeroGradient, Wall)
         is_passive = all(isinstance(boundary, passive) for boundary in boundaries.values())
         if is_passive and not (starts_steady and has_source):
@@ -166,7 +171,7 @@ class Computed(SteadyState):
         return BoundaryProblem(
             name=problem.name,
             equation=self.equation,
-            intervals=problem.intervals,
+            geometry=geometry_of(problem),
             boundaries=self.conditions(),
             guess=self.typical,
             parameters=box.names,
@@ -190,7 +195,9 @@ def _uniform_state(problem: Definition, at: Point) -> State:
     for face, boundary in by_face(equation, problem.dimension, problem.boundaries).items():
         side = with_fields(equation, on_boundary(problem, with_surrogate(mu, problem, _refuse), face, 5))
         data = prescribed_values(boundary, equation, side, _refuse)
-        state = checked_ghost(boundary, equation, expand(tuple(rest), side), data, side, face)
+        # A wall's temperature is in its viscous state alone.
+        outer = boundary.viscous_state if is_viscous(equation) else partial(checked_ghost, boundary)
+        state = outer(equation_across_boundaries(problem), expand(tuple(rest), side), data, side, face)
         outside.append(torch.stack(expand(state, side)))
     values = torch.cat(outside, dim=1)
     is_set = values != rest

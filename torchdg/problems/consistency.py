@@ -8,8 +8,18 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchdg.dg.boundaries import Boundary, Dirichlet, prescribed_values
-from torchdg.equations.base import Equation, has_product, local_flux, overrides, with_fields
-from torchdg.equations.calculus import natural_sizes
+from torchdg.dg.implicit import stiff_rates
+from torchdg.equations.base import (
+    Equation,
+    has_product,
+    has_stiff_source,
+    is_viscous,
+    local_flux,
+    overrides,
+    whole_source,
+    with_fields,
+)
+from torchdg.equations.calculus import natural_sizes, with_gradient
 from torchdg.equations.point import (
     AXES,
     Field,
@@ -20,9 +30,10 @@ from torchdg.equations.point import (
     as_state,
     expand,
     is_zero,
+    shaped_like,
     trace_time,
 )
-from torchdg.problems.definition import Definition, lengths_of, on_boundary, on_grid, steady_fields
+from torchdg.problems.definition import Definition, geometry_of, lengths_of, on_boundary, on_grid, steady_fields
 from torchdg.problems.hooks import Finding, ripple
 from torchdg.stencil import Face
 
@@ -74,6 +85,8 @@ def speed_findings(
         values = _eigenvalues(equation, flux, u, sizes, grid)
         crossings.append(values.abs().amax(dim=-1).where(is_valid, 0.0).nan_to_num(0.0).amax(dim=(0, 1)) / length)
         yield from _wave_findings(equation, u, grid, axis, values, crossings[-1] * length, report)
+    for axis in range(problem.dimension) if is_viscous(equation) else ():
+        yield from _diffusion_findings(equation, u, sizes, grid, lengths_of(problem), axis, report)
     if overrides(equation, "relaxation_rate") and not overrides(equation, "integrands"):
         rate = _eigenvalues(equation, lambda v: equation.source(v, grid), u, sizes, grid).abs().amax(dim=-1)
         given = _full(equation.relaxation_rate(u, grid), u)
@@ -122,6 +135,35 @@ def _wave_findings(
         )
 
 
+def _diffusion_findings(
+    equation: Equation,
+    u: State,
+    sizes: States,
+    at: Point,
+    lengths: Sequence[float],
+    axis: int,
+    report: Callable[[str, Field, Callable[[tuple[int, ...]], str]], Iterator[Finding]],
+) -> Iterator[Finding]:
+    level = tuple(map(torch.zeros_like, u))
+
+    def flux(slopes: State) -> Sequence[Field | float]:
+        gradient = [slopes if other == axis else level for other in range(len(lengths))]
+        return shaped_like(u, equation.viscous_flux(u, gradient, at, axis))
+
+    low, high = _eigenvalues(equation, flux, level, sizes / lengths[axis], at).real.aminmax(dim=-1)
+    given, slack = _full(equation.diffusivity(u, at), u), _SPEED_SLACK * torch.maximum(-low, high)
+    yield from report(
+        "viscous_flux",
+        -low - slack,
+        lambda i: f"has the diffusivity {low[i]:.4g} at STATE, so the law is ill posed. For ν·∂ₓₓu, return +ν·∂ₓu",
+    )
+    yield from report(
+        "diffusivity",
+        high - given - slack,
+        lambda i: f"gives {given[i]:.4g} at STATE, but the viscous flux diffuses at {high[i]:.4g}. Bound it",
+    )
+
+
 def _full(value: Field | float, u: State) -> Field:
     return value + torch.zeros_like(u[0])
 
@@ -151,23 +193,31 @@ def imbalance_findings(problem: Definition, at: Point) -> Iterator[Finding]:
     places = {
         name: line.reshape(-1, 1) for name, line in zip(AXES, torch.meshgrid(*lines, indexing="ij"), strict=False)
     }
-    middle, lengths = at.replace(**places), lengths_of(problem)
+    middle, lengths = geometry_of(problem).mapped(at.replace(**places)), lengths_of(problem)
+    places = {name: middle[name] for name in places}
     u, steps = steady_fields(problem, middle), [length / _INTERVALS for length in lengths]
     sizes, crossing_time = natural_sizes(equation, u, middle, lengths)
 
     def terms(point: Point) -> Float[Tensor, "term variable point sample"]:
         parts = {name: _full(value, u) * steps[0] for name, value in equation.integrands(u, point).items()}
-        sources = equation.source(u, point.replace(**{name: part.cumsum(0) - part / 2 for name, part in parts.items()}))
+        sources = whole_source(
+            equation, u, point.replace(**{name: part.cumsum(0) - part / 2 for name, part in parts.items()})
+        )
         pairs = zip(sources, equation.geometric_source(u, point), strict=True)
         found = [torch.stack([_full(-s if is_zero(g) else -s - g / point.x, u) for s, g in pairs])]
         for axis, (name, step) in enumerate(zip(places, steps, strict=True)):
-            ends = []
+            ends, viscous = [], []
             for moved in (middle.replace(**{name: places[name] + sign * step / 2}) for sign in (1, -1)):
                 fluxes = local_flux(
                     equation, steady_fields(problem, moved), u, point, with_fields(equation, moved), axis
                 )
                 ends.append(torch.stack([_full(flux, u) for flux in fluxes]))
+                if is_viscous(equation):
+                    state, gradient = with_gradient(partial(steady_fields, problem), moved, lengths)
+                    stress = equation.viscous_flux(state, gradient, with_fields(equation, moved), axis)
+                    viscous.append(torch.stack([_full(flux, u) for flux in stress]))
             found.append((ends[0] - ends[1]) / step)
+            found += [(viscous[1] - viscous[0]) / step] if viscous else []
         return torch.stack(found)
 
     found, is_forced = trace_time(terms, with_fields(equation, middle))
@@ -177,14 +227,16 @@ def imbalance_findings(problem: Definition, at: Point) -> Iterator[Finding]:
     found = found.nan_to_num(0, 0, 0) * (crossing_time / sizes[:, None])
     is_smooth = _is_clear_of(problem.breakpoints, middle.x, steps[0])
     residual = found.sum(dim=0).abs() * is_smooth
+    if has_stiff_source(equation):  # its round-off may be larger than the other terms
+        residual = residual - 1e-13 * crossing_time * stiff_rates(equation, u, with_fields(equation, middle), sizes)
     largest = found.abs().amax(dim=0).quantile(1 - _FEW, dim=1, keepdim=True)
     is_unsteady = (residual > _UNSTEADY * largest + _NOISE).double().mean(dim=1, keepdim=True) > _FEW
-    if not has_product(equation):  # a jump that breaks the Rankine–Hugoniot condition
+    if not (has_product(equation) or is_viscous(equation)):  # a jump that breaks the Rankine–Hugoniot condition
         jumps = found.sum(dim=0).abs() - 10 * found[0].abs().amax(dim=1, keepdim=True)
         is_unsteady |= (jumps.amax(dim=1, keepdim=True) > 0.01 * _INTERVALS) & (problem.dimension == 1)
     if is_unsteady.any():
-        variable, point, _ = torch.unravel_index((found.sum(dim=0).abs() * is_unsteady).argmax(), residual.shape)
-        where = ", ".join(f"{name}={float(line[point]):.4g}" for name, line in places.items())
+        variable, point, sample = torch.unravel_index((found.sum(dim=0).abs() * is_unsteady).argmax(), residual.shape)
+        where = ", ".join(f"{name}={float(line[point, sample % line.shape[1]]):.4g}" for name, line in places.items())
         yield Finding(
             f"{type(problem).__name__}.steady_state",
             f"is not steady: the flux of {equation.variables[variable]} does not balance its source, most of all near "
@@ -193,5 +245,5 @@ def imbalance_findings(problem: Definition, at: Point) -> Iterator[Finding]:
 
 
 def _is_clear_of(breakpoints: Sequence[float], x: Field, step: float) -> Bool[Tensor, "point 1"]:
-    kinks = x.new_tensor(sorted(breakpoints))
+    kinks, x = x.new_tensor(sorted(breakpoints)), x.contiguous()
     return torch.searchsorted(kinks, x - step) == torch.searchsorted(kinks, x + step)

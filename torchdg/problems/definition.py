@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import torch
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchdg.dg.boundaries import Boundary, Dirichlet
-from torchdg.equations.base import Equation, with_fields
+from torchdg.dg.boundaries import Boundary, Dirichlet, Periodic, checked_ghost, prescribed_values
+from torchdg.dg.geometry import Curved, Geometry
+from torchdg.equations.base import Equation, is_viscous, with_fields
+from torchdg.equations.mapped import Mapped
 from torchdg.equations.point import (
     AXES,
     Field,
@@ -19,6 +21,7 @@ from torchdg.equations.point import (
     as_state,
     expand,
     like,
+    shaped_like,
     without_time,
 )
 from torchdg.errors import InputError
@@ -48,7 +51,7 @@ class Definition:
     equation: Equation
     """An instance of the balance law."""
     domain: Interval | tuple[Interval, Interval]
-    """`(low, high)`, or in 2D two such pairs."""
+    """`(low, high)`, or in 2D two such pairs. With a `mapping`, it is the rectangle that is mapped."""
     parameters: ParameterBox
     """The box of μ."""
 
@@ -94,6 +97,11 @@ class Definition:
         """With `prior_depends_on_time`: the solution at `at.t`. Without this method, a finer solve is the reference."""
         raise InputError(f"{self.name} has no method exact_solution(self, at)")
 
+    @default
+    def mapping(self, xi: Field, eta: Field, at: Point) -> Sequence[Field | float]:
+        """2D: the physical x and y of the point (xi, eta) of `domain`. `at` has the parameters."""
+        return xi, eta
+
     @property
     def intervals(self) -> tuple[Interval, ...]:
         bounds = torch.tensor(self.domain, dtype=torch.float64).reshape(-1, 2).tolist()
@@ -104,12 +112,35 @@ class Definition:
         return len(self.intervals)
 
 
+def is_curved(problem: Definition) -> bool:
+    return has_own(problem, "mapping") and callable(problem.mapping)
+
+
+def geometry_of(problem: Definition) -> Geometry:
+    if not is_curved(problem):
+        return Geometry(problem.intervals)
+    return Curved(problem.intervals, problem.mapping, ensemble(problem.parameters, problem.parameters.centre()))
+
+
+def is_outside(problem: Definition, x: Float[Tensor, " point"], y: Float[Tensor, " point"]) -> Bool[Tensor, " point"]:
+    """Of a curved domain, for every one of some μ that span the box."""
+    at = ensemble(problem.parameters, survey(problem.parameters))
+    with torch.no_grad():
+        return geometry_of(problem).unmapped(at, (x[:, None], y[:, None]))[0].isnan().all(dim=1)
+
+
+def equation_across_boundaries(problem: Definition) -> Equation:
+    """As a condition sees it `on_boundary`: there, the boundary's axis stands for its normal."""
+    return Mapped(problem.equation) if is_curved(problem) else problem.equation
+
+
 def lengths_of(problem: Definition) -> list[float]:
-    return [high - low for low, high in problem.intervals]
+    """Physical ones."""
+    return geometry_of(problem).lengths
 
 
 def extents_of(problem: Definition) -> dict[str, Interval]:
-    """The coordinates that its prior depends on, with the range of each."""
+    """The coordinates that its prior depends on, with the range of each in `domain` and in time."""
     in_time = {"t": (0.0, problem.final_time)} if problem.prior_depends_on_time else {}
     return dict(zip(AXES, problem.intervals, strict=False)) | in_time
 
@@ -131,10 +162,11 @@ def distance_from_anchor(problem: Definition, at: Point) -> Field:
 
 
 def on_grid(problem: Definition, at: Point, count: int) -> Point:
-    """`at` on a regular grid with `count` points per axis, flattened to [point, 1]."""
+    """`at` on a regular grid with `count` points per axis, flattened to [point, 1]; or on its image."""
     lines = [torch.linspace(low, high, count, dtype=torch.float64) for low, high in problem.intervals]
     grid = torch.meshgrid(*lines, indexing="ij")
-    return at.replace(**{name: line.reshape(-1, 1).to(like(at)) for name, line in zip(AXES, grid, strict=False)})
+    at = at.replace(**{name: line.reshape(-1, 1).to(like(at)) for name, line in zip(AXES, grid, strict=False)})
+    return geometry_of(problem).mapped(at)
 
 
 def at_centre(problem: Definition, count: int) -> Point:
@@ -146,7 +178,22 @@ def on_boundary(problem: Definition, at: Point, face: Face, count: int) -> Point
     """`at` on `count` points along one boundary, [point, 1]."""
     lines = [torch.linspace(low, high, count, dtype=torch.float64) for low, high in problem.intervals]
     lines[face[0]].fill_(problem.intervals[face[0]][face[1]])
-    return at.replace(**{name: line[:, None].to(like(at)) for name, line in zip(AXES, lines, strict=False)})
+    at = at.replace(**{name: line[:, None].to(like(at)) for name, line in zip(AXES, lines, strict=False)})
+    return geometry_of(problem).on_boundary(at, face)
+
+
+def boundary_responses(problem: Definition, boundaries: Mapping[Face, Boundary], u: State, at: Point) -> list[Field]:
+    """What each condition makes of a state, [point, sample], if that were on its boundary."""
+    equation, responses = equation_across_boundaries(problem), list[Field]()
+    for face, boundary in boundaries.items():
+        side = with_fields(equation, on_boundary(problem, at, face, len(at.x)))
+        data = prescribed_values(boundary, equation, side, problem.steady_state)
+        side = side.replace(**boundary.fields(equation, data, side, face))
+        responses += checked_ghost(boundary, equation, u, data, side, face)
+        if is_viscous(equation) and not isinstance(boundary, Periodic):
+            flux = boundary.viscous_flux(equation, u, [u] * problem.dimension, data, side, face)
+            responses += shaped_like(u, [*boundary.viscous_state(equation, u, data, side, face), *flux])
+    return responses
 
 
 def boundary_fields(problem: Definition, at: Point) -> State:

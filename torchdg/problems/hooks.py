@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchdg._utils.trees import map_tensors
-from torchdg.dg.boundaries import Boundary, Dirichlet, by_name
+from torchdg.dg.boundaries import SIDES, Boundary, Dirichlet, by_name, checked_ghost, prescribed_values
 from torchdg.dg.fluxes import NumericalFlux, RiemannProblem
-from torchdg.equations.base import Equation, overrides
+from torchdg.equations.base import Equation, is_viscous, overrides, with_fields
+from torchdg.equations.mapped import NORMALS
 from torchdg.equations.point import (
     AXES,
     Field,
@@ -26,7 +27,7 @@ from torchdg.equations.point import (
     with_time,
     without_time,
 )
-from torchdg.problems.definition import Definition, has_own, on_grid
+from torchdg.problems.definition import Definition, equation_across_boundaries, has_own, is_curved, on_boundary, on_grid
 from torchdg.problems.parameters import ensemble
 from torchdg.stencil import Face
 
@@ -78,21 +79,28 @@ def hooks_of(problem: Definition, boundaries: Mapping[Face, Boundary]) -> Iterat
     equation, variables = problem.equation, problem.equation.variables
 
     def along(name: str, axis: int, u: State, at: Point) -> object:
-        changes = [tuple(0.5 * value for value in u)] if name == "nonconservative_product" else []
-        return getattr(equation, name)(u, *changes, at, axis)
+        change = tuple(0.5 * value for value in u)
+        more: dict[str, list[object]] = {
+            "nonconservative_product": [change],
+            "viscous_flux": [[change] * problem.dimension],
+        }
+        return getattr(equation, name)(u, *more.get(name, []), at, axis)
 
     hooks = [
         Hook(equation, "fields", lambda u, at: equation.fields(at), is_steady=True),
         Hook(equation, "capacity_functions", lambda u, at: equation.capacity_functions(at), variables, is_steady=True),
         Hook(equation, "integrands", equation.integrands),
         Hook(equation, "source", lambda u, at: equation.source(u, _with_integrals(equation, u, at)), variables),
+        Hook(equation, "stiff_source", equation.stiff_source, variables),
         Hook(equation, "geometric_source", equation.geometric_source, variables),
         Hook(equation, "product_variables", equation.product_variables),
         Hook(equation, "positive", equation.positive),
         Hook(equation, "relaxation_rate", equation.relaxation_rate, ["the rate"], is_single=True),
     ]
+    if is_viscous(equation):
+        hooks.append(Hook(equation, "diffusivity", equation.diffusivity, ["the bound"], is_single=True))
     for axis in range(problem.dimension):
-        for name, results in ("flux", variables), ("wave_speeds", ("slowest", "fastest")):
+        for name, results in ("flux", variables), ("viscous_flux", variables), ("wave_speeds", ("slowest", "fastest")):
             hooks.append(Hook(equation, name, partial(along, name, axis), results))
         hooks.append(
             Hook(equation, "nonconservative_product", partial(along, "nonconservative_product", axis), variables)
@@ -138,6 +146,45 @@ def numerical_flux_findings(problem: Definition, flux: NumericalFlux) -> Iterato
         if ((found - exact).abs() > 1e-6 * exact.abs().amax(dim=1, keepdim=True) + 1e-12).any():
             text = f"is not consistent: between equal states, it is not the equation's flux along {AXES[axis]}"
             yield Finding("the numerical flux", text, is_error=True)
+    if is_curved(problem):
+        equation, (u, at) = equation_across_boundaries(problem), _on_one_face(problem, (0, 1))
+        right = tuple(value * (0.9 - 0.02 * index) for index, value in enumerate(u))
+        if _reads_axis(lambda at, axis: flux(RiemannProblem(equation, axis, u, right, at)), u, at, 0):
+            text = "takes the faces to lie across `axis`, and on a curved mesh they do not. Use riemann.normal()"
+            yield Finding("the numerical flux", text, is_error=True)
+
+
+def normal_findings(problem: Definition, boundaries: Mapping[Face, Boundary]) -> Iterator[Finding]:
+    """On a curved mesh, of each condition that would mistake an axis for the boundary's normal."""
+    equation = equation_across_boundaries(problem)
+
+    def ghost(boundary: Boundary, side: int, u: State, at: Point, axis: int) -> State:
+        data = prescribed_values(boundary, equation, at, lambda _: u)
+        at = at.replace(**boundary.fields(equation, data, at, (axis, side)))
+        return checked_ghost(boundary, equation, u, data, at, (axis, side))
+
+    for name, boundary in by_name(boundaries).items() if is_curved(problem) else ():
+        if isinstance(boundary, Dirichlet):
+            continue
+        (axis, side), (u, at) = SIDES[name], _on_one_face(problem, SIDES[name])
+        if _reads_axis(partial(ghost, boundary, side, u), u, at, axis):
+            text = (
+                "takes its boundary to lie across the axis face[0], but the mesh is curved. Use self.normal(at, face)"
+            )
+            yield Finding(f"{type(boundary).__name__}.ghost_state", text, is_error=True)
+
+
+def _on_one_face(problem: Definition, face: Face) -> tuple[State, Point]:
+    at = on_boundary(problem, ensemble(problem.parameters, problem.parameters.centre()), face, _POINTS)
+    return made_up_state(problem.equation, at), with_fields(problem.equation, at)
+
+
+def _reads_axis(function: Callable[[Point, int], Sequence[Field | float]], u: State, at: Point, axis: int) -> bool:
+    """Whether its result changes if the same faces are said to lie across the other axis."""
+    pairs = zip((*NORMALS[0], *NORMALS[1]), (*NORMALS[1], *NORMALS[0]), strict=True)
+    swapped = at.replace(**{name: at[other] for name, other in pairs})
+    first, second = (torch.stack(shaped_like(u, function(*given))) for given in ((at, axis), (swapped, 1 - axis)))
+    return bool(((first - second).abs() > 1e-9 * first.abs().amax(dim=1, keepdim=True) + 1e-12).any())
 
 
 def guard(hook: Hook) -> None:

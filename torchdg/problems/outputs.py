@@ -1,6 +1,6 @@
 """What results hold: a solution's quantities at some points and times, and the grids and gauges that users name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,17 +9,20 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchdg.dg.curved import CurvedMesh
 from torchdg.dg.mesh import Mesh
 from torchdg.equations.base import with_fields
-from torchdg.equations.point import AXES, Field, Point, State, as_state, trace_time
+from torchdg.equations.point import AXES, Field, Point, State, as_state, like, trace_time
 from torchdg.errors import InputError, unknown_name
 from torchdg.problems.base import Problem
-from torchdg.problems.definition import at_centre
-from torchdg.writers.data import Legend, Line
+from torchdg.problems.definition import at_centre, is_curved, is_outside
+from torchdg.writers.data import Corners, Legend, Line
 
 Values = Float[Tensor, "... point"]
 """[sample, time, point]; or [point], for what depends on the place alone."""
 Gauges = dict[str, tuple[float, ...]]
+
+MESH_AXES = ("xi", "eta")
 
 
 class Reading(NamedTuple):
@@ -33,7 +36,7 @@ class Reading(NamedTuple):
         """The problem's output fields."""
         fields = self.problem.output_fields(self._state(), self.at)
         return {
-            name: field[:, 0] if field.shape == self.at.x.shape else self._whole(field)
+            name: field[:, 0] if field.shape == (len(self.at.x), 1) else self._whole(field)
             for name, field in fields.items()
         }
 
@@ -110,12 +113,17 @@ def grid_axes(x: Any, mesh: Mesh, degree: int) -> list[Line]:
     return axes
 
 
-def coordinates_of(x: Any, dimension: int, device: torch.device) -> list[Float[Tensor, " point"]]:
+def coordinates_of(
+    x: Any, dimension: int, device: torch.device, samples: int | None = None
+) -> list[Float[Tensor, "point *sample"]]:
+    """By axis. If the count of `samples` is given, in 2D each may have its own points."""
     wanted = "[point]" if dimension == 1 else "[point, 2]"
     try:
         points = torch.atleast_1d(torch.as_tensor(x, dtype=torch.float64, device=device))
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"x must hold numbers in the shape {wanted}, not {x!r:.60}") from None
+    if dimension == 2 and points.ndim == 3 and (len(points), points.shape[2]) == (samples, 2):
+        return list(points.permute(2, 1, 0))
     if points.ndim == 1:
         points = points[:, None] if dimension == 1 else points[None]
     if points.ndim != 2 or points.shape[1] != dimension:
@@ -123,7 +131,45 @@ def coordinates_of(x: Any, dimension: int, device: torch.device) -> list[Float[T
     return list(points.T)
 
 
-def grid_points(axes: list[Line]) -> Float[np.ndarray, "point axis"]:
+class Grid(NamedTuple):
+    """Points to save or draw. On a curved mesh it follows the cells: its `axes` are then xi and eta."""
+
+    axes: dict[str, Line]
+    points: Float[Tensor, "*sample point axis"]
+
+    @classmethod
+    def of(cls, mesh: Mesh, lines: Sequence[Line], at: Point) -> "Grid":
+        """From lines in the coordinates of the mesh's edges."""
+        points = like(at).new_tensor(grid_points(lines))
+        if not isinstance(mesh, CurvedMesh):
+            return cls(dict(zip(AXES, lines, strict=False)), points)
+        mapped = torch.stack(mesh.geometry.position(at, points.T[..., None].unbind()), dim=-1).transpose(0, 1)
+        return cls(dict(zip(MESH_AXES, lines, strict=True)), mapped.detach().squeeze(0))
+
+    @property
+    def shape(self) -> list[int]:
+        return [len(line) for line in self.axes.values()]
+
+    def positions(self) -> dict[str, Float[np.ndarray, "*sample xi eta"]]:
+        """x and y, if they are not its axes."""
+        points = self.points.unflatten(-2, self.shape).cpu().numpy()
+        return {} if AXES[0] in self.axes else {name: points[..., axis] for axis, name in enumerate(AXES)}
+
+
+def mean_positions(mesh: Mesh, lines: Sequence[Line], at: Point) -> dict[str, Float[np.ndarray, "xi eta"]]:
+    """Those of a grid, in the mean over the μ of `at`."""
+    positions = Grid.of(mesh, lines, at).positions()
+    return {name: values.reshape(-1, *values.shape[-2:]).mean(axis=0) for name, values in positions.items()}
+
+
+def corners_of(mesh: Mesh, parts: int, at: Point) -> Corners | None:
+    """Of a curved mesh whose cells are split into so many parts along each axis."""
+    lines = [np.append(np.linspace(edges[:-1], edges[1:], parts, endpoint=False).T, edges[-1]) for edges in mesh.edges]
+    positions = mean_positions(mesh, lines, at)
+    return (positions["x"], positions["y"]) if positions else None
+
+
+def grid_points(axes: Sequence[Line]) -> Float[np.ndarray, "point axis"]:
     return np.stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")], axis=1)
 
 
@@ -155,7 +201,9 @@ def _place(problem: Problem, given: Any) -> tuple[float, ...]:
     lines = coordinates_of(given, problem.dimension, torch.device("cpu"))
     if len(lines[0]) != 1:
         raise InputError(f"a gauge has one place, not {given!r:.60}")
-    for axis, line, (low, high) in zip(AXES, lines, problem.intervals, strict=False):
+    if is_curved(problem) and is_outside(problem, *lines):
+        raise InputError("the gauge at x = {:.10g}, y = {:.10g} is outside the domain".format(*map(float, lines)))
+    for axis, line, (low, high) in () if is_curved(problem) else zip(AXES, lines, problem.intervals, strict=False):
         if not low <= line <= high:
             raise InputError(
                 f"the gauge at {axis} = {float(line):.10g} is outside the domain [{low:.10g}, {high:.10g}]"

@@ -9,6 +9,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.dg.boundaries import Boundary
+from torchdg.dg.implicit import stiff_rates
+from torchdg.equations.base import has_stiff_source, with_fields
 from torchdg.equations.calculus import natural_sizes
 from torchdg.equations.point import AXES, Field, Point, State, StateFunction, like
 from torchdg.problems.definition import Definition, lengths_of, on_grid
@@ -75,13 +77,14 @@ class ReferenceSolution(ABC):
         at = survey_points(self.problem)
         u = self.typical(at)
         sizes, time = natural_sizes(self.equation, u, at, lengths_of(self.problem))
+        rates = sizes / time
+        if has_stiff_source(self.equation):
+            rates = rates + sizes * stiff_rates(self.equation, u, with_fields(self.equation, at), sizes).amax(dim=1)
         is_valid = torch.stack(u).isfinite().flatten(0, 1).all(dim=0)
         if is_valid.any():
-            sizes, time = sizes[:, is_valid], time[is_valid]
+            sizes, rates = sizes[:, is_valid], rates[:, is_valid]
         natural, own = sizes.amax(dim=1), torch.stack(u).nan_to_num(0, 0, 0).abs().flatten(1).amax(dim=1)
-        return Scales(
-            torch.where(own > _NEGLIGIBLE * natural, own, natural).tolist(), (sizes / time).amax(dim=1).tolist()
-        )
+        return Scales(torch.where(own > _NEGLIGIBLE * natural, own, natural).tolist(), rates.amax(dim=1).tolist())
 
 
 def survey_points(problem: Definition) -> Point:

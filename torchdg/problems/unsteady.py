@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 import torch
 
 from torchdg._utils.limits import check_number
-from torchdg.dg.boundaries import Boundary, IncomingPart, by_face, checked_ghost, holds_steady_state, prescribed_values
-from torchdg.equations.base import overrides, with_fields
+from torchdg.dg.boundaries import Boundary, IncomingPart, by_face, holds_steady_state
+from torchdg.equations.base import overrides
 from torchdg.equations.point import AtTime, Field, Point, State, StateFunction, as_field, as_state, expand
 from torchdg.errors import InputError, TorchDGWarning
-from torchdg.problems.definition import Definition, extents_of, has_own, lengths_of, on_boundary
+from torchdg.problems.definition import Definition, boundary_responses, extents_of, has_own, lengths_of
 from torchdg.problems.reference import ReferenceSolution, survey_points
 from torchdg.problems.steady_state import perturbed
 from torchdg.steady.residual import unsteady_residual
@@ -50,14 +50,9 @@ class Unsteady(ReferenceSolution):
         }
 
     def fingerprint(self, at: Point) -> tuple[dict[str, Sequence[Field]], State, Point]:
-        problem, start, ghosts = self.problem, self.initial_values(at), list[Field]()
-        u = perturbed(problem, start, at)
-        for face, boundary in by_face(self.equation, problem.dimension, problem.boundaries).items():
-            side = with_fields(self.equation, on_boundary(problem, at, face, len(at.x)))
-            data = prescribed_values(boundary, self.equation, side, problem.steady_state)
-            side = side.replace(**boundary.fields(self.equation, data, side, face))
-            ghosts += checked_ghost(boundary, self.equation, u, data, side, face)
-        return {"initial state": start, "boundaries": ghosts}, u, at
+        problem, start = self.problem, self.initial_values(at)
+        u, boundaries = perturbed(problem, start, at), by_face(self.equation, problem.dimension, problem.boundaries)
+        return {"initial state": start, "boundaries": boundary_responses(problem, boundaries, u, at)}, u, at
 
     @torch.no_grad()
     def check(self) -> None:

@@ -12,7 +12,7 @@ from torchdg._utils.files import PathLike
 from torchdg.equations.point import AXES, Field, Point
 from torchdg.errors import FileFormatError, InputError
 from torchdg.problems.base import Problem
-from torchdg.problems.definition import extents_of
+from torchdg.problems.definition import extents_of, is_curved, is_outside
 from torchdg.problems.parameters import ParameterBox, Samples
 from torchdg.readers.layout import Layout
 from torchdg.readers.tables import Table, read_table
@@ -81,6 +81,11 @@ def read_initial_state(path: PathLike, problem: Problem, layout: Layout | None =
 
 def check_in_domain(table: Table, problem: Problem) -> None:
     """Refuse the first row whose coordinates lie outside."""
+    if is_curved(problem):
+        x, y = (torch.from_numpy(table.columns[axis]) for axis in AXES)
+        for row in np.flatnonzero(is_outside(problem, x, y).numpy())[:1]:
+            raise table.sheet.error(row, "x", f"the point ({x[row]:.10g}, {y[row]:.10g}) is outside the domain")
+        return
     for axis, (low, high) in zip(AXES, problem.intervals, strict=False):
         values = table.columns[axis]
         for row in np.flatnonzero((values < low) | (values > high))[:1]:

@@ -21,14 +21,20 @@ from torchdg.dg.assembled import Coefficients
 from torchdg.dg.assembly import Assembler, project
 from torchdg.dg.bases import Polynomial
 from torchdg.dg.boundaries import Boundary, Periodic
+from torchdg.dg.cfl import diffusion_rate
+from torchdg.dg.curved import mesh_on
 from torchdg.dg.element import Element, quadrature_rule, reference_element
 from torchdg.dg.fluxes import rusanov
-from torchdg.dg.mesh import Intervals, Mesh
+from torchdg.dg.geometry import Geometry
+from torchdg.dg.implicit import stiff_rates
+from torchdg.dg.mesh import Mesh
 from torchdg.dg.operator import Operator
-from torchdg.equations.base import Equation
+from torchdg.dg.viscous import spectral_radius
+from torchdg.equations.base import Equation, has_stiff_source, is_viscous
 from torchdg.equations.calculus import natural_sizes
+from torchdg.equations.mapped import stretch
 from torchdg.equations.point import Point, StateFunction
-from torchdg.stencil import Face, PerSample
+from torchdg.stencil import Dense, Face, PerSample, largest
 
 Rows = Float[Tensor, "sample parameter"]
 
@@ -36,6 +42,7 @@ TOLERANCE = 2e-13
 """On the change that a steady state still makes while a wave crosses a cell. Round-off is some ten times less."""
 Block = Float[Tensor, "row column"]
 
+_ROUND_OFF = 10 * 2.2e-16 / TOLERANCE  # the part of a rate that is ten times its round-off, in those units
 _STEP = 1e-7  # for differences: a little above the square root of round-off
 # These values are empirical. Judge a change to one by tests/steady/test_reference.py.
 _ITERATIONS, _MEMORY = 80, 24
@@ -49,7 +56,7 @@ class BoundaryProblem:
 
     name: str
     equation: Equation
-    intervals: Intervals
+    geometry: Geometry
     boundaries: Mapping[Face, Boundary]
     guess: StateFunction
     parameters: Sequence[str]
@@ -59,7 +66,10 @@ class BoundaryProblem:
 
     @property
     def lengths(self) -> list[float]:
-        return [high - low for low, high in self.intervals]
+        return self.geometry.lengths
+
+    def mesh(self, cells: int | Sequence[int]) -> Mesh:
+        return mesh_on(self.geometry, Mesh.uniform(self.geometry.intervals, cells))
 
 
 def element_of(dimension: int, degree: int) -> Element:
@@ -70,7 +80,8 @@ class System:
     def __init__(self, problem: BoundaryProblem, mesh: Mesh, degree: int, mu: Rows) -> None:
         self.problem, self.mesh, self.element = problem, mesh, element_of(mesh.dimension, degree)
         spaces = [Polynomial(self.element)] * len(problem.equation.variables)
-        self.operator = Operator(problem.equation, self.element, spaces, rusanov, problem.boundaries, problem.guess)
+        equation, flux = mesh.transformed(problem.equation), mesh.on_faces(rusanov)
+        self.operator = Operator(equation, self.element, spaces, flux, problem.boundaries, problem.guess)
         self._assembler = Assembler(self.operator, mesh)
         self._at = Point(dict(zip(problem.parameters, mu.T.contiguous(), strict=True)))
         self.data = self._assembler.assemble(self._at)
@@ -94,8 +105,27 @@ class System:
 
     def imbalance(self, residual: Coefficients) -> PerSample:
         """What `TOLERANCE` bounds."""
-        cells_across = max(self.problem.lengths) * sum(self.data.inverse_widths)
-        return (residual / cells_across).square().flatten(0, -2).mean(dim=0).sqrt()
+        return (residual / self._fastest_rate).square().flatten(0, -2).mean(dim=0).sqrt()
+
+    def volumes(self) -> Dense:
+        """Of the cells."""
+        volumes, jacobian = torch.from_numpy(self.mesh.volumes()), self.mesh.jacobian(self._at, self.element.rule)
+        return volumes if jacobian is None else volumes * (self.element.mean @ jacobian)
+
+    @cached_property
+    def _fastest_rate(self) -> Dense:
+        """In each cell, for each crossing of the domain: of the waves; and of any term whose round-off is larger."""
+        equation, data, mean = self.operator.equation, self.data.at_time(self.scale.new_zeros(1)), self.element.mean
+        at, ones = data.at_nodes(), self.scale.new_ones(self.element.nodes, *self.mesh.shape, 1)
+        inverses = [mean @ (inverse * stretch(at, axis) * ones) for axis, inverse in enumerate(data.inverse_widths)]
+        rate, u = max(self.problem.lengths) * torch.stack(inverses).sum(dim=0), self.operator.values(self.guess(), data)
+        if is_viscous(equation):
+            diffusion = largest(diffusion_rate(equation, u, at, data.inverse_widths))
+            rate = rate + _ROUND_OFF * self.sizes.crossing_time * diffusion * spectral_radius(self.element.degree)
+        if has_stiff_source(equation):
+            stiff = largest(stiff_rates(equation, u, at, self.sizes.variables).flatten(0, 1))
+            rate = rate + _ROUND_OFF * self.sizes.crossing_time * stiff
+        return rate
 
 
 def raised(c: Coefficients, lower: Element, higher: Element) -> Coefficients:

@@ -39,14 +39,14 @@ class Reference:
         """`samples` says which of the batch each point of `at` belongs to."""
         mesh, element = self.mesh, element_of(self.mesh.dimension, DEGREES[-1])
         coordinates = torch.broadcast_tensors(*(at[name] for name in AXES[: mesh.dimension]))
-        cells, local = zip(*(mesh.locate(axis, x) for axis, x in enumerate(coordinates)), strict=True)
+        cells, local, is_inside = mesh.find(at, coordinates)
         cell = cells[0] if mesh.dimension == 1 else cells[0] * mesh.shape[1] + cells[1]
         places = cell * self.coefficients.shape[-1] + samples
         modes = self.coefficients.to(like(at)).flatten(1).unflatten(0, (-1, element.modes))
         total = modes.new_zeros(len(modes), *places.shape)
         for mode, polynomial in enumerate(element.table(local)):
             total = total.addcmul(modes[:, mode, places], polynomial)
-        return tuple(total)
+        return tuple(total.where(is_inside, torch.nan))
 
 
 @no_derivatives()
@@ -70,8 +70,9 @@ def response_to_weights(problem: BoundaryProblem, reference: Reference, mu: Rows
 
 def _reference(search: Search, mu: Rows) -> Reference:
     solved, problem = search.solve(mu), search.problem
-    norms = System(problem, search.mesh, 0, mu).sizes.variables * math.sqrt(math.prod(problem.lengths))
-    error = search.distance(solved) + _ITERATION_ERROR * norms
+    system = System(problem, search.mesh, 0, mu)
+    norms = system.sizes.variables * math.sqrt(math.prod(problem.lengths))
+    error = search.distance(solved, system.volumes()) + _ITERATION_ERROR * norms
     return Reference(search.mesh, solved.fine, error, (error / norms).amax(dim=0))
 
 
@@ -96,11 +97,11 @@ def _search_on_best_mesh(problem: BoundaryProblem) -> Search:
 
 
 def _meshes(problem: BoundaryProblem) -> Iterator[Mesh]:
-    dimension = len(problem.intervals)
+    dimension = len(problem.lengths)
     entries = len(problem.equation.variables) * element_of(dimension, DEGREES[-1]).modes
     if problem.cells is not None:
         try:
-            mesh = Mesh.uniform(problem.intervals, problem.cells)
+            mesh = problem.mesh(problem.cells)
         except InputError as error:
             raise InputError(f"reference_cells: {error}") from None
         block_entries = max(mesh.shape) * (entries * mesh.size / max(mesh.shape)) ** 2
@@ -108,19 +109,20 @@ def _meshes(problem: BoundaryProblem) -> Iterator[Mesh]:
         yield _through_breakpoints(problem, mesh)
     elif dimension == 1:
         for power in range(3, _MOST_CELLS[1].bit_length()):
-            yield _through_breakpoints(problem, Mesh.uniform(problem.intervals, 2**power))
+            yield _through_breakpoints(problem, problem.mesh(2**power))
     else:
         # Cells are square, unless the domain is so thin that they would not resolve its width.
-        aspect = min(max(problem.lengths) / min(problem.lengths), 4.0)
+        lengths = problem.geometry.line_lengths
+        aspect = min(max(lengths) / min(lengths), 4.0)
         finest = min((_MOST_BLOCK_ENTRIES / entries**2 / aspect) ** (1 / 3), (_MOST_CELLS[2] / aspect) ** 0.5)
         for across in (finest / 2, finest):
-            counts = [round(across * (aspect if length > min(problem.lengths) else 1)) for length in problem.lengths]
-            yield Mesh.uniform(problem.intervals, counts)
+            counts = [round(across * (aspect if length > min(lengths) else 1)) for length in lengths]
+            yield problem.mesh(counts)
 
 
 def _through_breakpoints(problem: BoundaryProblem, mesh: Mesh) -> Mesh:
     """An edge that lies near a kink gives way to it."""
-    (low, high), edges = problem.intervals[0], mesh.edges[0]
+    (low, high), edges = problem.geometry.intervals[0], mesh.edges[0]
     kinks = np.array([x for x in problem.breakpoints if low < x < high])
     if mesh.dimension == 2 or not len(kinks):
         return mesh

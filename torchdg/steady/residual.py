@@ -7,13 +7,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.dg.assembled import Fields
-from torchdg.equations.base import Equation, has_product, local_flux, steady_source, with_fields
-from torchdg.equations.calculus import derivative_by_any_means, pointwise_jacobian
+from torchdg.equations.base import Equation, has_product, is_viscous, local_flux, steady_source, with_fields
+from torchdg.equations.calculus import derivative_by_any_means, pointwise_jacobian, with_gradient
 from torchdg.equations.point import AXES, COORDINATES, Point, State, as_field, memoized
 
 
 def steady_residual(equation: Equation, state: Callable[[Point], State], at: Point, lengths: Sequence[float]) -> State:
-    """∇·F(u) + B·∇w − S(u), for u = `state(at)`. `lengths` are the domain's."""
+    """∇·(F − Fᵥ) + B·∇w − S − R, for u = `state(at)`. `lengths` are the domain's."""
     count, coordinates = len(equation.variables), [at[name] for name in AXES[: len(lengths)]]
     # Training asks many times at the same points.
     fields, field_slopes = memoized(at, (equation, *coordinates), lambda: _fields_and_slopes(equation, at, lengths))
@@ -21,11 +21,15 @@ def steady_residual(equation: Equation, state: Callable[[Point], State], at: Poi
     for axis, length in enumerate(lengths):
 
         def state_and_flux(moved: Point, axis: int = axis) -> State:
-            u, distance = state(moved), moved[AXES[axis]] - coordinates[axis]
+            u, gradient = with_gradient(state, moved, lengths) if is_viscous(equation) else (state(moved), ())
+            distance = moved[AXES[axis]] - coordinates[axis]
             near = {name: fields[name] + slope * distance for name, slope in field_slopes[axis].items()}
             moved = moved.replace(**near)
             w = equation.product_variables(u, moved) if has_product(equation) else ()
-            return *u, *(as_field(value, at) for value in (*equation.flux(u, moved, axis), *w))
+            flux = equation.flux(u, moved, axis)
+            if gradient:
+                flux = [f - part for f, part in zip(flux, equation.viscous_flux(u, gradient, moved, axis), strict=True)]
+            return *u, *(as_field(value, at) for value in (*flux, *w))
 
         values, slopes = derivative_by_any_means(state_and_flux, at, axis, length)
         divergence = [total + slope for total, slope in zip(divergence, slopes[count : 2 * count], strict=True)]

@@ -15,6 +15,7 @@ from torchdg._utils.files import cache_folder
 from torchdg.dg.assembled import Coefficients
 from torchdg.dg.boundaries import SIDES, Periodic, by_name, checked_ghost, incoming_projector
 from torchdg.dg.mesh import Mesh
+from torchdg.equations.base import is_viscous
 from torchdg.equations.calculus import pointwise_jacobian
 from torchdg.equations.point import State
 from torchdg.errors import NoSteadyStateError
@@ -30,7 +31,7 @@ from torchdg.steady.newton import (
     pseudo_transient,
     raised,
 )
-from torchdg.stencil import Face, end_of
+from torchdg.stencil import Dense, Face, end_of
 
 DEGREES = (6, 8)  # empirical: the reference's, and before it that which estimates its error
 _FIRST_DEGREES = (1, 2, 4)  # those through which a search rises
@@ -95,9 +96,9 @@ class Search:
                 solved.fine[..., ~(system.imbalance(system.residual(c)) <= 2 * TOLERANCE)] = torch.nan
         return solved
 
-    def distance(self, solved: Solved) -> Float[Tensor, "variable sample"]:
+    def distance(self, solved: Solved, volumes: Dense) -> Float[Tensor, "variable sample"]:
         """The L² distance between the two degrees."""
-        squares = (solved.fine - raised(solved.coarse, *self.elements)).square() * torch.from_numpy(self.mesh.volumes())
+        squares = (solved.fine - raised(solved.coarse, *self.elements)).square() * volumes
         return squares.flatten(1, -2).sum(dim=1).unflatten(0, (-1, self.elements[1].modes)).sum(dim=1).sqrt()
 
     def _solve_group(self, mu: Rows) -> Solved:
@@ -167,7 +168,8 @@ class Search:
 
 def unset_boundaries(system: System, c: Coefficients) -> dict[str, Bool[Tensor, " sample"]]:
     """By boundary, the samples in which a wave enters there that the condition does not set."""
-    boundaries = by_name(system.problem.boundaries).items()
+    # With diffusion, a boundary may set a flux in its place.
+    boundaries = () if is_viscous(system.problem.equation) else by_name(system.problem.boundaries).items()
     return {
         name: _is_unset(system, c, SIDES[name]) for name, boundary in boundaries if not isinstance(boundary, Periodic)
     }

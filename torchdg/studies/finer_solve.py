@@ -13,14 +13,14 @@ from torchdg.dg.boundaries import Boundary
 from torchdg.equations.point import AXES, Point, State, expand, like, memoized
 from torchdg.errors import TorchDGWarning
 from torchdg.problems.base import Problem, reference_of
-from torchdg.problems.definition import has_own, lengths_of
-from torchdg.problems.parameters import samples_of
+from torchdg.problems.definition import geometry_of, has_own, is_curved, lengths_of, on_grid
+from torchdg.problems.parameters import ensemble, samples_of
 from torchdg.problems.reference import ReferenceSolution
 from torchdg.problems.unsteady import Unsteady
 from torchdg.solution import Solution
 from torchdg.solver import Solver
 
-_DEGREE = 4
+_DEGREE, _GRID = 4, 67  # and the points along an axis of a curved domain at which two solves are compared
 _REFINEMENT = {1: 4, 2: 2}  # by dimension: its cells for each of the problem's, along an axis
 
 
@@ -42,12 +42,18 @@ class FinerSolve(Unsteady):
     def values(self, at: Point) -> State:
         """It evaluates each of the places at each of the times, so the samples should share them."""
         coordinates = torch.broadcast_tensors(*(at[name].cpu() for name in AXES[: self.problem.dimension]))
-        places, place = torch.stack(coordinates, dim=-1).flatten(0, -2).unique(dim=0, return_inverse=True)
+        points = torch.stack(coordinates, dim=-1)
+        if geometry_of(self.problem).depends_on_mu:  # each sample has its own, along the last axis
+            places = points.flatten(0, -3).transpose(0, 1)
+            place = torch.arange(places.shape[1]).view(*coordinates[0].shape[:-1], 1)
+        else:
+            places, place = points.flatten(0, -2).unique(dim=0, return_inverse=True)
+            place = place.view(coordinates[0].shape)
         times, moment = at.t.cpu().unique(return_inverse=True)
         solution = self._solution(self._fine, at, tuple(times.tolist()))
         history = solution.history(places.squeeze(-1)).where(solution.ok[:, None, None, None], torch.nan)
         sample = torch.arange(len(history)).view(samples_of(self.problem.parameters, at)[1])
-        return expand(history[sample, moment, :, place.view(coordinates[0].shape)].to(like(at)).unbind(-1), at)
+        return expand(history[sample, moment, :, place].to(like(at)).unbind(-1), at)
 
     def typical(self, at: Point) -> State:
         return self.values(at)
@@ -56,7 +62,7 @@ class FinerSolve(Unsteady):
     def error(self, at: Point) -> Float[Tensor, "variable sample"]:
         def compute() -> Tensor:
             fine, coarse = (self._solution(solver, at, (float(at.t),)) for solver in (self._fine, self._coarse))
-            nodes = self._fine.nodes
+            nodes = self._points(at) if is_curved(self.problem) else self._fine.nodes
             volume = math.prod(lengths_of(self.problem))
             distance = ((fine.evaluate(nodes) - coarse.evaluate(nodes)).square().mean(dim=-1) * volume).sqrt()
             return distance.where(coarse.ok[:, None], torch.inf).T.to(like(at))
@@ -64,8 +70,11 @@ class FinerSolve(Unsteady):
         errors: Tensor = memoized(at, (self, "error", float(at.t)), compute)
         return errors
 
-    def check(self) -> None:
-        """A solve needs none."""
+    def _points(self, at: Point) -> Float[Tensor, "sample point axis"]:
+        """All over each sample's curved domain."""
+        box = self.problem.parameters
+        grid = on_grid(self.problem, ensemble(box, samples_of(box, at)[0].detach()), _GRID)
+        return torch.stack(expand([grid.x, grid.y], grid), dim=-1).transpose(0, 1)
 
     def _solution(self, solver: Solver, at: Point, times: tuple[float, ...]) -> Solution:
         def compute() -> Solution:

@@ -31,7 +31,7 @@ from torchdg.timestepping.forcing import survey_forcings
 from torchdg.timestepping.generated import CostModel, Fingerprints, GeneratedRunner, KernelChecks, TracedLoops
 from torchdg.timestepping.loop import EagerRunner, advance, checkpointed
 from torchdg.timestepping.peaks import Peaks
-from torchdg.timestepping.step import Inputs, LoopState, Stepper
+from torchdg.timestepping.step import MANY_STEPS, Inputs, LoopState, Stepper
 from torchdg.timestepping.windows import Interpolation, longest_window
 
 Report = Callable[[float], None]
@@ -136,6 +136,9 @@ class Engine:
         kept, totals = list[Tensor](), [self.assembler.totals(at, first.c)]
         state = checkpointed(runner, self.stepper.start, inputs, first, 1)
         needed = torch.where(state.allowed_step > 0, (times[-1] - first.time) / state.allowed_step.detach(), 0.0)
+        is_slow = bool(((needed > MANY_STEPS) | (state.allowed_step == 0)).any())
+        if is_slow:
+            self._warn(self.stepper.slowdown, inputs, state, times[-1] - first.time)
         back: Int[Tensor, " sample"] | slice = slice(None)
         order: Int[Tensor, " sample"] | None = None
         # Samples with like time steps go together, so that few wait for the slowest.
@@ -160,11 +163,17 @@ class Engine:
                 status = status.where(status != Status.OK, found)
         finally:  # a study has many runners
             runner.release()
-        with torch.no_grad():
-            if message := self.stepper.instability(inputs, state, last):
-                warnings.warn(message, TorchDGWarning, stacklevel=1)
+        self._warn(self.stepper.instability, inputs, state, last)
+        if not is_slow and last.steps.max() > MANY_STEPS:
+            self._warn(self.stepper.slowdown, inputs, last, last.time - state.time)
         time, steps, status, peaks = select((last.time.detach(), last.steps.long(), status, last.peaks), back)
         return Run(torch.stack(kept), torch.stack(totals), time, steps, status), peaks
+
+    @staticmethod
+    @torch.no_grad()
+    def _warn(check: Callable[..., str | None], *arguments: object) -> None:
+        if message := check(*arguments):
+            warnings.warn(message, TorchDGWarning, stacklevel=1)
 
     def legs(self, at: Point, inputs: Inputs, first: LoopState, times: Sequence[float]) -> Iterator[Leg]:
         """One for each window of a prior that depends on time, and else just one."""

@@ -1,8 +1,9 @@
-"""Explicit Runge–Kutta methods, written as increments on the step's first state."""
+"""Runge–Kutta methods, written as increments on the step's first state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,14 @@ from jaxtyping import Complex, Float
 from torchdg._utils.limits import check_number
 from torchdg.errors import InputError
 from torchdg.stencil import Dense, PerSample
+
+
+class Terms(NamedTuple):
+    """Of a stage. `implicit` gives what a backward Euler step of a given length adds to a state."""
+
+    earlier: Sequence[Dense]
+    rates: Dense
+    implicit: Callable[[Dense, PerSample], Dense]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +61,10 @@ class Method:
         """What passes from each stage to the next. It begins with the stage's state."""
         return u
 
-    def combine(
-        self, registers: Dense, u: Dense, earlier: Sequence[Dense], rates: Dense, dt: PerSample, weights: Dense
-    ) -> tuple[Dense, ...]:
+    def combine(self, registers: Dense, u: Dense, terms: Terms, dt: PerSample, weights: Dense) -> tuple[Dense, ...]:
         """The next stage's registers."""
-        increment = rates * (weights[0] * dt)
-        for state, fraction in zip(earlier, weights[1:], strict=True):
+        increment = terms.rates * (weights[0] * dt)
+        for state, fraction in zip(terms.earlier, weights[1:], strict=True):
             increment = increment.addcmul(state - u, fraction)
         return (u + increment,)
 
@@ -82,12 +89,50 @@ class LowStorage(Method):
     def registers(self, u: Dense) -> Dense:
         return torch.cat([u, torch.zeros_like(u)])
 
-    def combine(
-        self, registers: Dense, u: Dense, earlier: Sequence[Dense], rates: Dense, dt: PerSample, weights: Dense
-    ) -> tuple[Dense, ...]:
+    def combine(self, registers: Dense, u: Dense, terms: Terms, dt: PerSample, weights: Dense) -> tuple[Dense, ...]:
         y, k = registers.split(len(u))
-        k = (rates * dt).addcmul(k, weights[0])
+        k = (terms.rates * dt).addcmul(k, weights[0])
         return y.addcmul(k, weights[1]), k
+
+
+class IMEX(Method):
+    """An implicit–explicit method, after Ascher, Ruuth and Spiteri (1997), doi:10.1016/S0168-9274(97)00056-1.
+
+    Both tableaux are given from their second row on; the implicit one has no first column. They have the same stage
+    times, so a steady state stays. The first stage has no weight in the result, so data far from equilibrium cost no
+    order. The result is one more implicit stage, which takes over the weight of the one before. That makes the method
+    globally stiffly accurate: in the stiff limit, each step ends in equilibrium, and is as stable as the explicit part.
+    """
+
+    def __init__(
+        self, name: str, order: int, stability: float, explicit: list[list[float]], implicit: list[list[float]]
+    ) -> None:
+        super().__init__(name, order, stability, tuple((row[-1], {}) for row in explicit))
+        self.explicit, self.implicit = (
+            np.array([[*row, *[0.0] * (len(rows) - len(row))] for row in rows]) for rows in (explicit, implicit)
+        )
+
+    def tableau(self) -> Float[np.ndarray, "state stage"]:
+        return np.vstack([np.zeros(len(self.stages)), self.explicit])
+
+    def weights(self, stage: int) -> list[float]:
+        """The diagonal; the rate's weights in this and each later state; and those of the implicit change."""
+        diagonal, padding = self.implicit[stage, stage], [0.0] * stage
+        later = self.implicit[stage + 1 :, stage] / diagonal
+        return [diagonal, *self.explicit[stage:, stage], *padding, *later, *padding]
+
+    def registers(self, u: Dense) -> Dense:
+        """After the stage's state, what the later states have gathered so far."""
+        return torch.cat([u, *[torch.zeros_like(u)] * (len(self.stages) - 1)])
+
+    def combine(self, registers: Dense, u: Dense, terms: Terms, dt: PerSample, weights: Dense) -> tuple[Dense, ...]:
+        count, gathered = len(self.stages), [*registers.split(len(u))[1:], torch.zeros_like(u)]
+        own, *later = (
+            part.addcmul(terms.rates, weight * dt) for part, weight in zip(gathered, weights[1:], strict=False)
+        )
+        change = terms.implicit(u + own, weights[0].flatten() * dt)
+        pairs = zip(later, weights[1 + count :], strict=True)
+        return u + (own + change), *(part.addcmul(change, weight) for part, weight in pairs)
 
 
 class ButcherTableau(Method):
@@ -199,6 +244,31 @@ METHODS = {
 }
 
 
+def _imex2() -> IMEX:
+    """Their method (2, 3, 2)."""
+    gamma, delta = 1 - 0.5**0.5, -(8**0.5) / 3
+    explicit = [[gamma], [delta, 1 - delta], [0, 1 - gamma, gamma]]
+    return IMEX("imex2", 2, 1.0, explicit, [[gamma], [1 - gamma, gamma], [1 - gamma, 0, gamma]])
+
+
+def _imex3() -> IMEX:
+    """Of their family (3, 4, 3). Its fourth stage is of second order, as the fifth then needs.
+
+    The one free coefficient gives the stability function the term z⁴/40, near which the steps of DG are longest.
+    """
+    gamma = 0.435866521508459  # a root of 6γ³ − 18γ² + 9γ − 1
+    middle, first, second = (1 + gamma) / 2, -1.5 * gamma**2 + 4 * gamma - 0.25, 1.5 * gamma**2 - 5 * gamma + 1.25
+    a32 = (1 / 6 - gamma / 2) / (second * gamma)
+    a43 = 1 / (40 * gamma**2 * a32)
+    a42 = (0.5 - a43 * middle) / gamma
+    explicit = [[gamma], [middle - a32, a32], [1 - a42 - a43, a42, a43], [0, first, second, gamma]]
+    implicit = [[gamma], [middle - gamma, gamma], [first, second, gamma], [first, second, 0, gamma]]
+    return IMEX("imex3", 3, 1.75, explicit, implicit)
+
+
+METHODS |= {"imex2": _imex2(), "imex3": _imex3()}
+
+
 @cache
 def _upwind_spectrum(degree: int) -> Complex[np.ndarray, "wave mode"]:
     row, column = np.ogrid[: degree + 1, : degree + 1]
@@ -210,7 +280,11 @@ def _upwind_spectrum(degree: int) -> Complex[np.ndarray, "wave mode"]:
 @lru_cache(256)
 def amplification(degree: int, method: Method, courant: float) -> float:
     """Von Neumann's: the largest factor of one step on a Fourier mode of linear advection, with the upwind flux."""
-    z = courant * _upwind_spectrum(degree)
+    return _largest_factor(method, courant * _upwind_spectrum(degree))
+
+
+def _largest_factor(method: Method, z: Complex[np.ndarray, "..."]) -> float:
+    """Of one step on y′ = λ·y, for each z = λ·Δt."""
     stages = [np.ones_like(z)]
     for weights in method.tableau()[1:]:
         stages.append(1 + z * sum(weight * stage for weight, stage in zip(weights, stages, strict=False)))
@@ -224,12 +298,25 @@ def is_stable(degree: int, method: Method, courant: float) -> bool:
 @lru_cache(256)
 def stability_limit(degree: int, method: Method) -> float:
     """The largest stable Courant number λ·Δt/Δx, by bisection. No explicit method passes one cell in a stage."""
-    stable, unstable = 0.0, len(method.stages) * (1 + 2**-12)
+    return _bisected(lambda courant: is_stable(degree, method, courant), len(method.stages) * (1 + 2**-12))
+
+
+@lru_cache(256)
+def decay_limit(method: Method) -> float:
+    """The largest stable Δt·r for y′ = −r·y. That of s stages is at most 2s²."""
+    fractions = np.linspace(-1, 0, 257)
+    return _bisected(lambda z: _largest_factor(method, z * fractions) < 1 + 1e-12, 2.1 * len(method.stages) ** 2)
+
+
+def _bisected(is_allowed: Callable[[float], bool], unstable: float) -> float:
+    stable = 0.0
     while unstable - stable > 1e-3 * unstable + 1e-6:
         middle = (stable + unstable) / 2
-        stable, unstable = (middle, unstable) if is_stable(degree, method, middle) else (stable, middle)
+        stable, unstable = (middle, unstable) if is_allowed(middle) else (stable, middle)
     return stable
 
 
-def default_method(degree: int, *, needs_only_stability: bool = False) -> str:
+def default_method(degree: int, *, needs_only_stability: bool = False, is_stiff: bool = False) -> str:
+    if is_stiff:
+        return "imex3" if degree > 1 else "imex2"
     return "lsrk144" if needs_only_stability and degree > 3 else list(METHODS)[min(degree, 3)]

@@ -12,6 +12,7 @@ from torchdg.dg.assembly import Enrichment
 from torchdg.dg.bases import BASES
 from torchdg.dg.boundaries import Boundary, by_face
 from torchdg.dg.cfl import paper_cfl
+from torchdg.dg.curved import mesh_on
 from torchdg.dg.element import ELEMENTS, Element, quadrature_rule, reference_element
 from torchdg.dg.fluxes import FLUXES, NumericalFlux
 from torchdg.dg.general import LIMITERS
@@ -19,18 +20,19 @@ from torchdg.dg.limiters import Limiter
 from torchdg.dg.mesh import Mesh
 from torchdg.dg.operator import Operator
 from torchdg.dg.scheme import Scheme
+from torchdg.equations.base import has_stiff_source, is_viscous
 from torchdg.equations.point import StateFunction
 from torchdg.errors import InputError
 from torchdg.priors.selection import ChosenPrior, PriorChoice, choose_prior
 from torchdg.priors.storage import shipped_path
 from torchdg.problems.base import Problem, steady_state_of
 from torchdg.problems.checks import check_definition, check_numerical_flux
-from torchdg.problems.definition import has_own
+from torchdg.problems.definition import geometry_of, has_own, is_curved
 from torchdg.timestepping.batching import sample_bytes
 from torchdg.timestepping.devices import resolve_device
 from torchdg.timestepping.engine import Engine
 from torchdg.timestepping.generated import MODES, KernelChecks
-from torchdg.timestepping.runge_kutta import METHODS, ButcherTableau, Method, default_method
+from torchdg.timestepping.runge_kutta import IMEX, METHODS, ButcherTableau, Method, default_method
 from torchdg.timestepping.step import Stepper
 
 _NO_LIMIT = 1e200
@@ -91,14 +93,19 @@ def with_basis(problem: Problem, settings: Settings) -> Settings:
 
 def _mesh(problem: Problem, settings: Settings) -> Mesh:
     if settings.edges is None:
-        return Mesh.uniform(problem.intervals, problem.cells if settings.cells is None else settings.cells)
-    if settings.cells is not None:
+        mesh = Mesh.uniform(problem.intervals, problem.cells if settings.cells is None else settings.cells)
+    elif settings.cells is not None:
         raise InputError("give cells or edges, not both")
-    return Mesh.from_edges(problem.intervals, settings.edges)
+    else:
+        mesh = Mesh.from_edges(problem.intervals, settings.edges)
+    return mesh_on(geometry_of(problem), mesh)
 
 
 def _scheme(problem: Problem, settings: Settings, prior: ChosenPrior | None) -> Scheme:
     equation, mesh = problem.equation, _mesh(problem, settings)
+    is_extended = is_curved(problem) or is_viscous(equation) or has_stiff_source(equation)
+    if is_extended and not problem.scheme_type.calls_equation:
+        raise InputError(f"the scheme of {problem.name} takes no mapping, viscous flux or stiff source")
     enrichment = Enrichment(prior.function, reads_time=prior.reads_time) if prior else Enrichment()
     if enrichment.reads_time and not problem.scheme_type.takes_prior_in_time:
         raise InputError(f"the scheme of {problem.name} takes no prior that depends on time")
@@ -109,7 +116,9 @@ def _scheme(problem: Problem, settings: Settings, prior: ChosenPrior | None) -> 
     names = prior.spaces(str(settings.basis)) if prior else ["polynomial"] * len(equation.variables)
     spaces, flux = [BASES[name](element) for name in names], _flux(problem, settings)
     boundaries = by_face(equation, mesh.dimension, problem.boundaries, settings.boundaries)
-    operator = Operator(equation, element, spaces, flux, boundaries, problem.steady_state)
+    operator = Operator(
+        mesh.transformed(equation), element, spaces, mesh.on_faces(flux), boundaries, problem.steady_state
+    )
     given = problem.default_limiters if settings.limiters is None else settings.limiters
     limiters = [
         limiter if isinstance(limiter, Limiter) else check_choice("kind of limiters", limiter, LIMITERS)
@@ -120,7 +129,7 @@ def _scheme(problem: Problem, settings: Settings, prior: ChosenPrior | None) -> 
 
 def _element(problem: Problem, settings: Settings, mesh: Mesh, prior: StateFunction | None) -> Element:
     degree = problem.default_degree if settings.degree is None else settings.degree
-    degree, equation = check_integer("degree", degree, 0, MAX_DEGREE), problem.equation
+    degree, equation = check_integer("degree", degree, 0, MAX_DEGREE), mesh.transformed(problem.equation)
     family, nodes = problem.scheme_type.default_rule(
         equation, degree, prior, problem.enriched_nodes, settings.quadrature
     )
@@ -149,11 +158,17 @@ def _stepper(scheme: Scheme, settings: Settings, takes_paper_step: bool) -> Step
     cfl = paper_cfl(scheme.element.degree) if takes_paper_step else None
     cfl = scheme.cfl(cfl if settings.cfl is None else check_number("cfl", settings.cfl))
     is_free = cfl is None and not scheme.limiters
-    method = settings.integrator or default_method(scheme.element.degree, needs_only_stability=is_free)
+    is_stiff = has_stiff_source(scheme.operator.equation)
+    given = settings.integrator or default_method(
+        scheme.element.degree, needs_only_stability=is_free, is_stiff=is_stiff
+    )
+    method = given if isinstance(given, Method) else METHODS[check_choice("integrator", given, METHODS)]
+    if is_stiff and not isinstance(method, IMEX):
+        raise InputError(f"a stiff source needs the integrator imex2 or imex3, and {method.name} is explicit")
     return Stepper(
         scheme,
         check_number("shock_threshold", settings.shock_threshold, allow_zero=True),
-        method if isinstance(method, Method) else METHODS[check_choice("integrator", method, METHODS)],
+        method,
         cfl,
         _NO_LIMIT if settings.max_step is None else check_number("max_step", settings.max_step),
     )

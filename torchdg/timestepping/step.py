@@ -21,7 +21,7 @@ from torchdg.errors import Status
 from torchdg.stencil import PerSample, confine, largest, shared_call, stored
 from torchdg.timestepping.batching import end_cells
 from torchdg.timestepping.peaks import Monitor, Peaks
-from torchdg.timestepping.runge_kutta import Method, amplification, is_stable
+from torchdg.timestepping.runge_kutta import Method, Terms, amplification, is_stable
 from torchdg.timestepping.step_size import order_keeping_rate, step_rule
 from torchdg.timestepping.windows import Window
 
@@ -30,6 +30,7 @@ _STOP_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output tim
 _OVERRUN = 1.5  # a step is kept if it is at most so many times what its result allows
 _SHORTEST_RETRY = 1 / 16  # of the step that was refused
 _BLOWN_UP = 1e3  # times a variable's size
+_SLOWDOWN, MANY_STEPS = 100, 5000  # by which a source must slow a run, and to how many steps, to be called stiff
 
 Running = Bool[Tensor, " sample"]
 
@@ -182,7 +183,9 @@ class Stepper:
         before = scheme.cfl_rate(state.c, data, time)
         allowed = torch.minimum((inputs.courant / before).nan_to_num(0.0), inputs.longest_step)
         dt = self._next_step(inputs, state._replace(allowed_step=allowed))
-        stages = self._stages(inputs, state.c, state.time, dt)
+        # Without its stiff source, so that a step that is then finite shows that source to be the cause.
+        explicit = inputs._replace(data=inputs.data._replace(stiffness=None))
+        stages = self._stages(explicit, state.c, state.time, dt)
         states = [scheme.stage_form.result(state.c, stages[0], stage) for stage in stages]
         is_finite = scheme.cfl_rate(states[-1], data, time + self.stage_times[-1] * dt.to(time.dtype)).isfinite()
         is_inadmissible = torch.stack([scheme.is_inadmissible(c, data) for c in states]).any(dim=0)
@@ -192,8 +195,31 @@ class Stepper:
         status = torch.where(
             is_inadmissible, Status.INADMISSIBLE, torch.where(is_finite, Status.STALLED, Status.BLEW_UP)
         )
+        if data.stiffness is not None:
+            last = self._stages(inputs, state.c, state.time, dt.minimum(inputs.shortest_step / _SHORTEST_RETRY))[-1]
+            status = torch.where(is_finite & largest(last).isnan(), Status.NOT_CONVERGED, status)
+            is_inadmissible = scheme.is_inadmissible(scheme.stage_form.result(state.c, stages[0], last), data)
+            status = torch.where(is_inadmissible, Status.INADMISSIBLE, status)
         too_fast &= ~scheme.is_inadmissible(state.c, data)
         return torch.where(too_fast, Status.STALLED, status)
+
+    def slowdown(self, inputs: Inputs, state: LoopState, duration: PerSample) -> str | None:
+        """What to say if an explicit source makes a run from this state take far more steps than its waves need."""
+        data, time = inputs.with_prior_at(state.time).data, state.time.to(state.c.dtype)
+        waves = data._replace(rate_weights=data.rate_weights._replace(source=0.0))
+        needed, taken = (
+            self.scheme.cfl_rate(state.c, given, time) * duration / self.courant for given in (waves, data)
+        )
+        if data.source_rate is not None:
+            taken = taken.maximum(data.rate_weights.source * data.source_rate * duration / self.courant)
+        taken = taken.where(taken > _SLOWDOWN * needed, 0.0)
+        if not taken.max() > MANY_STEPS:
+            return None
+        return (
+            f"the source of {type(self.scheme.operator.equation._physical).__name__} is stiff: it asks for about "
+            f"{float(taken.max()):.2g} time steps, and the waves for {math.ceil(needed[taken.argmax()]):,}. Move its "
+            "fast terms from `source` to a method `stiff_source`, which is integrated implicitly"
+        )
 
     def instability(self, inputs: Inputs, first: LoopState, last: LoopState) -> str | None:
         """Whether a run that reached its end was stable: by von Neumann's analysis, and by what became of the state."""
@@ -230,7 +256,12 @@ class Stepper:
         time, after = (start + weight.flatten() * dt for weight in (weights[0], weights[1]))
         data = inputs.with_prior_at(time).data
         rates = self.scheme.rates(registers[: len(u)], data, time, self.method.euler_fraction * dt)
-        y, *rest = self.method.combine(registers, u, earlier, rates, dt, weights[2:])
+
+        def implicit(c: Coefficients, step: PerSample) -> Coefficients:
+            later = inputs.with_prior_at(after).data
+            return self.scheme.implicit_change(c, registers[: len(u)], later, after, step)
+
+        y, *rest = self.method.combine(registers, u, Terms(earlier, rates, implicit), dt, weights[2:])
         data = inputs.with_prior_at(after).data if self.scheme.limiters else data
         y = self.scheme.limit(y, data.at_time(time), inputs.shock_threshold)
         return torch.cat([y, *rest]) if rest else y

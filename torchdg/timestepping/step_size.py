@@ -8,10 +8,13 @@ import torch
 from torchdg.dg.assembled import Coefficients, RateWeights
 from torchdg.dg.cfl import paper_cfl
 from torchdg.dg.scheme import Scheme
+from torchdg.dg.viscous import spectral_radius
+from torchdg.equations.base import is_viscous
 from torchdg.stencil import PerSample, largest
-from torchdg.timestepping.runge_kutta import Method, stability_limit
+from torchdg.timestepping.runge_kutta import Method, decay_limit, stability_limit
 
 _MARGIN = 0.9  # of the limit of stability
+_WEIGHTED = 1.5  # empirical: how far a weight on the test functions may raise the eigenvalues of diffusion
 _HIGHEST_ORDER = 4  # of the built-in integrators
 _SHORTEST_WAVE = 1.25  # cells; empirical: on such a wave, a full step errs a few times as much as the mesh
 
@@ -33,6 +36,17 @@ class StepRule(NamedTuple):
 
 
 def step_rule(scheme: Scheme, method: Method, cfl: float | None) -> StepRule:
+    rule, degree = _for_waves(scheme, method, cfl), scheme.element.degree
+    if not is_viscous(scheme.operator.equation):
+        return rule
+    # Diffusion by itself then takes a step near its own limit; or a shorter one, as far as cfl is below the paper's.
+    margin = _MARGIN / (_WEIGHTED if scheme.cfl(None) else 1)
+    courant = max(rule.courant, paper_cfl(degree) * method.stability)
+    weight = courant * spectral_radius(degree) / (margin * decay_limit(method))
+    return rule._replace(weights=rule.weights._replace(diffusion=weight))
+
+
+def _for_waves(scheme: Scheme, method: Method, cfl: float | None) -> StepRule:
     degree = scheme.element.degree
     if cfl is not None:
         return StepRule(cfl * method.stability)

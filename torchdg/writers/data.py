@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 Line = Float[np.ndarray, " point"]
 PerSample = Float[np.ndarray, " sample"]
+Corners = tuple[Float[np.ndarray, "xi eta"], Float[np.ndarray, "xi eta"]]
+"""x and y at the corners of the cells of a curved grid."""
+Positions = Mapping[str, Float[np.ndarray, "*sample xi eta"]]
+"""x and y at the points of one."""
 
 
 class Legend(NamedTuple):
@@ -103,6 +107,7 @@ class GriddedSolution(NamedTuple):
     start: datetime | None
     crs: str | None
     balance: dict[str, Array]
+    positions: Positions = {}  # noqa: RUF012
 
 
 class Histories(NamedTuple):
@@ -141,6 +146,8 @@ class PeakMaps(NamedTuple):
     layers: list[Layer]
     fields: dict[str, Float[np.ndarray, "*cell"]]
     presentation: Presentation
+    positions: Positions = {}  # noqa: RUF012
+    corners: Corners | None = None
 
 
 class Shown(NamedTuple):
@@ -159,6 +166,7 @@ class Picture(NamedTuple):
     times: Float[np.ndarray, " time"]
     shown: list[Shown]
     backdrop: Backdrop
+    corners: Corners | None = None
 
 
 class FitPicture(NamedTuple):

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchdg.writers.curves import label_of, time_label
-from torchdg.writers.data import Backdrop, Layer, Legend, Line, PeakMaps, Picture, with_unit
+from torchdg.writers.data import Backdrop, Layer, PeakMaps, Picture, with_unit
 from torchdg.writers.plots import grid
 
 Maps = Float[np.ndarray, "time x y"]
@@ -39,8 +39,10 @@ class Panel(NamedTuple):
 class MapMaker:
     """Draws groups of panels. A group is a column; or, of wide maps, a row."""
 
-    def __init__(self, legend: Legend, axes: dict[str, Line], backdrop: Backdrop, groups: list[list[Panel]]) -> None:
-        self.legend, (self.x, self.y), self.backdrop, self.groups = legend, axes.values(), backdrop, groups
+    def __init__(self, grid: Picture | PeakMaps, backdrop: Backdrop, groups: list[list[Panel]]) -> None:
+        self.legend, self.groups = grid.legend, groups
+        self.x, self.y = grid.axes.values() if grid.corners is None else (lines.T for lines in grid.corners)
+        self.backdrop = backdrop if grid.corners is None else Backdrop()  # a backdrop is drawn on a rectangle
 
     def figure(self, title: str, moment: int = -1) -> Figure:
         aspect = (np.ptp(self.y) or 1.0) / (np.ptp(self.x) or 1.0)
@@ -82,7 +84,7 @@ def solution_maps(picture: Picture, moments: Iterable[int]) -> Iterator[Figure]:
         if samples > 1:
             spread = np.where(is_blank, np.nan, shown.values.std(axis=0))
             groups[-1].append(Panel("its standard deviation", spread, *colours_of(spread, False, "PuRd")))
-    maker, summary = MapMaker(picture.legend, picture.axes, picture.backdrop, groups), f", mean of {samples:,} samples"
+    maker, summary = MapMaker(picture, picture.backdrop, groups), f", mean of {samples:,} samples"
     for moment in moments:
         yield maker.figure(f"{picture.title} at {time_label(picture, moment)}{summary * (samples > 1)}", moment)
 
@@ -158,4 +160,4 @@ def _planes(maps: PeakMaps, amounts: list[list[Layer]], chances: list[Layer]) ->
     ]
     size = len(groups[0])
     groups += [panels[start : start + size] for start in range(0, len(panels), size)]
-    return MapMaker(maps.legend, maps.axes, maps.presentation.peaks_backdrop(maps.fields), groups).figure(maps.title)
+    return MapMaker(maps, maps.presentation.peaks_backdrop(maps.fields), groups).figure(maps.title)

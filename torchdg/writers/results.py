@@ -12,7 +12,17 @@ from jaxtyping import Float
 
 from torchdg._utils.files import PathLike, atomic_path, check_writable
 from torchdg.errors import InputError, Status
-from torchdg.writers.data import Array, GriddedSolution, Histories, Legend, Line, PeakMaps, PerSample, SampledGains
+from torchdg.writers.data import (
+    Array,
+    GriddedSolution,
+    Histories,
+    Legend,
+    Line,
+    PeakMaps,
+    PerSample,
+    Positions,
+    SampledGains,
+)
 from torchdg.writers.formats import (
     GEOTIFF_SUFFIXES,
     PICTURE_SUFFIXES,
@@ -52,10 +62,14 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
         solution.fields,
     )
     if path.suffix.lower() in GEOTIFF_SUFFIXES:
+        if solution.positions:
+            raise InputError("a GeoTIFF has a regular grid, and this mesh is curved: give the axes `x` of such a grid")
         return save_solution_bands(solution, path)
     if path.suffix.lower() == ".csv":
         points = [grid.ravel().tolist() for grid in np.meshgrid(*solution.axes.values(), indexing="ij")]
         shape = next(iter(fields.values())).shape
+        if places := {name: values[..., None, :, :] for name, values in solution.positions.items()}:
+            fields = places | {free: fields[name] for name, free in free_names(fields, places, "variable_").items()}
         fields = {name: np.broadcast_to(values, shape) for name, values in fields.items()}
         return _save_rows(path, dict(zip(solution.axes, points, strict=True)), fields, {}, solution)
 
@@ -63,6 +77,7 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
     coordinates = {
         "time": _time_axis(solution),
         **{name: space_axis(name, line, legend) for name, line in solution.axes.items()},
+        **_auxiliary(solution.positions, solution.axes, legend),
         "status": Array(("sample",), solution.status, "how the run ended", more=flags),
         "time_reached": Array(("sample",), solution.time_reached, "time that the run reached", legend.units.get("t")),
     }
@@ -156,6 +171,11 @@ def space_axis(name: str, line: Line, legend: Legend) -> Array:
     return Array((name,), line, name, legend.units.get(name), more)
 
 
+def _auxiliary(positions: Positions, axes: Collection[str], legend: Legend) -> dict[str, Array]:
+    """The coordinates of a curved grid."""
+    return {name: _described(name, ("sample", *axes)[-x.ndim :], x, legend) for name, x in positions.items()}
+
+
 def _time_axis(solution: GriddedSolution) -> Array:
     """CF's time must have a unit and an origin. A problem with no units has only a plain axis."""
     if "t" not in solution.legend.units:
@@ -202,12 +222,16 @@ def save_peak_maps(maps: PeakMaps, path: PathLike) -> None:
     for name, values in maps.fields.items():
         arrays[name] = Array(axes, values, maps.presentation.mapped[name], maps.legend.units.get(name))
     if suffix in GEOTIFF_SUFFIXES:
+        if maps.positions:
+            raise InputError("a GeoTIFF has a regular grid, and this mesh is curved: save its maps in another format")
         bands = [Band(name, array.units, array.values) for name, array in arrays.items()]
         return save_bands(path, maps.edges, maps.crs, bands)
+    positions = _auxiliary(maps.positions, axes, maps.legend)
     if suffix == ".csv":
+        arrays = positions | arrays
         grids = [*np.meshgrid(*maps.axes.values(), indexing="ij"), *(array.values for array in arrays.values())]
         return write_csv(path, [*axes, *arrays], zip(*map(_cells, grids), strict=True))
-    coordinates = {name: space_axis(name, line, maps.legend) for name, line in maps.axes.items()}
+    coordinates = {name: space_axis(name, line, maps.legend) for name, line in maps.axes.items()} | positions
     attributes = {"problem": maps.problem, "samples": maps.samples} | ({"crs_wkt": maps.crs} if maps.crs else {})
     save_arrays(path, arrays, coordinates, attributes, y_first=True)
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 
 from torchdg._utils.limits import check_number
-from torchdg.dg.boundaries import Boundary
-from torchdg.equations.base import Equation
+from torchdg.dg.boundaries import Boundary, reflected
+from torchdg.equations.base import Equation, turned
 from torchdg.equations.point import Field, Point, State
 from torchdg.errors import InputError
 from torchdg.stencil import Face
@@ -103,6 +103,9 @@ class MHD(Equation):
         velocity = u[1 + axis] / u[0]
         return (velocity - fast).clamp(max=-self.cleaning_speed), (velocity + fast).clamp(min=self.cleaning_speed)
 
+    def normal_wave_speeds(self, u: State, at: Point, normal: Sequence[Field]) -> tuple[Field, Field]:
+        return self.wave_speeds(turned(u, normal, 1, 4), at, 0)
+
     def relaxation_rate(self, u: State, at: Point) -> float:
         return self.damping
 
@@ -127,7 +130,7 @@ class ConductingWall(Boundary):
             raise InputError(f"a ConductingWall is for torchdg.MHD, not for {type(equation).__name__}")
 
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
-        return tuple(-value if index in (1 + face[0], 4 + face[0]) else value for index, value in enumerate(inside))
+        return reflected(reflected(inside, (1, 2), at, face), (4, 5), at, face)
 
 
 def _dot(first: Vector, second: Vector) -> Field | float:

@@ -1,6 +1,6 @@
 """A family of tokamak equilibria that have no closed form. The major radius and the toroidal field there are one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch.nn.functional import logsigmoid
@@ -10,11 +10,13 @@ from torchdg.equations.point import Field, Point, State, memoized
 from torchdg.models.mhd.equation import MHD, Vector
 from torchdg.models.mhd.grad_shafranov import FluxFunction, solve_grad_shafranov
 from torchdg.problems.base import Problem
-from torchdg.problems.definition import lengths_of
+from torchdg.problems.definition import Interval, lengths_of
 from torchdg.problems.parameters import ParameterBox
 
+RECTANGLE = ((0.65, 1.35), (-0.5, 0.5))
 MINOR_RADIUS, EDGE_PRESSURE = 0.25, 0.01
 _CORE, _EDGE_WIDTH = 0.5, 0.2  # in ψ: where the core's profiles fall off, and over what range
+_NEWTON_STEPS, _DIFFERENCE = 5, 1e-4  # they find the wall to round-off, all over the box
 
 
 class Tokamak(Problem):
@@ -22,7 +24,7 @@ class Tokamak(Problem):
 
     name = "tokamak"
     equation: MHD
-    domain = ((0.65, 1.35), (-0.5, 0.5))
+    domain = RECTANGLE
     parameters = ParameterBox(
         elongation=(1.4, 1.8),
         triangularity=(0.15, 0.35),
@@ -40,10 +42,15 @@ class Tokamak(Problem):
     def __init__(self) -> None:
         self.equation = MHD(axisymmetric=True, cleaning_speed=1.5)
 
+    @property
+    def flux_intervals(self) -> Sequence[Interval]:
+        """The rectangle on which the Grad–Shafranov equation is solved."""
+        return self.intervals
+
     def steady_state(self, at: Point) -> Vector:
         def solved() -> FluxFunction:
             mu = Point({name: at[name].flatten() for name in self.parameters.names})
-            return solve_grad_shafranov(self.current, self.force_free_flux, self.intervals, mu)
+            return solve_grad_shafranov(self.current, self.force_free_flux, self.flux_intervals, mu)
 
         psi, psi_x, psi_y = memoized(at, (self, torch.is_grad_enabled()), solved)(at.x, at.y)
         return self.ansatz((), at.replace(psi=psi, psi_x=psi_x, psi_y=psi_y))
@@ -69,7 +76,7 @@ class Tokamak(Problem):
         return at.x, at.y.square(), self.force_free_flux(at), *shape
 
     def potentials(self, outputs: State, at: Point) -> dict[str, Field]:
-        (left, right), (bottom, top) = self.intervals
+        (left, right), (bottom, top) = self.flux_intervals
         bubble = (
             (at.x - left) * (right - at.x) * (at.y - bottom) * (top - at.y) / ((right - left) * (top - bottom)) ** 2
         )
@@ -89,6 +96,37 @@ class Tokamak(Problem):
         (vertical,) = derivative_by_any_means(lambda at: state(at)[5:6], at, 0, width)[1]
         (radial,) = derivative_by_any_means(lambda at: state(at)[4:5], at, 1, height)[1]
         return ((at.x * (vertical - radial) / _flux_unit(at) - self.current(at.psi, at)) * MINOR_RADIUS**2,)
+
+
+class DShapedTokamak(Tokamak):
+    """The same equilibria inside a D-shaped wall, whose elongation and triangularity are those of the plasma."""
+
+    name = "tokamak-d-shaped"
+    domain = ((-1.0, 1.0), (-1.0, 1.0))
+    cells = 8
+    convergence_cells = (8, 16, 32)
+
+    @property
+    def flux_intervals(self) -> Sequence[Interval]:
+        return RECTANGLE
+
+    def mapping(self, xi: Field, eta: Field, at: Point) -> tuple[Field, Field]:
+        """The square goes to a disc, which is stretched until its edge is the flux surface 1 of `force_free_flux`."""
+        across, up = xi * (1 - eta.square() / 2).sqrt(), eta * (1 - xi.square() / 2).sqrt()
+        inside = (1 - xi.square()) * (1 - eta.square())
+
+        def position(stretch: Field) -> tuple[Field, Field]:
+            return 1 + MINOR_RADIUS * across * stretch, MINOR_RADIUS * at.elongation * up * stretch
+
+        def excess(stretch: Field) -> Field:
+            x, y = position(stretch)
+            return self.force_free_flux(at.replace(x=x, y=y)) + inside * stretch.square() - 1
+
+        stretch = torch.ones_like(xi)
+        for _ in range(_NEWTON_STEPS):
+            slope = (excess(stretch + _DIFFERENCE) - excess(stretch - _DIFFERENCE)) / (2 * _DIFFERENCE)
+            stretch = stretch - excess(stretch) / slope
+        return position(stretch)
 
 
 def _flux_unit(at: Point) -> Field:

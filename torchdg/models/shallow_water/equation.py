@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from torchdg._utils.limits import check_integer, check_number
 from torchdg.dg.boundaries import Boundary
-from torchdg.equations.base import Equation, motion
+from torchdg.equations.base import Equation, motion, turned
+from torchdg.equations.mapped import direction
 from torchdg.equations.point import Field, Point, State, StateFunction, as_field, trace_time
 from torchdg.errors import InputError
 from torchdg.models.shallow_water.friction import magnitude, manning_factor
@@ -110,6 +111,9 @@ class ShallowWater(Equation):
         velocity, celerity = u[1 + axis] / u[0], (self.gravity * u[0]).sqrt()
         return velocity - celerity, velocity + celerity
 
+    def normal_wave_speeds(self, u: State, at: Point, normal: Sequence[Field]) -> tuple[Field, Field]:
+        return self.wave_speeds(turned(u, normal, 1), at, 0)
+
     def fastest_wave(self, u: State, at: Point, axis: int) -> Field:
         return (u[1 + axis] / u[0]).abs() + (self.gravity * u[0]).sqrt()
 
@@ -153,7 +157,8 @@ class InflowDischarge(_ShallowWaterBoundary):
     """A subcritical inflow of shallow water.
 
     Args:
-        value: The discharge per unit width along the axis: a number or a function of `at`.
+        value: The discharge per unit width along the axis: a number or a function of `at`. On a curved mesh, it is
+            along the normal, towards higher xi or eta.
         tangential: In 2D, the discharge along the boundary. By default it is the one inside; but it is zero where
             the boundaries must fix a steady state.
 
@@ -168,8 +173,15 @@ class InflowDischarge(_ShallowWaterBoundary):
         return [value_of(value, at) for value in (self.value, self.tangential) if value is not None]
 
     def ghost_state(self, equation: Equation, inside: State, data: State, at: Point, face: Face) -> State:
-        prescribed = dict(zip((1 + face[0], 2 - face[0]), data, strict=False))
-        return tuple(prescribed.get(index, value) for index, value in enumerate(inside))
+        normal = direction(at, face[0])
+        if not isinstance(normal[0], torch.Tensor):
+            prescribed = dict(zip((1 + face[0], 2 - face[0]), data, strict=False))
+            return tuple(prescribed.get(index, value) for index, value in enumerate(inside))
+        discharge = inside[1:]
+        for value, (x, y) in zip(data, (normal, direction(at, 1 - face[0])), strict=False):
+            change = value - (x * inside[1] + y * inside[2])
+            discharge = discharge[0] + change * x, discharge[1] + change * y
+        return inside[0], *discharge
 
     def well_posed(self) -> Boundary:
         return InflowDischarge(self.value, 0.0) if self.tangential is None else self

@@ -140,7 +140,7 @@ def _level_errors(
     # A sill's crest is a surveyed point, and a bed with too many is noise at any of them.
     surveyed = first.flow.reach.x[:: 1 + len(first.flow.reach.x) // _MOST_POINTS]
     x = torch.cat([mesh.place(at, np.linspace(-0.99, 0.99, 9)).x.flatten(), torch.tensor(surveyed)])
-    points = Scattered(mesh, scheme.element, [x])
+    points = Scattered(mesh, scheme.element, [x], at)
     before, after = (flow.depth(x[:, None], sample) for flow in (first, settled))
     states = (c, scheme.limit(c, data, c.new_zeros(1)))
     ours, limited = (next(iter(assembler.evaluate(at, state, points)))[0] for state in states)
