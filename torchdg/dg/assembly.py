@@ -28,7 +28,7 @@ from torchdg.dg.assembled import (
 from torchdg.dg.bases import Load, Multiplicative, Polynomial
 from torchdg.dg.boundaries import Extrapolation, ZeroGradient, prescribed_values, steady_values
 from torchdg.dg.cfl import estimates_source_rate, with_source_rate
-from torchdg.dg.element import Rule
+from torchdg.dg.element import Rule, quadrature_rule
 from torchdg.dg.evaluation import EvaluationData, OnRule, Places, read_values
 from torchdg.dg.fluxes import conserved, find_nonconvex
 from torchdg.dg.implicit import newton_iterations, unresolved_source
@@ -37,7 +37,7 @@ from torchdg.dg.open_boundaries import levelled, open_boundary, without_waves_ne
 from torchdg.dg.operator import Operator, held_jumps
 from torchdg.equations.base import has_stiff_source, is_viscous
 from torchdg.equations.calculus import Sizes, natural_sizes
-from torchdg.equations.mapped import unit_frame
+from torchdg.equations.mapped import LEAST_JACOBIAN, unit_frame
 from torchdg.equations.point import (
     AXES,
     AtTime,
@@ -103,6 +103,9 @@ class Assembler:
         """For the μ of `at`."""
         axes = range(self.mesh.dimension)
         nodes, faces = self._fields(at, None), tuple(self._fields(at, axis) for axis in axes)
+        # Where J is linear, its values on q + 1 Gauss nodes are the eigenvalues of the mass matrix.
+        if (jacobian := self.mesh.jacobian(at, quadrature_rule("legendre", self.element.degree + 1))) is not None:
+            nodes = nodes | {LEAST_JACOBIAN: 0.99 * jacobian.amin(dim=0, keepdim=True)}  # no tie if J is level
         inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
         x, (boundary_values, boundary_fields) = nodes["x"], self._boundaries(at, faces)
         priors = tuple(self._prior(index, at, inverse_widths) for index in range(len(self.operator.spaces)))

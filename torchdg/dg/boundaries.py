@@ -300,7 +300,9 @@ def reflected(u: State, vector: Sequence[int], at: Point, face: Face) -> State:
     normal = direction(at, face[0])
     if not isinstance(normal[0], Tensor):
         return tuple(-value if index == vector[face[0]] else value for index, value in enumerate(u))
-    across = 2 * sum(part * u[index] for part, index in zip(normal, vector, strict=False))
+    # Over the normal's length, so that even the derivatives in its components keep the mirror's symmetry.
+    square = torch.as_tensor(sum(part * part for part in normal)).clamp(min=0.5)
+    across = 2 * sum(part * u[index] for part, index in zip(normal, vector, strict=False)) / square
     parts = dict(zip(vector, normal, strict=False))
     return tuple(value - across * parts[index] if index in parts else value for index, value in enumerate(u))
 

@@ -8,7 +8,7 @@ from torchdg.dg.assembled import Assembled, Coefficients
 from torchdg.dg.fluxes import states_between
 from torchdg.dg.operator import Operator
 from torchdg.equations.base import Equation, has_product, is_up_to_date, is_viscous, overrides
-from torchdg.equations.mapped import inverse_square_width
+from torchdg.equations.mapped import for_time_step, inverse_square_width
 from torchdg.equations.point import Point, State, shaped_like
 from torchdg.stencil import Dense, Face, PerSample, end_of, largest, of_each_cell, stored
 
@@ -51,7 +51,7 @@ def _in_cells(operator: Operator, nodal_state: State, data: Assembled) -> Dense:
         return torch.stack([nodal[node] for node in operator.element.probes])
 
     equation, u = operator.equation, tuple(map(at_probes, nodal_state))
-    at = Point(data.parameters | {name: at_probes(value) for name, value in data.nodes.items()})
+    at = for_time_step(Point(data.parameters | {name: at_probes(value) for name, value in data.nodes.items()}))
     weights, widths = data.rate_weights, enumerate(data.inverse_widths)
     waves = shaped_like(u, [equation.fastest_wave(u, at, axis) * inverse_width for axis, inverse_width in widths])
     (relaxation,) = shaped_like(u, [_SOURCE_RATE_WEIGHT * weights.source * equation.relaxation_rate(u, at)])

@@ -15,6 +15,7 @@ from torchdg.equations.point import Field, Point, State, is_zero, values_of
 Values = Sequence[Field | float]
 
 JACOBIAN = "mesh:jacobian"  # no parameter or field of a user's can have these names
+LEAST_JACOBIAN = "mesh:least_jacobian"
 AREAS = ("mesh:area0", "mesh:area1")
 NORMALS = (("mesh:normal0x", "mesh:normal0y"), ("mesh:normal1x", "mesh:normal1y"))
 
@@ -58,6 +59,13 @@ def area_of(at: Point, axis: int) -> Field | float:
 def stretch(at: Point, axis: int) -> Field | float:
     """|∇ξ| along an axis: a cell's width in ξ, over its physical one."""
     return at[AREAS[axis]] / at[JACOBIAN] if JACOBIAN in values_of(at) else 1.0
+
+
+def for_time_step(at: Point) -> Point:
+    """Near a singular point, a node sees faster waves in ξ than any that the cell's polynomials can carry."""
+    if LEAST_JACOBIAN not in values_of(at):
+        return at
+    return Point(values_of(at) | {JACOBIAN: torch.maximum(at[JACOBIAN], at[LEAST_JACOBIAN])})
 
 
 def in_unit_frame(gradient: Gradient, at: Point, axis: int) -> Gradient:

@@ -121,7 +121,7 @@ class System:
         rate, u = max(self.problem.lengths) * torch.stack(inverses).sum(dim=0), self.operator.values(self.guess(), data)
         if is_viscous(equation):
             diffusion = largest(diffusion_rate(equation, u, at, data.inverse_widths))
-            rate = rate + _ROUND_OFF * self.sizes.crossing_time * diffusion * spectral_radius(self.element.degree)
+            rate = rate + _ROUND_OFF * self.sizes.crossing_time * diffusion * spectral_radius(self.element)
         if has_stiff_source(equation):
             stiff = largest(stiff_rates(equation, u, at, self.sizes.variables).flatten(0, 1))
             rate = rate + _ROUND_OFF * self.sizes.crossing_time * stiff

@@ -42,7 +42,7 @@ def step_rule(scheme: Scheme, method: Method, cfl: float | None) -> StepRule:
     # Diffusion by itself then takes a step near its own limit; or a shorter one, as far as cfl is below the paper's.
     margin = _MARGIN / (_WEIGHTED if scheme.cfl(None) else 1)
     courant = max(rule.courant, paper_cfl(degree) * method.stability)
-    weight = courant * spectral_radius(degree) / (margin * decay_limit(method))
+    weight = courant * spectral_radius(scheme.element) / (margin * decay_limit(method))
     return rule._replace(weights=rule.weights._replace(diffusion=weight))
 
 
