@@ -9,6 +9,7 @@ import torchdg
 from experiments.context import Context, Row, panels
 from experiments.textbook import constrained_transport
 from experiments.textbook.constrained_transport import Plasma
+from experiments.textbook.orders import plot_orders
 from experiments.textbook.plasmas import AlfvenWave, BrioWu, OrszagTang
 
 Shocked = BrioWu | OrszagTang
@@ -72,13 +73,7 @@ def run(context: Context) -> None:
         panel.set(title=f"Orszag–Tang: {name}")
     figure.colorbar(image, ax=grid[1, 1], label="density")
     for degree in context.size([1, 2, 3], [1]):
-        rows += (errors := alfven_errors(degree, context.size([8, 16, 32, 64], [2, 4])))
-        grid[1, 2].loglog(
-            *([row[key] for row in errors] for key in ("cells", "field_error")), "o-", label=f"q = {degree}"
-        )
-    grid[1, 2].set(title="Alfvén wave", xlabel="cells per axis", ylabel="L² error of B")
-    grid[1, 2].set_xticks(ticks := [row["cells"] for row in errors], map(str, ticks))
-    grid[1, 2].minorticks_off()
-    grid[1, 2].legend()
+        rows += alfven_errors(degree, context.size([8, 16, 32, 64], [2, 4]))
+    plot_orders(grid[1, 2], [row | {"error": row["field_error"]} for row in rows if "field_error" in row])
     context.save_table("mhd", rows)
     context.save_figure("mhd", figure)

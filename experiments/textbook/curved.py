@@ -12,7 +12,7 @@ Field = torch.Tensor
 State = Sequence[Field | float]
 
 
-def isentropic(rho: Field, velocity: Sequence[Field | float]) -> State:
+def isentropic(rho: Field | float, velocity: Sequence[Field | float]) -> State:
     """Of a gas whose speed of sound is one where its density is."""
     return rho, *(rho * part for part in velocity), rho**1.4 / 0.56 + rho * sum(v * v for v in velocity) / 2
 

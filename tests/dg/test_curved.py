@@ -308,3 +308,38 @@ def test_an_edit_to_the_shape_reaches_the_next_solve_and_not_the_last():
     problem.width = 2.0
     second = solver.solve([[0.0]], 0.0, initial=lambda at: (1 + at.x, 0.0, 0.0, 1.0))
     close(torch.cat([first.evaluate([0.5, 0.5]), second.evaluate([1.5, 0.5])])[:, 0, 0], [1.5, 2.5], 1e-12)
+
+
+@slow
+def test_a_stiff_source_and_diffusion_act_together_on_a_ring():
+    """Two species that are in equilibrium turn together, and diffuse at the mean of their rates."""
+
+    class Exchange(Rotation):
+        variables = ("a", "b")
+
+        def flux(self, u, at, axis):
+            return [(-at.y, at.x)[axis] * value for value in u]
+
+        def viscous_flux(self, u, gradient, at, axis):
+            return 0.02 * gradient[axis][0], 0.0
+
+        def diffusivity(self, u, at):
+            return 0.02
+
+        def stiff_source(self, u, at):
+            return 1e9 * (u[1] - u[0]), 1e9 * (u[0] - u[1])
+
+    class Mixed(Ring):
+        equation = Exchange()
+
+        def __init__(self):
+            self.boundaries = {"left": Dirichlet(self.exact), "right": Dirichlet(self.exact), **RING}
+
+        def exact(self, at):
+            return (super().exact(at)[0].sin() * (-0.01 * at.t).exp(),) * 2
+
+        def initial_state(self, at):
+            return 2 * self.exact(at)[0], 0.0
+
+    solution = Solver(Mixed(), cells=(4, 24), basis="polynomial", compile="on").solve([[1.5], [2.0]], 0.5)
+    assert solution.error(Mixed().exact).max() < 2e-3

@@ -175,3 +175,31 @@ def test_a_run_that_an_explicit_source_slows_is_told_of_the_hook():
 def test_an_explicit_integrator_is_refused():
     with pytest.raises(InputError, match="imex2 or imex3"):
         Solver(RelaxingWave(), integrator="ssprk53")
+
+
+@slow
+@pytest.mark.parametrize("rate", [-3.0, 2.0, 40.0, 75.0])
+def test_a_source_with_no_waves_is_followed_even_if_it_grows(rate):
+    problem = reacting(lambda u, at: (rate * u,), (1.0,))
+    problem.equation.flux, problem.equation.wave_speeds = lambda *_: (0.0,), lambda *_: (0.0, 0.0)
+    solution = Solver(problem, compile="on").solve([[1.0]], 0.6)
+    close(solution.cell_averages().log() / (0.6 * rate), 1.0, 1e-3)  # the rate that was met
+
+
+@slow
+def test_a_relaxed_shock_moves_at_the_speed_of_the_limit():
+    class Relaxed(Relaxation):
+        def stiff_source(self, u, at):
+            return 0.0, (u[0] ** 2 / 2 - u[1]) / at.tau
+
+    class Shock(RelaxingWave):
+        equation, boundaries = Relaxed(), torchdg.ZeroGradient()
+
+        def initial_state(self, at):
+            u = torch.where(at.x < 0.3, 0.8, 0.2).double()
+            return u, u * u / 2
+
+    means = Solver(Shock(), cells=50, degree=1, limiters="shock").solve([[1e-8, 0.0]], 0.8).cell_averages()[0, 0, 0]
+    close(means[:32], 0.8, 5e-3)
+    close(means[38:], 0.2, 5e-3)
+    close(means.mean(), 0.2 + 0.6 * 0.7, 1e-6)

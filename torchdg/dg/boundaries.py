@@ -267,9 +267,8 @@ class Wall(Boundary):
     ) -> Sequence[Field | float]:
         """Only the normal stress: the part of the flux that a mirror reverses."""
         flux = shaped_like(u, equation.viscous_flux(u, gradient, at, face[0]))
-        return [
-            (own - image) / 2 for own, image in zip(flux, self.ghost_state(equation, flux, (), at, face), strict=True)
-        ]
+        images = Wall.ghost_state(self, equation, flux, (), at, face)
+        return [(own - image) / 2 for own, image in zip(flux, images, strict=True)]
 
 
 class NoSlipWall(Wall):

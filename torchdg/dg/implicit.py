@@ -23,6 +23,7 @@ Nodal = Float[Tensor, "variable_node *cell sample"]
 # A kernel has no loop that ends early, so the count is fixed: for a source that is linear in u, and for any other.
 _ITERATIONS = {True: 3, False: 12}
 _TOLERANCE = 1e-8  # on the last correction, as a fraction of the variable; the error is about its square
+_GROWTH = 0.2  # the most that a mode may grow in one implicit stage: its error is then about 1e-3
 _TRIALS = (-7.0, -0.4, 0.6, 9.0)  # changes by which to tell a linear source, in units of a variable's size
 
 
@@ -89,23 +90,29 @@ def _rates(equation: Equation, at: Point, chosen: Sequence[int], values: Dense) 
     return torch.stack([rates[index] / capacities[index] for index in chosen])
 
 
-def _solved(matrix: list[list[Dense]], load: list[Dense]) -> list[Dense]:
-    """By Gaussian elimination. It is NaN if a change would grow by more than a factor e in the step.
+def _eliminated(rows: Sequence[Sequence[Dense]]) -> list[Sequence[Dense]]:
+    """Gaussian elimination, to a triangle."""
+    found = list(rows)
+    for pivot in range(len(found)):
+        for row in range(pivot + 1, len(found)):
+            factor = found[row][pivot] / found[pivot][pivot]
+            found[row] = [own - factor * other for own, other in zip(found[row], found[pivot], strict=True)]
+    return found
 
-    Such a step has passed a pole of the backward Euler method, and Newton's would find an unstable equilibrium.
+
+def _solved(matrix: Sequence[Sequence[Dense]], load: Sequence[Dense]) -> list[Dense]:
+    """For the matrix I − step·∂R/∂u. The result is NaN if its trace or determinant shows a mode that grows too fast.
+
+    An implicit step would get that growth wrong, or end in an unstable equilibrium. So a shorter one is tried.
     """
-    size, trace = len(load), sum(row[index] for index, row in enumerate(matrix))
-    determinant = torch.ones_like(load[0])
-    for pivot in range(size):
-        determinant = determinant * matrix[pivot][pivot].sign()
-        for row in range(pivot + 1, size):
-            factor = matrix[row][pivot] / matrix[pivot][pivot]
-            matrix[row] = [own - factor * other for own, other in zip(matrix[row], matrix[pivot], strict=True)]
-            load[row] = load[row] - factor * load[pivot]
-    for row in reversed(range(size)):
-        rest = sum(matrix[row][column] * load[column] for column in range(row + 1, size))
-        load[row] = (load[row] - rest) / matrix[row][row]
-    return [torch.where((determinant > 0) & (trace > 0), value, torch.nan) for value in load]
+    rows, size = _eliminated([[*row, value] for row, value in zip(matrix, load, strict=True)]), len(load)
+    found = [row[-1] for row in rows]
+    for i in reversed(range(size)):
+        found[i] = (found[i] - sum(rows[i][j] * found[j] for j in range(i + 1, size))) / rows[i][i]
+    shifted = [[entry - (1 - _GROWTH) * (i == j) for j, entry in enumerate(row)] for i, row in enumerate(matrix)]
+    trace = torch.stack([row[i] for i, row in enumerate(shifted)]).sum(dim=0)
+    sign = torch.stack([row[i].sign() for i, row in enumerate(_eliminated(shifted))]).prod(dim=0)
+    return [torch.where((sign > 0) & (trace > 0), value, torch.nan) for value in found]
 
 
 def _jacobian(equation: Equation, u: State, at: Point) -> Float[Tensor, "result variable *point sample"]:

@@ -18,12 +18,13 @@ from torchdg._utils.trees import map_tensors
 from torchdg.dg.assembled import Coefficients
 from torchdg.dg.element import quadrature_rule
 from torchdg.dg.scheme import Initial
+from torchdg.equations.base import has_stiff_source, is_viscous
 from torchdg.equations.point import AtTime, Point, State
 from torchdg.errors import InputError, Status, TorchDGWarning
 from torchdg.priors.prior import Prior
 from torchdg.priors.selection import ChosenPrior
 from torchdg.problems.base import Problem, steady_state_of
-from torchdg.problems.definition import on_grid
+from torchdg.problems.definition import is_curved, on_grid
 from torchdg.problems.parameters import ensemble
 from torchdg.stencil import PerSample
 from torchdg.timestepping.batching import sample_bytes, select
@@ -81,6 +82,10 @@ class Engine:
         activations = function.network.bytes_per_point(self.device) if isinstance(function, Prior) else 0
         variables, masses = len(self.operator.spaces), element.modes**2 * self.operator.has_mass_matrices
         self.sample_bytes = sample_bytes(self.mesh.size, element.nodes, variables, masses, activations)
+        equation = self.operator.equation
+        # Gradients, Newton's matrices, and metric terms.
+        more = variables * (is_viscous(equation) + has_stiff_source(equation)) + 3 * is_curved(self.problem)
+        self.sample_bytes += sample_bytes(self.mesh.size, element.nodes, more)
         self.sample_bytes += _BYTES_PER_BREAKPOINT * len(self.problem.breakpoints)
         self.sample_bytes *= 1 + self.assembler.reads_time  # the terms of a window, as they are made
         self.costs, self._traced = CostModel(self.stepper), TracedLoops()

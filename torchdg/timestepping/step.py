@@ -30,6 +30,7 @@ _STOP_SLACK = 1 + 1e-9  # a step may stretch by round-off to reach an output tim
 _OVERRUN = 1.5  # a step is kept if it is at most so many times what its result allows
 _SHORTEST_RETRY = 1 / 16  # of the step that was refused
 _BLOWN_UP = 1e3  # times a variable's size
+_FEWEST_IMPLICIT_STEPS = 20
 _SLOWDOWN, MANY_STEPS = 100, 5000  # by which a source must slow a run, and to how many steps, to be called stiff
 
 Running = Bool[Tensor, " sample"]
@@ -104,6 +105,8 @@ class Stepper:
         longest = clock(self.max_step)
         if data.source_rate is not None:
             longest = torch.minimum(longest, self.rule.source_step(data.source_rate.double(), final_time - start_time))
+        if data.stiffness is not None and final_time > start_time:  # else with no waves, one step would take it all
+            longest = longest.clamp(max=(final_time - start_time) / _FEWEST_IMPLICIT_STEPS)
         limits = clock((final_time - start_time) / MAX_STEPS), longest
         return Inputs(data, clock(final_time), clock(self.courant), *limits, threshold, weights)
 
