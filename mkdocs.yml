@@ -49,6 +49,9 @@ nav:
       - method.md
       - own-problem.md
       - no-formula.md
+      - diffusion.md
+      - stiff-sources.md
+      - curved-meshes.md
       - training.md
       - random-fields.md
       - unsteady.md

@@ -24,7 +24,7 @@ from torchdg.equations.point import AXES, Point
 from torchdg.errors import InputError, Status
 from torchdg.problems.base import Problem
 from torchdg.problems.checks import explanation
-from torchdg.problems.definition import geometry_of, has_own
+from torchdg.problems.definition import geometry_of, lacks_reference
 from torchdg.problems.outputs import Gauges, Grid, Reading, coordinates_of, corners_of, gauges_of, grid_axes, legend_of
 from torchdg.problems.parameters import columns, ensemble
 from torchdg.timestepping.batching import ranges
@@ -190,11 +190,9 @@ class Solution:
         """
         engine, degree = self._engine, self._engine.operator.element.degree
         measure = Norm(check_choice("norm", norm, NORMS), engine.assembler, self._problem.enriched_nodes, degree)
+        if reference is None and lacks_reference(self._problem):
+            raise InputError(f"{self._problem.name} has no exact_solution: give a reference, or use gain_statistics")
         if reference is None and self._problem.prior_depends_on_time:
-            if not has_own(self._problem, "exact_solution"):
-                raise InputError(
-                    f"{self._problem.name} has no exact_solution: give a reference, or use gain_statistics"
-                )
             reference = self._problem.exact_solution
 
         def distance(at: Point, c: Tensor, time: Tensor, rows: slice) -> Tensor:

@@ -23,7 +23,7 @@ def run(context: Context) -> None:
                 rows.append(row | ({"order": math.log2(rows[-1]["largest_error"] / errors.max())} if index else {}))
                 if degree == 2:
                     panel.loglog(tau, errors, label=f"{cells} cells")
-        panel.set(title=f"Degree 2, from data {start}", xlabel="relaxation time", ylabel="L² error")
-        panel.legend()
+        panel.set(title=f"q = 2, data {start}", xlabel="relaxation time", ylabel="L² error")
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside right center")
     context.save_table("stiff_sources", rows)
     context.save_figure("stiff_sources", figure)

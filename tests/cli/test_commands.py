@@ -18,6 +18,7 @@ def test_list_names_every_problem(cli):
         "atmosphere",
         "warm-bubble",
         "tokamak",
+        "tokamak-d-shaped",
     )
 
 

@@ -1,5 +1,6 @@
 import csv
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -247,7 +248,7 @@ def test_files_hold_the_physical_coordinates(samples):
     solution = Solver(Ring(), degree=4).solve([[1.5], [2.0]][:samples], 0.0)
     for suffix in ("csv", "nc"):
         solution.save(f"ring.{suffix}")
-    with open("ring.csv") as file:
+    with Path("ring.csv").open() as file:
         assert max(abs(float(row["u"]) - float(row["x"])) for row in csv.DictReader(file)) < 1e-5
     with xarray.open_dataset("ring.nc") as data:
         assert float(abs(data.u - data.x).max()) < 1e-5 and "x" in data.coords

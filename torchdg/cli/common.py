@@ -19,7 +19,7 @@ from torchdg.catalog import get_network
 from torchdg.errors import InputError
 from torchdg.priors.storage import load_prior, shipped_path
 from torchdg.problems.base import Problem
-from torchdg.problems.definition import has_own
+from torchdg.problems.definition import lacks_reference
 from torchdg.problems.parameters import Samples
 from torchdg.writers.formats import as_text
 
@@ -85,7 +85,7 @@ def check_plot(options: Namespace) -> list[tuple[str, Path]]:
 
 def note_default_prior(problem: Problem, options: Namespace, bases: Sequence[str] | None) -> None:
     needs_prior = bases != ["polynomial"] and not problem.scheme_type.is_well_balanced
-    has_none = problem.prior_depends_on_time and not has_own(problem, "exact_solution")
+    has_none = lacks_reference(problem)
     if needs_prior and not has_none and options.prior is None and not is_trained(problem, options):
         reference = "exact solution" if problem.prior_depends_on_time else "reference steady state"
         note(f"no trained prior was given, so the prior is the {reference} (--prior exact)")

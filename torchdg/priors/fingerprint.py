@@ -9,7 +9,7 @@ import torch
 from torchdg.equations.base import has_product, has_stiff_source, is_viscous, with_fields
 from torchdg.equations.point import AXES, Field, Point, as_field
 from torchdg.errors import TorchDGWarning
-from torchdg.priors.prior import Prior, with_potentials, with_slopes
+from torchdg.priors.prior import Prior, rising_outputs, with_potentials
 from torchdg.problems.base import Problem, reference_of, steady_state_of
 from torchdg.problems.definition import geometry_of, has_own, is_curved, steady_fields
 from torchdg.problems.parameters import ParameterBox, ensemble
@@ -40,7 +40,7 @@ def fingerprint(problem: Problem, box: ParameterBox, final_time: float | None = 
     parts["network inputs"] = problem.network_inputs(at)
     if has_own(problem, "ansatz"):
         outputs = tuple(fixed_noise(u[0], index) for index in range(problem.network_outputs))
-        parts["ansatz"] = problem.ansatz(*with_potentials(problem, with_slopes(problem, outputs), at))
+        parts["ansatz"] = problem.ansatz(*with_potentials(problem, rising_outputs(problem, outputs), at))
     at = with_fields(equation, at)
     parts["flux"] = [value for axis in range(problem.dimension) for value in equation.flux(u, at, axis)]
     if has_product(equation):

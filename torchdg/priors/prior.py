@@ -206,7 +206,7 @@ def with_potentials(problem: Problem, outputs: Pointwise, at: Point) -> tuple[St
     return values[0], at.replace(**found, **slopes)
 
 
-def with_slopes(problem: Problem, outputs: State) -> Pointwise:
+def rising_outputs(problem: Problem, outputs: State) -> Pointwise:
     """Outputs on which to try an ansatz. For potentials they rise across the domain: a constant may have no effect."""
     if not has_own(problem, "potentials"):
         return lambda at: outputs
@@ -262,7 +262,7 @@ def _scale_for_ansatz(prior: Prior, scales: Scales, u: State, at: Point, is_vali
 
     def state(outputs: State) -> State:
         x = at.x.expand_as(outputs[0]) if prior.has_potentials else at.x  # the Jacobian's copies each have their own
-        return prior.from_outputs(with_slopes(prior.problem, outputs), at.replace(x=x))
+        return prior.from_outputs(rising_outputs(prior.problem, outputs), at.replace(x=x))
 
     gap = (torch.stack(u, dim=-1) - torch.stack(expand(state(zeros), at), dim=-1)) / sizes
     effect = pointwise_jacobian(state, zeros, at, len(u)) / sizes[:, None]

@@ -15,7 +15,7 @@ from torchdg.priors.fingerprint import fingerprint, warn_if_changed
 from torchdg.priors.prior import Prior
 from torchdg.priors.storage import load_prior, shipped_path
 from torchdg.problems.base import Problem
-from torchdg.problems.definition import has_own, on_grid, shapes_of
+from torchdg.problems.definition import lacks_reference, on_grid, shapes_of
 from torchdg.problems.parameters import Samples, ensemble
 
 PriorChoice = str | os.PathLike[str] | StateFunction | Mapping[str, Callable[[Point], Field]] | None
@@ -76,7 +76,7 @@ def choose_prior(problem: Problem, choice: PriorChoice, device: torch.device) ->
         choice = "exact" if shipped_path(problem) is None else "shipped"
     function: StateFunction
     if choice == "exact":
-        if problem.prior_depends_on_time and not has_own(problem, "exact_solution"):
+        if lacks_reference(problem):
             raise InputError(f"{problem.name} has no exact_solution to be its prior. Train one, and give its file")
         function = problem.exact_solution if problem.prior_depends_on_time else problem.steady_state
     elif isinstance(choice, str | os.PathLike):

@@ -112,6 +112,11 @@ class Definition:
         return len(self.intervals)
 
 
+def lacks_reference(problem: Definition) -> bool:
+    """Whether its prior depends on time, and only a finer solve can say what that should be."""
+    return problem.prior_depends_on_time and not has_own(problem, "exact_solution")
+
+
 def is_curved(problem: Definition) -> bool:
     return has_own(problem, "mapping") and callable(problem.mapping)
 

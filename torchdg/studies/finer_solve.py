@@ -13,7 +13,7 @@ from torchdg.dg.boundaries import Boundary
 from torchdg.equations.point import AXES, Point, State, expand, like, memoized
 from torchdg.errors import TorchDGWarning
 from torchdg.problems.base import Problem, reference_of
-from torchdg.problems.definition import geometry_of, has_own, is_curved, lengths_of, on_grid
+from torchdg.problems.definition import geometry_of, is_curved, lacks_reference, lengths_of, on_grid
 from torchdg.problems.parameters import ensemble, samples_of
 from torchdg.problems.reference import ReferenceSolution
 from torchdg.problems.unsteady import Unsteady
@@ -91,15 +91,11 @@ def solved_reference_of(
     problem: Problem, boundaries: Boundary | Mapping[str, Boundary] | None = None
 ) -> ReferenceSolution:
     """As `reference_of`, but every problem's has values. An exact solution is checked first."""
-    if _needs_solve(problem):
+    if lacks_reference(problem):
         return FinerSolve(problem, boundaries)
     (reference := reference_of(problem)).check()
     return reference
 
 
 def note_on_reference(problem: Problem) -> str:
-    return FinerSolve.note if _needs_solve(problem) else reference_of(problem).note
-
-
-def _needs_solve(problem: Problem) -> bool:
-    return problem.prior_depends_on_time and not has_own(problem, "exact_solution")
+    return FinerSolve.note if lacks_reference(problem) else reference_of(problem).note

@@ -137,6 +137,8 @@ class Stepper:
         data = inputs.data.at_time(state.time.to(state.c.dtype))
         c = stored(self.scheme.limit(state.c, data, inputs.shock_threshold))
         allowed = self._allowed_step(inputs, self._rate(inputs, c, state.time))
+        if data.stiffness is not None:  # its first stage sees the data before they relax
+            allowed = allowed * _SHORTEST_RETRY
         if inputs.monitor and state.peaks:
             peaks = inputs.monitor.start(self.scheme, c, inputs.data, state.time, state.peaks)
             state = state._replace(peaks=peaks)

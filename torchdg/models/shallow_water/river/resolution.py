@@ -145,7 +145,7 @@ def _level_errors(
     states = (c, scheme.limit(c, data, c.new_zeros(1)))
     ours, limited = (next(iter(assembler.evaluate(at, state, points)))[0] for state in states)
     misses = ((ours - after).abs() + _LIMITING * (limited - ours).abs()).nan_to_num(torch.inf, torch.inf)
-    errors = torch.zeros_like(c[0]).scatter_reduce(0, points.cells[0][:, None].expand_as(misses), misses, "amax")
+    errors = torch.zeros_like(c[0]).scatter_reduce(0, points.numbers.expand_as(misses), misses, "amax")
     rise, depth = (after - before).abs().amax(dim=0), after.mean(dim=0)
     # A river's lowest flow is judged beside its flood.
     rise = rise.view(-1, len(time.unique())).amax(dim=1).repeat_interleave(len(time.unique()))
