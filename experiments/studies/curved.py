@@ -29,8 +29,8 @@ def cylinder(context: Context, panel: Axes) -> list[Row]:
         rows.append(row | {name: float(value) for name, value in found.items()})
     panel.plot(angle.rad2deg(), expected, "k", lw=0.8, label="Janzen–Rayleigh")
     panel.plot(angle.rad2deg(), speed, ".", label=f"{cells} × {2 * cells} cells")
-    panel.set(title="Cylinder at Mach 0.2", xlabel="angle (°)", ylabel="speed on the wall, over the stream's")
-    panel.legend(loc="lower center")
+    panel.set(title="Cylinder at Mach 0.2", xlabel="angle (°)", ylabel="relative speed on the wall", ylim=(0, 2.7))
+    panel.legend(loc="upper center", ncols=2, fontsize="small")
     return rows
 
 

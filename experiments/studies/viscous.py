@@ -25,18 +25,19 @@ def couette(context: Context, panel: Axes, *, is_adiabatic: bool) -> list[Row]:
 
 
 def density_current(context: Context, panel: Axes) -> list[Row]:
-    """The front is where the ground is 1 K colder than the air ahead."""
+    """The front is where the ground is 1 K colder than the air ahead. θ is sampled every 200 m, as the reference was."""
     problem, rows = DensityCurrent(), list[Row]()
-    x, y = (
-        torch.linspace(0, 19200, context.size(1921, 9)).double(),
-        torch.linspace(0, 4800, context.size(193, 5)).double(),
-    )
-    for cells in context.size([8, 16, 24], [2]):
+    x, y = torch.arange(0, 19201, context.size(10, 100)).double(), torch.arange(0, 4801, context.size(25, 100)).double()
+    for cells in context.size([8, 16, 32], [2]):
         solver = torchdg.Solver(problem, cells=(4 * cells, cells), degree=context.size(3, 1))
         u = solver.solve([[15.0]], context.size(900, 1)).evaluate(torch.cartesian_prod(x, y))[0].view(4, len(x), -1)
         colder, (across, up) = problem.equation.potential_temperature(tuple(u)) - 300, u[1:3] / u[0]
         front = float(x.where(colder[:, 0] < -1, 0.0).max())
-        extremes = {"theta_min": colder.min(), "u_max": across.max(), "u_min": across.min()}
+        extremes = {
+            "theta_min": colder[x % 200 == 100][:, y % 200 == 100].min(),
+            "u_max": across.max(),
+            "u_min": across.min(),
+        }
         extremes |= {"w_max": up.max(), "w_min": up.min()}
         row = {"problem": "density current", "degree": solver.degree, "cells": cells, "front": round(front)}
         rows.append(row | {name: float(value) for name, value in extremes.items()})

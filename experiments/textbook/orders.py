@@ -35,4 +35,4 @@ def plot_orders(panel: Axes, rows: Sequence[Row]) -> None:
     panel.set(title=title[0].upper() + title[1:], xlabel="cells per axis", ylabel="L² error")
     panel.set_xticks(cells, map(str, cells))
     panel.minorticks_off()
-    panel.legend()
+    panel.legend(fontsize="small")

@@ -119,6 +119,13 @@ def test_a_gain_study(name, cli):
 
 
 @strict
+@pytest.mark.parametrize("name", ["BoundaryLayer", "Balanced", "Pipe"])
+def test_a_gain_study_with_diffusion_a_stiff_source_or_a_ring(name, cli):
+    line = f"gains {ROOT / 'tests/lightning_modules/test_losses.py'}:{name} --samples 2 --degrees 1 --bases shifted"
+    assert records_on_both(cli, f"{line} --final-time 0.002 --compile off")
+
+
+@strict
 def test_a_study_in_chunks_on_kernels_and_a_convergence_study(cli):
     line = "gains advection --samples 9 --degrees 1 --bases additive --compile on --memory 2e-4 --plot gains.png"
     assert records_on_both(cli, line)[0]["min"] > 10

@@ -117,3 +117,14 @@ def test_gauges_may_be_repeated_in_two_dimensions(cli):
     assert [(row["gauge"], row["y"]) for row in rows[:2]] == [("x=1 y=2", "2.0"), ("x=-1 y=0.5", "0.5")] and len(
         rows
     ) == 4
+
+
+@pytest.mark.slow
+def test_a_curved_result_names_its_coordinates():
+    class Hill(type(torchdg.get_problem("atmosphere"))):
+        def mapping(self, xi, eta, at):
+            return xi, eta + (1 - eta / 1000) * at.theta / 3 * (xi / 300).sin()
+
+    torchdg.Solver(Hill(), cells=3, prior="exact").solve(Hill.parameters.sample(2), 0.01).save("out.nc")
+    assert all("recommended order" in line for line in findings("out.nc"))
+    assert xarray.load_dataset("out.nc").rho.y.dims == ("sample", "xi", "eta")
