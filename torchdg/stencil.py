@@ -75,7 +75,7 @@ def shared_call(values: Dense, function: Callable[[Dense, Arguments], Dense], ar
 def with_jacobian(values: Dense, function: Callable[[Dense], Dense], results: int) -> tuple[Dense, list[Dense]]:
     """Of a function of [argument, ...] to [result, ...] that is pointwise in the other axes; and each row of that."""
     found, pull_back, *_ = torch.func.vjp(function, values)
-    seeds = torch.eye(results).to(found).view(results, results, *[1] * (found.ndim - 1))
+    seeds = torch.eye(results, dtype=found.dtype, device=found.device).view(results, results, *[1] * (found.ndim - 1))
     return found, [pull_back(seed.expand_as(found))[0] for seed in seeds]
 
 

@@ -344,3 +344,24 @@ def test_a_stiff_source_and_diffusion_act_together_on_a_ring():
 
     solution = Solver(Mixed(), cells=(4, 24), basis="polynomial", compile="on").solve([[1.5], [2.0]], 0.5)
     assert solution.error(Mixed().exact).max() < 2e-3
+
+
+@slow
+@pytest.mark.parametrize(
+    "radius_and_angle",
+    [
+        lambda xi, eta: (1 + 1e-3 * xi, math.tau * eta),
+        lambda xi, eta: ((7 * xi).exp(), math.tau * eta),
+        lambda xi, eta: (xi, math.tau * eta),
+        lambda xi, eta: (1 + 3 * eta + 0.5 * xi, 19 * eta),
+    ],
+    ids=["thin", "stretched", "disc", "spiral"],
+)
+def test_every_point_of_an_awkward_domain_is_found(radius_and_angle):
+    def mapping(xi, eta, at):
+        radius, angle = radius_and_angle(xi, eta)
+        return radius * angle.cos(), radius * angle.sin()
+
+    points = torch.stack(mapping(*torch.cartesian_prod(*[torch.linspace(0, 1, 41).double()] * 2).T, None), dim=1)
+    solution = Solver(with_mapping(mapping), cells=(4, 24), degree=0).solve([[0.0]], 0.0)
+    close(solution.evaluate(points)[0, 0], 1.0, 1e-12)

@@ -204,3 +204,31 @@ def test_a_relaxed_shock_moves_at_the_speed_of_the_limit():
     close(means[:32], 0.8, 5e-3)
     close(means[38:], 0.2, 5e-3)
     close(means.mean(), 0.2 + 0.6 * 0.7, 1e-6)
+
+
+@slow
+def test_a_stiff_steady_state_is_integrated_through_its_layer():
+    class Lag(torchdg.Equation):
+        variables = ("u", "total")
+
+        def flux(self, u, at, axis):
+            return u[0] ** 2, u[1]
+
+        def wave_speeds(self, u, at, axis):
+            return (2 * u[0]).clamp(max=1), (2 * u[0]).clamp(min=1)
+
+        def stiff_source(self, u, at):
+            rate = (2 + at.x.cos() - u[0] ** 2) / at.tau
+            return rate, -rate
+
+    class Inlet(torchdg.Problem):
+        equation, domain, parameters = Lag(), (0.0, 1.0), torchdg.ParameterBox(tau=(1e-6, 0.1))
+
+        def boundary_value(self, at):
+            return 1.0, 0.0
+
+    x, tau = f64([[1e-6], [1e-3], [0.4], [1.0]]), f64([1e-6, 1e-3, 0.1]).requires_grad_()
+    square = 2 + (x.cos() + tau * x.sin() - (2 + tau**2) * (-x / tau).exp()) / (1 + tau**2)
+    u, total = Inlet().steady_state(torchdg.Point({"x": x, "tau": tau}))
+    close(torch.stack([u**2, 1 - total]), square, 1e-11)
+    close(*(torch.autograd.grad(values[2:].sum(), tau)[0] for values in (u**2, square)), 1e-6)

@@ -18,6 +18,7 @@ Pair = tuple[Field, Field]
 
 _STEP = 1e-6  # of the rectangle, for the mapping's slopes by differences
 _SEEDS, _TRIES, _ITERATIONS = 24, 4, 20  # to invert it: points along an axis, how many of them to start from, and steps
+_MOST_OBLONG = 8  # that grid has more points along the longer axis, by up to this factor
 _VALUES_PER_PASS = 4_000_000
 _SLACK = 1e-7  # of the domain: room for float32 coordinates
 
@@ -141,8 +142,10 @@ class Curved(Geometry):
         grid = self._grid(self._centre, torch.linspace(0, 1, 33))
         return torch.stack(self.position(self._centre, grid)).view(2, 33, 33)
 
-    def _grid(self, at: Point, fractions: Float[Tensor, " line"]) -> list[Float[Tensor, "point 1"]]:
-        lines = [low + (high - low) * as_field(fractions.double(), at) for low, high in self.intervals]
+    def _grid(self, at: Point, *fractions: Float[Tensor, " line"]) -> list[Float[Tensor, "point 1"]]:
+        """At these fractions of each axis, or of both."""
+        pairs = zip(self.intervals, (fractions[0], fractions[-1]), strict=True)
+        lines = [low + (high - low) * as_field(line, at) for (low, high), line in pairs]
         return [line.reshape(-1, 1) for line in torch.meshgrid(*lines, indexing="ij")]
 
     def _slopes(self, at: Point, reference: Sequence[Field]) -> list[Pair]:
@@ -179,7 +182,10 @@ class Curved(Geometry):
         return torch.hypot(x - target[0], y - target[1]) <= _SLACK * size
 
     def _nearest(self, at: Point, target: Sequence[Field]) -> Float[Tensor, "try axis *point sample"]:
-        grid = self._grid(at, (torch.arange(_SEEDS) + 0.5) / _SEEDS)
+        first, second = self.line_lengths
+        ratio = min(max((first / second) ** 0.5 if first * second > 0 else 1, 1 / _MOST_OBLONG), _MOST_OBLONG)
+        counts = round(_SEEDS * ratio), round(_SEEDS / ratio)
+        grid = self._grid(at, *((torch.arange(count) + 0.5) / count for count in counts))
         seeds = self.position(at, [line.view(-1, *[1] * _sample_axes(at)) for line in grid])
         shape = torch.broadcast_shapes(seeds[0].shape[1:], target[0].shape)
         x, y = (seed.view(len(seed), *[1] * (len(shape) + 1 - seed.ndim), *seed.shape[1:]) for seed in seeds)

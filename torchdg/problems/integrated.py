@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.dg.boundaries import Boundary, holds_steady_state
-from torchdg.equations.base import local_flux, steady_source, with_fields
+from torchdg.equations.base import has_stiff_source, local_flux, steady_source, with_fields
 from torchdg.equations.calculus import natural_sizes
 from torchdg.equations.point import Field, Point, State, expand, memoized, trace_time, without_time
 from torchdg.errors import InputError
@@ -96,7 +96,8 @@ class Integrated(SteadyState):
         def slope(x: Float[Tensor, "node sample"], u: State) -> State:
             return steady_slope(self.equation, u, at.replace(x=x))
 
-        return integrate(slope, initial, *ends_from_anchor(self.problem), self.problem.breakpoints, span)
+        ends, is_stiff = ends_from_anchor(self.problem), has_stiff_source(self.equation)
+        return integrate(slope, initial, *ends, self.problem.breakpoints, span, is_stiff=is_stiff)
 
     def _time_findings(self, at: Point, boundaries: Mapping[Face, Boundary]) -> Iterator[Finding]:
         problem, boundary = self.problem, boundaries[0, int(self.problem.anchor == "right")]

@@ -1,11 +1,13 @@
 """Batched integration of y′ = f(x, y) to round-off, with dense output.
 
-Gauss collocation, solved by fixed-point iteration, on panels whose widths each sample adapts for itself.
-The nodes are interior, so f may be singular at the start. It is differentiable in whatever f closes over.
+Gauss collocation, on panels whose widths each sample adapts for itself. It is solved by fixed-point iteration; or, for
+a stiff f, by Newton's method. The nodes are interior, so f may be singular at the start.
+It is differentiable in whatever f closes over.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +21,7 @@ from torchdg.equations.point import Field, State
 
 Slope = Callable[[Float[Tensor, "node sample"], State], Sequence[Field]]
 Values = Float[Tensor, "variable sample"]
+Nodal = Float[Tensor, "variable node sample"]
 Positions = Float[Tensor, " sample"]
 Span = Float[Tensor, "2 sample"]
 
@@ -26,6 +29,7 @@ _NODES = quadrature_rule("legendre", 14).nodes
 _TO_MODES = to_legendre(_NODES)
 _TO_INTEGRAL_MODES = legendre.legint(_TO_MODES, lbnd=-1)
 _TO_INTEGRAL = integration(_NODES)
+_FROM_INTEGRAL = np.linalg.inv(_TO_INTEGRAL)
 _MAX_ITERATIONS = 30  # empirical: a panel that needs more is too wide
 _MAX_ATTEMPTS = 5000  # beyond one per breakpoint
 _SMALLEST_PANEL = 1e-7  # of the interval: a sample that needs less has met a singularity
@@ -68,6 +72,8 @@ def integrate(
     stop: float,
     breakpoints: Sequence[float] = (),
     span: Span | None = None,
+    *,
+    is_stiff: bool = False,
 ) -> Trajectory:
     """Integrate from `start` to `stop`, in either direction. f may have kinks at the `breakpoints`.
 
@@ -81,15 +87,16 @@ def integrate(
     fractions = sorted({s for x in breakpoints if 0 < (s := (x - start) / length) < 1} | {1.0})
     if span is None:
         span = torch.stack([torch.zeros_like(initial[0]), torch.ones_like(initial[0])])
+    panel = partial(_panel, scaled_slope, is_stiff)
     with torch.no_grad():
-        edges, modes = _adapt(scaled_slope, initial, span, initial.new_tensor(fractions))
+        edges, modes = _adapt(panel, initial, span, initial.new_tensor(fractions))
     arrived = edges[-1] == span[1]
     first_nodes = _nodes(edges[0], edges[0] + _SMALLEST_PANEL)
     if initial.requires_grad or scaled_slope(first_nodes, _spread(initial)).requires_grad:
         # Rejected panels hold NaN, which would reach the gradient: differentiate a replay of the others.
         modes, y = [], initial
         for left, right in pairwise(edges):
-            modes.append(_panel(scaled_slope, y, left, right)[0])
+            modes.append(panel(y, left, right)[0])
             y = modes[-1].sum(dim=0)
     return Trajectory(
         start, stop, edges, torch.stack(modes, dim=2), arrived, start + length * edges[-1], modes[-1].sum(dim=0)
@@ -97,7 +104,10 @@ def integrate(
 
 
 def _adapt(
-    slope: Callable[[Tensor, Tensor], Tensor], y: Values, span: Span, stops: Float[Tensor, " stop"]
+    panel: Callable[[Values, Positions, Positions], tuple[Tensor, Positions]],
+    y: Values,
+    span: Span,
+    stops: Float[Tensor, " stop"],
 ) -> tuple[Float[Tensor, "edge sample"], list[Float[Tensor, "mode variable sample"]]]:
     """Panel edges and modes. Where a sample's attempt was rejected, it has a panel of width zero."""
     (position, last), width = span, y.new_full(y.shape[1:], 0.25)
@@ -109,7 +119,7 @@ def _adapt(
             break
         next_stop = stops[torch.searchsorted(stops, position, right=True).clamp(max=len(stops) - 1)]
         end = torch.where(running, torch.minimum(position + width, next_stop).minimum(last), position)
-        modes, error = _panel(slope, y, position, end)
+        modes, error = panel(y, position, end)
         accepted = running & (error <= 1)
         tried = end - position
         width = torch.where(accepted, torch.maximum(width, torch.where(error < 0.1, 2 * tried, 1.2 * tried)), tried / 3)
@@ -122,7 +132,7 @@ def _adapt(
 
 
 def _panel(
-    slope: Callable[[Tensor, Tensor], Tensor], y: Values, left: Positions, right: Positions
+    slope: Callable[[Tensor, Tensor], Tensor], is_stiff: bool, y: Values, left: Positions, right: Positions
 ) -> tuple[Float[Tensor, "mode variable sample"], Float[Tensor, " sample"]]:
     """One panel's Legendre modes, and its error as a multiple of the tolerance."""
     epsilon = torch.finfo(y.dtype).eps
@@ -131,9 +141,16 @@ def _panel(
     for _ in range(_MAX_ITERATIONS):
         slopes = half_width * slope(nodes, values)
         values, previous = y[:, None] + to_integral @ slopes, values
+        if is_stiff:
+            values = previous + _newton_step(
+                lambda y: half_width * slope(nodes, y), previous, slopes, values - previous
+            )
+            slopes = y.new_tensor(_FROM_INTEGRAL) @ (values - y[:, None])  # f's own would have its round-off
         size = values.detach().abs().amax(dim=1)
         # A variable that stays near zero is judged against the others, whose round-off it inherits.
-        tolerance = 8 * epsilon * torch.maximum(size, 1e-3 * size.amax(dim=0)) + torch.finfo(y.dtype).tiny
+        tolerance = (64 if is_stiff else 8) * epsilon * torch.maximum(size, 1e-3 * size.amax(dim=0)) + torch.finfo(
+            y.dtype
+        ).tiny
         change = ((values - previous).detach().abs().amax(dim=1) / tolerance).amax(dim=0)
         if not (change > 1).any():
             break
@@ -142,9 +159,23 @@ def _panel(
     return torch.cat([modes[:1] + y, modes[1:]]), torch.maximum(tail, change / 8)
 
 
+def _newton_step(slope: Callable[[Nodal], Nodal], values: Nodal, slopes: Nodal, defect: Nodal) -> Nodal:
+    """For the collocation equations. The Jacobian is by differences, since f may itself take derivatives."""
+    with torch.no_grad():
+        sizes = values.abs().amax(dim=1, keepdim=True)
+        steps = 1e-7 * torch.maximum(sizes, 1e-3 * sizes.amax(dim=0)).where(sizes.amax(dim=0) > 0, 1.0)
+        units = torch.eye(len(values)).to(values)[..., None, None]
+        columns = torch.stack(
+            [(slope(values + unit * steps) - slopes) / step for unit, step in zip(units, steps, strict=True)]
+        )
+        matrix = torch.einsum("mn,jins->simjn", values.new_tensor(_TO_INTEGRAL), columns).flatten(3).flatten(1, 2)
+        matrix = torch.eye(matrix.shape[-1]).to(matrix) - matrix
+    return torch.linalg.solve_ex(matrix, defect.flatten(0, 1).T[..., None])[0][..., 0].T.reshape(defect.shape)
+
+
 def _nodes(left: Positions, right: Positions) -> Float[Tensor, "node sample"]:
     return left + (right - left) * left.new_tensor((_NODES + 1) / 2)[:, None]
 
 
-def _spread(y: Values) -> Float[Tensor, "variable node sample"]:
+def _spread(y: Values) -> Nodal:
     return y[:, None].expand(-1, len(_NODES), -1)
