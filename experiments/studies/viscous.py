@@ -25,7 +25,7 @@ def couette(context: Context, panel: Axes, *, is_adiabatic: bool) -> list[Row]:
 
 
 def density_current(context: Context, panel: Axes) -> list[Row]:
-    """The front is where the ground is 1 K colder than the air ahead. θ is sampled every 200 m, as the reference was."""
+    """The front is where the ground is 1 K colder than the air ahead. θ is sampled every 200 m, as theirs was."""
     problem, rows = DensityCurrent(), list[Row]()
     x, y = torch.arange(0, 19201, context.size(10, 100)).double(), torch.arange(0, 4801, context.size(25, 100)).double()
     for cells in context.size([8, 16, 32], [2]):

@@ -104,8 +104,8 @@ def test_a_steady_prior_stays_steady(basis):
     ],
 )
 def test_a_nonlinear_source_ends_in_the_equilibrium_that_attracts_it(source, start, end):
-    solution = Solver(reacting(source, (start,)), compile="off").solve([[1e-5]], 0.5)
-    assert solution.ok.all() and solution.steps < 200
+    solution = Solver(reacting(source, (start,)), compile="on").solve([[1e-5], [1e-12]], 0.5)
+    assert solution.ok.all() and solution.steps.max() < 200
     close(solution.cell_averages(), end, 2e-4)
 
 
@@ -232,3 +232,14 @@ def test_a_stiff_steady_state_is_integrated_through_its_layer():
     u, total = Inlet().steady_state(torchdg.Point({"x": x, "tau": tau}))
     close(torch.stack([u**2, 1 - total]), square, 1e-11)
     close(*(torch.autograd.grad(values[2:].sum(), tau)[0] for values in (u**2, square)), 1e-6)
+
+
+@slow
+@pytest.mark.parametrize("mode", ["off", "on"])
+def test_a_gradient_survives_steps_that_were_taken_again(mode):
+    """The logistic law, whose growth is too fast for the first steps that are tried."""
+    tau = f64([[1e-2]]).requires_grad_()
+    solver = Solver(reacting(lambda u, at: (u * (1 - u) / at.tau,), (1e-18,)), compile=mode)
+    found, exact = solver.solve(tau, 0.4).cell_averages().mean(), 1 / (1 + 1e18 * (-0.4 / tau).exp())
+    close(found / exact, 1.0, 1e-2)
+    close(torch.autograd.grad(found, tau)[0] / torch.autograd.grad(exact, tau)[0], 1.0, 1e-2)

@@ -97,7 +97,7 @@ class GeneralScheme(Scheme):
 
     def implicit_change(
         self, c: Coefficients, guess: Coefficients, data: Assembled, time: PerSample, step: PerSample
-    ) -> Coefficients:
+    ) -> tuple[Coefficients, Dense]:
         if data.stiffness is None:
             return super().implicit_change(c, guess, data, time, step)
         return ImplicitSolver(self.stage_form.operator).change(c, guess, data, time, step)

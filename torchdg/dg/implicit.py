@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchdg.dg.assembled import Assembled, Coefficients, Fields, SampledPrior
@@ -33,6 +33,7 @@ class _Stage(NamedTuple):
     known: Nodal
     step: PerSample
     at: Fields
+    sizes: tuple[PerSample, ...]
 
 
 class ImplicitSolver:
@@ -43,44 +44,42 @@ class ImplicitSolver:
 
     def change(
         self, c: Coefficients, guess: Coefficients, data: Assembled, time: PerSample, step: PerSample
-    ) -> Coefficients:
-        """What a backward Euler step of the stiff source adds to c. It is NaN in a cell where no solution is found."""
+    ) -> tuple[Coefficients, Dense]:
+        """As `Scheme.implicit_change`. A failure leaves the values finite, since a NaN would spoil every gradient."""
         operator, data, stiffness = self.operator, data.at_time(time), data.stiffness
         assert stiffness is not None
         before, u = (torch.cat(operator.values(state, data)).double() for state in (c, guess))
         known = before if stiffness.unresolved is None else before + step * stiffness.unresolved
-        stage = _Stage(known, step, data.parameters | data.nodes)
-        for _ in range(stiffness.iterations - 1):
-            u = shared_call(u, self._iteration, stage)
-        last = shared_call(u, self._iteration, stage)
-
-        def by_variable(values: Nodal) -> Sequence[Dense]:
-            return values.split(operator.element.nodes)
-
-        columns = zip(by_variable(last - before), by_variable(last - u), by_variable(u), data.sizes, strict=True)
-        changes = [
-            torch.where(correction.abs() <= _TOLERANCE * (value.abs() + size), change, torch.nan).to(c.dtype)
-            for change, correction, value, size in columns
-        ]
+        stage, nodes = _Stage(known, step, data.parameters | data.nodes, data.sizes), operator.element.nodes
+        iterate = torch.cat([u, torch.zeros_like(u[:1])])
+        for _ in range(stiffness.iterations):
+            iterate = shared_call(iterate, self._iteration, stage)
+        failure = iterate[-1:].detach()
+        changes = torch.where(failure > 0, 0.0, iterate[:-1] - before).to(c.dtype).split(nodes)
         weighted = conserved(self.equation, changes, data.at_nodes())
-        return torch.cat([operator.solve(index, Load(values), data) for index, values in enumerate(weighted)])
+        modes = [operator.solve(index, Load(values), data) for index, values in enumerate(weighted)]
+        return torch.cat(modes), failure.to(c.dtype)
 
-    def _iteration(self, nodal: Nodal, stage: _Stage) -> Nodal:
+    def _iteration(self, iterate: Dense, stage: _Stage) -> Dense:
+        """An iterate has the nodal values, and then a 1 in each cell that has not converged."""
         count, at = len(self.equation.variables), Point(stage.at)
-        u, known = (values.unflatten(0, (count, -1)) for values in (nodal, stage.known))
+        u, known = (values.unflatten(0, (count, -1)) for values in (iterate[:-1], stage.known))
         # A variable that has no stiff source is known already.
         stiff = [index for index, rate in enumerate(self.equation.stiff_source(tuple(u), at)) if not is_zero(rate)]
         if not stiff:
-            return stage.known
+            return torch.cat([stage.known, iterate[-1:]])
         rates, rows = with_jacobian(u, partial(_rates, self.equation, at, stiff), len(stiff))
         corrections = [given - value for given, value in zip(known, u, strict=True)]
         others, matrix, load = [index for index in range(count) if index not in stiff], [], []
         for i, rate, row in zip(stiff, rates, rows, strict=True):
             matrix.append([float(i == j) - stage.step * row[j] for j in stiff])
             load.append(corrections[i] + stage.step * sum((row[j] * corrections[j] for j in others), rate))
+        is_converged = is_safe = _is_safe(matrix)
         for index, correction in zip(stiff, _solved(matrix, load), strict=True):
-            corrections[index] = correction
-        return nodal + torch.cat(corrections)
+            corrections[index] = torch.where(is_safe, correction, 0.0)
+            is_converged = is_converged & (correction.abs() <= _TOLERANCE * (u[index].abs() + stage.sizes[index]))
+        failure = (~is_converged).any(dim=0, keepdim=True).to(iterate.dtype)
+        return torch.cat([iterate[:-1] + torch.cat(corrections), failure])
 
 
 def _rates(equation: Equation, at: Point, chosen: Sequence[int], values: Dense) -> Dense:
@@ -101,18 +100,22 @@ def _eliminated(rows: Sequence[Sequence[Dense]]) -> list[Sequence[Dense]]:
 
 
 def _solved(matrix: Sequence[Sequence[Dense]], load: Sequence[Dense]) -> list[Dense]:
-    """For the matrix I − step·∂R/∂u. The result is NaN if its trace or determinant shows a mode that grows too fast.
-
-    An implicit step would get that growth wrong, or end in an unstable equilibrium. So a shorter one is tried.
-    """
     rows, size = _eliminated([[*row, value] for row, value in zip(matrix, load, strict=True)]), len(load)
     found = [row[-1] for row in rows]
     for i in reversed(range(size)):
         found[i] = (found[i] - sum(rows[i][j] * found[j] for j in range(i + 1, size))) / rows[i][i]
+    return found
+
+
+def _is_safe(matrix: Sequence[Sequence[Dense]]) -> Bool[Tensor, "node *cell sample"]:
+    """For I − step·∂R/∂u: whether its trace and its determinant show no mode that grows too fast.
+
+    An implicit step would get that growth wrong, or end in an unstable equilibrium.
+    """
     shifted = [[entry - (1 - _GROWTH) * (i == j) for j, entry in enumerate(row)] for i, row in enumerate(matrix)]
     trace = torch.stack([row[i] for i, row in enumerate(shifted)]).sum(dim=0)
     sign = torch.stack([row[i].sign() for i, row in enumerate(_eliminated(shifted))]).prod(dim=0)
-    return [torch.where((sign > 0) & (trace > 0), value, torch.nan) for value in found]
+    return (sign > 0) & (trace > 0)
 
 
 def _jacobian(equation: Equation, u: State, at: Point) -> Float[Tensor, "result variable *point sample"]:

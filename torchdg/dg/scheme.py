@@ -133,9 +133,12 @@ class Scheme(ABC):
 
     def implicit_change(
         self, c: Coefficients, guess: Coefficients, data: Assembled, time: PerSample, step: PerSample
-    ) -> Coefficients:
-        """What a backward Euler step of a stiff source adds to c. `rates` leaves that source out."""
-        return torch.zeros_like(c)
+    ) -> tuple[Coefficients, Dense]:
+        """What a backward Euler step of a stiff source adds to c; and 1 in each cell where no solution is found.
+
+        `rates` leaves that source out.
+        """
+        return torch.zeros_like(c), torch.zeros_like(c[:1])
 
     @abstractmethod
     def limit(self, c: Coefficients, data: Assembled, threshold: PerSample) -> Coefficients:

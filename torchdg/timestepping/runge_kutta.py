@@ -15,11 +15,11 @@ from torchdg.stencil import Dense, PerSample
 
 
 class Terms(NamedTuple):
-    """Of a stage. `implicit` gives what a backward Euler step of a given length adds to a state."""
+    """Of a stage. `implicit` gives what a backward Euler step of a given length adds to a state, and where it fails."""
 
     earlier: Sequence[Dense]
     rates: Dense
-    implicit: Callable[[Dense, PerSample], Dense]
+    implicit: Callable[[Dense, PerSample], tuple[Dense, Dense]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,10 @@ class Method:
     def registers(self, u: Dense) -> Dense:
         """What passes from each stage to the next. It begins with the stage's state."""
         return u
+
+    def failures(self, registers: Dense) -> Dense | None:
+        """After the last stage: 1 in each cell where an implicit solve failed."""
+        return None
 
     def combine(self, registers: Dense, u: Dense, terms: Terms, dt: PerSample, weights: Dense) -> tuple[Dense, ...]:
         """The next stage's registers."""
@@ -122,17 +126,21 @@ class IMEX(Method):
         return [diagonal, *self.explicit[stage:, stage], *padding, *later, *padding]
 
     def registers(self, u: Dense) -> Dense:
-        """After the stage's state, what the later states have gathered so far."""
-        return torch.cat([u, *[torch.zeros_like(u)] * (len(self.stages) - 1)])
+        """After the stage's state, what the later states have gathered so far, and the failures."""
+        return torch.cat([u, *[torch.zeros_like(u)] * (len(self.stages) - 1), torch.zeros_like(u[:1])])
+
+    def failures(self, registers: Dense) -> Dense:
+        return registers[-1:]
 
     def combine(self, registers: Dense, u: Dense, terms: Terms, dt: PerSample, weights: Dense) -> tuple[Dense, ...]:
-        count, gathered = len(self.stages), [*registers.split(len(u))[1:], torch.zeros_like(u)]
+        count, gathered = len(self.stages), [*registers[len(u) : -1].split(len(u)), torch.zeros_like(u)]
         own, *later = (
             part.addcmul(terms.rates, weight * dt) for part, weight in zip(gathered, weights[1:], strict=False)
         )
-        change = terms.implicit(u + own, weights[0].flatten() * dt)
+        change, failures = terms.implicit(u + own, weights[0].flatten() * dt)
         pairs = zip(later, weights[1 + count :], strict=True)
-        return u + (own + change), *(part.addcmul(change, weight) for part, weight in pairs)
+        later = [part.addcmul(change, weight) for part, weight in pairs]
+        return u + (own + change), *later, torch.maximum(registers[-1:], failures).detach()
 
 
 class ButcherTableau(Method):

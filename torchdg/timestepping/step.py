@@ -18,7 +18,7 @@ from torchdg.dg.evaluation import EvaluationData
 from torchdg.dg.general import GROWTH
 from torchdg.dg.scheme import Scheme
 from torchdg.errors import Status
-from torchdg.stencil import PerSample, confine, largest, shared_call, stored
+from torchdg.stencil import Dense, PerSample, confine, largest, shared_call, stored
 from torchdg.timestepping.batching import end_cells
 from torchdg.timestepping.peaks import Monitor, Peaks
 from torchdg.timestepping.runge_kutta import Method, Terms, amplification, is_stable
@@ -31,6 +31,7 @@ _OVERRUN = 1.5  # a step is kept if it is at most so many times what its result 
 _SHORTEST_RETRY = 1 / 16  # of the step that was refused
 _BLOWN_UP = 1e3  # times a variable's size
 _FEWEST_IMPLICIT_STEPS = 20
+_LAYER, _LAYER_STEPS = 1e-9, 200  # so many first steps may be that much shorter than the shortest, in an initial layer
 _SLOWDOWN, MANY_STEPS = 100, 5000  # by which a source must slow a run, and to how many steps, to be called stiff
 
 Running = Bool[Tensor, " sample"]
@@ -151,17 +152,21 @@ class Stepper:
         """
         u, time, allowed_before, steps, peaks = state
         dt = stored(self._next_step(inputs, state))
-        first, *_, last = self._stages(inputs, u, time, dt)
+        (first, *_, last), failures = self._stages(inputs, u, time, dt)
         c = self.scheme.stage_form.result(u, first, last)
         rate = self._rate(inputs.with_prior_at(time + dt), c, time + self.stage_times[-1] * dt)
         if self.rule.keeps_order:
             rate = order_keeping_rate(self.scheme, self.method.order, rate, u, c, dt)
         allowed = self._allowed_step(inputs, rate)
+        shortest = inputs.shortest_step
+        if failures is not None:
+            allowed = torch.where(largest(failures) > 0, 0.0, allowed)
+            shortest = torch.where(steps < _LAYER_STEPS, _LAYER * shortest, shortest)
         accepted = (dt > 0) & (dt <= _OVERRUN * allowed)
         shorter = allowed.clamp(_SHORTEST_RETRY * dt, dt / 2)
         if not (self.is_stable or self.scheme.needs_step_rejection):  # shorter steps would only hide the instability
             shorter = torch.where(allowed > 0, shorter, 0.0)
-        allowed = torch.where(accepted, allowed, torch.where(shorter >= inputs.shortest_step, shorter, 0.0))
+        allowed = torch.where(accepted, allowed, torch.where(shorter >= shortest, shorter, 0.0))
         arrival = torch.where(dt >= inputs.target - time, inputs.target, time + dt)
         after = LoopState(
             c=torch.where(accepted, c, u),
@@ -188,9 +193,9 @@ class Stepper:
         before = scheme.cfl_rate(state.c, data, time)
         allowed = torch.minimum((inputs.courant / before).nan_to_num(0.0), inputs.longest_step)
         dt = self._next_step(inputs, state._replace(allowed_step=allowed))
-        # Without its stiff source, so that a step that is then finite shows that source to be the cause.
-        explicit = inputs._replace(data=inputs.data._replace(stiffness=None))
-        stages = self._stages(explicit, state.c, state.time, dt)
+        if data.stiffness is not None:  # a longer step may have failed for its length alone
+            dt = dt.minimum(inputs.shortest_step / _SHORTEST_RETRY)
+        stages, failures = self._stages(inputs, state.c, state.time, dt)
         states = [scheme.stage_form.result(state.c, stages[0], stage) for stage in stages]
         is_finite = scheme.cfl_rate(states[-1], data, time + self.stage_times[-1] * dt.to(time.dtype)).isfinite()
         is_inadmissible = torch.stack([scheme.is_inadmissible(c, data) for c in states]).any(dim=0)
@@ -200,11 +205,8 @@ class Stepper:
         status = torch.where(
             is_inadmissible, Status.INADMISSIBLE, torch.where(is_finite, Status.STALLED, Status.BLEW_UP)
         )
-        if data.stiffness is not None:
-            last = self._stages(inputs, state.c, state.time, dt.minimum(inputs.shortest_step / _SHORTEST_RETRY))[-1]
-            status = torch.where(is_finite & largest(last).isnan(), Status.NOT_CONVERGED, status)
-            is_inadmissible = scheme.is_inadmissible(scheme.stage_form.result(state.c, stages[0], last), data)
-            status = torch.where(is_inadmissible, Status.INADMISSIBLE, status)
+        if failures is not None:
+            status = torch.where(is_finite & (largest(failures) > 0), Status.NOT_CONVERGED, status)
         too_fast &= ~scheme.is_inadmissible(state.c, data)
         return torch.where(too_fast, Status.STALLED, status)
 
@@ -245,8 +247,10 @@ class Stepper:
         step = torch.minimum(last.allowed_step, last.time - first.time) / max(1, self.courant)
         return scheme.warning(inputs.data, start, end, step)
 
-    def _stages(self, inputs: Inputs, c: Coefficients, time: PerSample, dt: PerSample) -> list[Coefficients]:
-        """The step's first state, and the result of each stage, in the scheme's `stage_form`."""
+    def _stages(
+        self, inputs: Inputs, c: Coefficients, time: PerSample, dt: PerSample
+    ) -> tuple[list[Coefficients], Dense | None]:
+        """The step's first state and the result of each stage, in the scheme's `stage_form`; and any failures."""
         u = self.scheme.stage_form.of(c)
         states, time, dt, inputs = [u], time.to(u.dtype), dt.to(u.dtype), inputs._replace(monitor=None)
         registers = self.method.registers(u)
@@ -254,7 +258,7 @@ class Stepper:
             earlier = tuple(states[index] for index in indices)
             registers = shared_call(registers, self._stage, _Stage(inputs, u, earlier, time, dt, weights))
             states.append(registers[: len(u)])
-        return states
+        return states, self.method.failures(registers)
 
     def _stage(self, registers: Coefficients, stage: _Stage) -> Coefficients:
         inputs, u, earlier, start, dt, weights = stage
@@ -262,7 +266,7 @@ class Stepper:
         data = inputs.with_prior_at(time).data
         rates = self.scheme.rates(registers[: len(u)], data, time, self.method.euler_fraction * dt)
 
-        def implicit(c: Coefficients, step: PerSample) -> Coefficients:
+        def implicit(c: Coefficients, step: PerSample) -> tuple[Coefficients, Dense]:
             later = inputs.with_prior_at(after).data
             return self.scheme.implicit_change(c, registers[: len(u)], later, after, step)
 
