@@ -365,3 +365,22 @@ def test_every_point_of_an_awkward_domain_is_found(radius_and_angle):
     points = torch.stack(mapping(*torch.cartesian_prod(*[torch.linspace(0, 1, 41).double()] * 2).T, None), dim=1)
     solution = Solver(with_mapping(mapping), cells=(4, 24), degree=0).solve([[0.0]], 0.0)
     close(solution.evaluate(points)[0, 0], 1.0, 1e-12)
+
+
+@slow
+def test_a_product_turns_a_wave_as_the_same_flux_does():
+    class AsProduct(Rotation):
+        def flux(self, u, at, axis):
+            return (0.0,)
+
+        def nonconservative_product(self, u, change, at, axis):
+            return super().flux(change, at, axis)
+
+    class Skewed(Ring):
+        equation = AsProduct()
+
+        def mapping(self, xi, eta, at):
+            return super().mapping(xi, eta + 0.5 * xi, at)
+
+    errors = [Solver(Skewed(), cells=(n // 6, n)).solve([[1.5]]).error(Ring().exact) for n in (12, 24)]
+    assert order(*errors) > 2.8

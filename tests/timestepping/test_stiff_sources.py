@@ -243,3 +243,15 @@ def test_a_gradient_survives_steps_that_were_taken_again(mode):
     found, exact = solver.solve(tau, 0.4).cell_averages().mean(), 1 / (1 + 1e18 * (-0.4 / tau).exp())
     close(found / exact, 1.0, 1e-2)
     close(torch.autograd.grad(found, tau)[0] / torch.autograd.grad(exact, tau)[0], 1.0, 1e-2)
+
+
+@slow
+def test_a_weight_in_a_stiff_source_is_an_input_of_the_kernels(device):
+    level = torch.nn.Parameter(f64(2.0))
+    solver = Solver(reacting(lambda u, at: ((level**2 - u) / at.tau,), (1.0,)), compile="on", device=device)
+    for value in (2.0, 3.0):
+        level.data.fill_(value)
+        solution = solver.solve([[1e-9]], 0.1)
+        found = solution.cell_averages().mean().cpu()
+        assert solution.path != "eager"
+        close(torch.stack([found, *torch.autograd.grad(found, level)]), [value**2, 2 * value], 1e-8)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch._ops import OpOverload
 
-from torchdg.codegen.closure import DispatchMode, closures_in
+from torchdg.codegen.closure import Closure, DispatchMode, closures_in
 from torchdg.codegen.formulas import FORMULAS, LOGIC, determinant, euclidean_norm, first_place_of, truncated
 from torchdg.codegen.graph import GenerationError, Node, apply, where
 from torchdg.codegen.program import EVERYWHERE, Table
@@ -51,12 +51,13 @@ class Tracer(DispatchMode):
         super().__init__()
         self._captured: dict[int, Symbolic] = {}
         self._weights: dict[int, int] = {}
+        self.closures: list[Closure] = []
 
     @contextmanager
     def reading(self, arguments: object) -> Iterator[None]:
         """Meanwhile, each tensor that a closure among these traced arguments captured stands for its part of that."""
-        outer, self._captured = self._captured, {}
-        for values, captured in closures_in(arguments):
+        outer, self._captured, self.closures = (self._captured, self.closures), {}, closures_in(arguments)
+        for values, captured in self.closures:
             assert isinstance(values, Symbolic)
             nodes = iter(values.nodes())
             for tensor in captured.tensors:
@@ -65,7 +66,7 @@ class Tracer(DispatchMode):
                 )
                 self._captured[id(tensor)] = Symbolic(numbers, tensor.dtype, values.device, EVERYWHERE, values.graph)
         yield
-        self._captured = outer
+        self._captured, self.closures = outer
 
     def _traced(self, operand: Any) -> Any:
         if type(operand) in (list, tuple):

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchdg import stencil
 from torchdg._utils.trees import map_tensors, tensors_of, with_tensors
 from torchdg.codegen.adjoint import pull_back
+from torchdg.codegen.closure import closures_in
 from torchdg.codegen.graph import GenerationError, Graph, Node, post_order, with_arguments
 from torchdg.codegen.operations import Tracer
 from torchdg.codegen.program import (
@@ -279,15 +280,18 @@ def _with_jacobian(values: Symbolic, function: Callable[[Tensor], Tensor], resul
 
 @stencil.shared_call.register(Symbolic)
 def _shared_call(values: Symbolic, function: Callable[[Tensor, Arguments], Tensor], arguments: Arguments) -> Symbolic:
-    recording, given = _recording_of(values), tensors_of((values, arguments))
+    recording = _recording_of(values)
+    # The physics reads its weights in there too, whether or not the caller passes them.
+    closures = () if closures_in((arguments,)) else tuple(recording.tracer.closures)
+    given = tensors_of((values, arguments, closures))
     buffers = [recording.store(tensor) for tensor in given]
     key = (function, *((buffer.entries, buffer.extent, buffer.dtype) for buffer in buffers))
     if key not in recording.subroutines:
         inner, parameters = _Recording(recording.device, recording.tracer), [buffer.twin() for buffer in buffers]
         remaining = iter(parameters)
-        symbols = map_tensors(lambda tensor: inner.load(next(remaining), tensor.shape), (values, arguments))
+        symbols = map_tensors(lambda tensor: inner.load(next(remaining), tensor.shape), (values, arguments, closures))
         with inner.tracer.reading(symbols):
-            result = inner.store(function(*symbols))
+            result = inner.store(function(*symbols[:2]))
         recording.subroutines[key] = _Subroutine(inner.launches, parameters, result)
     launches, old_buffers, result = recording.subroutines[key]
     new = dict(zip(old_buffers, buffers, strict=True))
