@@ -134,6 +134,8 @@ def test_a_failed_newton_solve_gives_a_status_and_spares_the_other_samples(mode)
     assert solution.status.tolist() == [Status.NOT_CONVERGED, Status.OK]
     assert "Newton's method failed" in solution.failures()[0]
     close(solution.cell_averages()[1], 0.5, 1e-12)
+    solution.save("out.npz")
+    assert str(np.load("out.npz")["status_meanings"]).split()[Status.NOT_CONVERGED] == "not_converged"
 
 
 @slow

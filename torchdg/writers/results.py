@@ -39,7 +39,6 @@ SUFFIXES = (".csv", ".npz", ".nc")
 SOLUTION_SUFFIXES = (*SUFFIXES, *GEOTIFF_SUFFIXES)
 
 _ATTRIBUTES = ("problem", "format_version", "status_meanings", "file", "allow_pickle")  # the last two are NumPy's
-_STATUS_MEANINGS = " ".join(status.name.lower() for status in Status)
 _TIME = {"standard_name": "time", "units_metadata": "leap_seconds: none"}
 _ROWS_AT_ONCE = 10_000
 
@@ -73,7 +72,10 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
         fields = {name: np.broadcast_to(values, shape) for name, values in fields.items()}
         return _save_rows(path, dict(zip(solution.axes, points, strict=True)), fields, {}, solution)
 
-    flags = {"flag_values": np.array(list(Status), dtype=solution.status.dtype), "flag_meanings": _STATUS_MEANINGS}
+    # Programs rely on the list of the first five. A later one is listed only if it occurs.
+    statuses = [status for status in Status if status <= max(Status.STALLED, solution.status.max())]
+    meanings = " ".join(status.name.lower() for status in statuses)
+    flags = {"flag_values": np.array(statuses, dtype=solution.status.dtype), "flag_meanings": meanings}
     coordinates = {
         "time": _time_axis(solution),
         **{name: space_axis(name, line, legend) for name, line in solution.axes.items()},
@@ -81,7 +83,7 @@ def save_solution(solution: GriddedSolution, path: PathLike) -> None:
         "status": Array(("sample",), solution.status, "how the run ended", more=flags),
         "time_reached": Array(("sample",), solution.time_reached, "time that the run reached", legend.units.get("t")),
     }
-    attributes = {"problem": solution.problem, "status_meanings": _STATUS_MEANINGS}
+    attributes = {"problem": solution.problem, "status_meanings": meanings}
     if (start := solution.start) is not None:
         coordinates["date"] = Array(("time",), _dates(start, solution.times), "date", more=_TIME)
         attributes |= {"start": start.isoformat(), "time_zone": "UTC" if start.tzinfo else "not given"}
