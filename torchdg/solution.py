@@ -367,7 +367,8 @@ class Solution:
             return torch.cat(list(engine.assembler.at_time(time).evaluate(at, c, found[key])))
 
         history = self._by_part(values, len(coordinates[0]), moments)
-        for (point,) in () if may_be_outside else (~is_inside).nonzero()[:1].tolist():
+        if not (may_be_outside or is_inside.all()):
+            point = int((~is_inside).nonzero()[0])
             place = (float(line.detach()[point].flatten()[0]) for line in coordinates)
             raise InputError("the point x = {:g}, y = {:g} is outside the domain".format(*place))
         return history

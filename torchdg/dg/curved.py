@@ -72,11 +72,11 @@ class CurvedMesh(Mesh):
         first, last = (self._area_vectors(at, rule, (axis, side)) for side in (0, 1))
         first, last = end_of(first, (axis, 0)), end_of(last, (axis, 1))
         differs = (first - last).abs() > _GAP * first.abs().amax(dim=(0, 1, 2))
-        for row in () if differs.is_meta else differs.nonzero()[:1].tolist():
-            sides = ("left and right", "bottom and top")[axis]
+        if not differs.is_meta and differs.any():
+            sides, sample = ("left and right", "bottom and top")[axis], int(differs.nonzero()[0, -1])
             raise InputError(
                 f"the {sides} boundaries are Periodic, but the mapping gives them different shapes or directions"
-                f"{_for_sample(at, row[-1])}. They must meet, as in a whole ring, or be the same but for a shift"
+                f"{_for_sample(at, sample)}. They must meet, as in a whole ring, or be the same but for a shift"
             )
 
     def _area_vectors(self, at: Point, rule: Rule, face: Face) -> Dense:
@@ -117,8 +117,8 @@ class CurvedMesh(Mesh):
         self._refuse(
             at, rule.nodes, ~(jacobian > _SINGULAR), "is singular", f"Use more cells, if it bends fast. {advice}"
         )
+        grids = torch.stack(positions).detach().unflatten(1, (len(points), -1))
         for axis in range(2):
-            grids = torch.stack(positions).detach().unflatten(1, (len(points), -1))
             lower, upper = (grids.select(1 + axis, end).flatten(0, 1) for end in (0, -1))
             gaps = (lower - both_sides(lower, upper, axis, wraps=False)[0].narrow(1 + axis, 0, self.shape[axis])).abs()
             is_torn = gaps.amax(dim=0, keepdim=True) > _GAP * (upper - lower).abs().amax(dim=0, keepdim=True)

@@ -53,8 +53,7 @@ class Scattered:
     ) -> None:
         lines = [line if line.ndim > 1 else line[:, None] for line in coordinates]
         self._shape, self._coordinates = mesh.shape, dict(zip(AXES, lines, strict=False))
-        cells, self.local, self.is_inside = mesh.find(at, lines)
-        self.numbers = cells[0] if mesh.dimension == 1 else cells[0] * mesh.shape[1] + cells[1]
+        self.numbers, self.local, self.is_inside = mesh.find(at, lines)
         self._table = element.table(self.local)
 
     def __matmul__(self, modes: Dense) -> Dense:

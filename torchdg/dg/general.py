@@ -153,13 +153,14 @@ class GeneralScheme(Scheme):
         yield from super().forcings(c, data)
 
     def warning(self, data: Assembled, first: Moment, last: Moment, step: PerSample) -> str | None:
-        c, time = last
+        (c, time), equation = last, self.operator.equation
         if data.source_rate is not None:
             rate = largest(source_rates(self.operator, self.values(c, data), data.at_time(time)))
             if (rate * step > _STIFF).any():
-                name = type(self.operator.equation._physical).__name__
+                name = type(equation._physical).__name__
                 return f"the source became too fast for the time step. Give {name} a relaxation_rate, or set max_step"
-        if not self.element.degree and has_cross_diffusion(self.operator.equation, self.values(c, data), data, time):
+        may_lack_slopes = not self.element.degree and self.mesh.dimension == 2 and is_viscous(equation)
+        if may_lack_slopes and has_cross_diffusion(equation, self.values(c, data), data, time):
             return "at degree 0 a cell has no slope along its faces, and this viscous flux needs it. Raise the degree"
         if max(self.mesh.shape) >= _FEWEST_CELLS and ((step > 0) & self._has_grown_rough(data, first, c)).any():
             return (

@@ -24,9 +24,9 @@ _COARSE_NODES = np.linspace(-1, 1, 5)
 
 
 class Found(NamedTuple):
-    """By axis, each point's cell and its place in [−1, 1] there; and whether it is in the domain at all."""
+    """Each point's cell, in row-major order; by axis, its place in [−1, 1] there; and whether it is in the domain."""
 
-    cells: Sequence[Int[Tensor, "*point #sample"]]
+    cell: Int[Tensor, "*point #sample"]
     local: Sequence[Field]
     is_inside: Bool[Tensor, "*point #sample"]
 
@@ -43,7 +43,7 @@ class Mesh:
         self._placed: dict[tuple[bytes, int | Face | None], dict[str, np.ndarray]] = {}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Mesh) and type(other) is type(self) and self._key == other._key
+        return isinstance(other, Mesh) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -96,7 +96,8 @@ class Mesh:
     def find(self, at: Point, coordinates: Sequence[Field]) -> Found:
         """Of physical points, for the μ of `at`. Any outside a rectangle are refused."""
         cells, local = zip(*(self.locate(axis, line) for axis, line in enumerate(coordinates)), strict=True)
-        return Found(cells, local, torch.ones_like(cells[0], dtype=torch.bool))
+        cell = cells[0] if self.dimension == 1 else cells[0] * self.shape[1] + cells[1]
+        return Found(cell, local, torch.ones_like(cells[0], dtype=torch.bool))
 
     def metrics(self, at: Point, rule: Rule, face_axis: int | Face | None = None) -> dict[str, Dense]:
         """The metric terms, at the same points as `place`."""

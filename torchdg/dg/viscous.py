@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 from torchdg.dg.assembled import Assembled
 from torchdg.dg.boundaries import Boundary
 from torchdg.dg.element import Element
-from torchdg.equations.base import Equation, Gradient, is_viscous
+from torchdg.equations.base import Equation, Gradient
 from torchdg.equations.mapped import area_of, in_unit_frame
 from torchdg.equations.point import Point, State, as_state, shaped_like, without_time
 from torchdg.stencil import Dense, Face, PerSample, both_sides, cut, end_of, of_each_cell, padded, stored
@@ -53,7 +53,7 @@ class BassiRebay:
         """By axis. `traces` are the values on each face of every cell."""
         element, data = self.element, self.data
         traces = {face: _kept(values) for face, values in traces.items()}
-        common = {face: state for axis in self.axes for face, state in self._common_states(traces, axis).items()}
+        common = {face: u_hat for axis in self.axes for face, u_hat in self._numerical_traces(traces, axis).items()}
         jumps = {face: tuple(a - b for a, b in zip(common[face], traces[face], strict=True)) for face in traces}
         gradient, through = [], []
         for axis, inverse_width in enumerate(data.inverse_widths):
@@ -86,14 +86,11 @@ class BassiRebay:
         left, right = both_sides(inverse, inverse, axis, wraps=(axis, 0) not in self.conditions)
         return right / (left + right)
 
-    def _common_states(self, traces: Mapping[Face, State], axis: int) -> dict[Face, State]:
-        """On the two faces of every cell across an axis, the state that the cells on both sides agree on."""
+    def _numerical_traces(self, traces: Mapping[Face, State], axis: int) -> dict[Face, State]:
+        """On the two faces of every cell across an axis, û: the state that the cells on both sides agree on."""
         low, high, weights = (axis, 0), (axis, 1), self._weights(axis)
-        if low in self.conditions:
-            first, last = (self._boundary_state(traces[face], face) for face in (low, high))
-            sides = [_between(*columns, axis) for columns in zip(traces[low], traces[high], first, last, strict=True)]
-        else:
-            sides = [both_sides(*pair, axis, wraps=True) for pair in zip(traces[low], traces[high], strict=True)]
+        ends = [self._boundary_state(traces[face], face) for face in (low, high) if face in self.conditions]
+        sides = _left_and_right(traces[low], traces[high], ends, axis)
         states = _kept([left.lerp(right, weights) for left, right in sides])
         return {face: tuple(of_each_cell(value, face) for value in states) for face in (low, high)}
 
@@ -121,12 +118,8 @@ class BassiRebay:
             _kept(shaped_like(u, self.equation.viscous_flux(u, gradient, at, axis)))
             for u, gradient, at in zip(states, gradients, points, strict=True)
         )
-        if faces[0] in self.conditions:
-            first, last = map(self._boundary_flux, faces, states, gradients)
-            sides = [_between(*columns, axis) for columns in zip(lower, upper, first, last, strict=True)]
-        else:
-            sides = [both_sides(*pair, axis, wraps=True) for pair in zip(lower, upper, strict=True)]
-        return tuple(right.lerp(left, weights) for left, right in sides)
+        ends = list(map(self._boundary_flux, faces, states, gradients)) if faces[0] in self.conditions else []
+        return tuple(right.lerp(left, weights) for left, right in _left_and_right(lower, upper, ends, axis))
 
     def _boundary_flux(self, face: Face, states: State, gradient: Gradient) -> State:
         (boundary, given), data = self.conditions[face], self.data
@@ -138,10 +131,16 @@ class BassiRebay:
         return shaped_like(u, [area_of(own, face[0]) * value for value in flux])
 
 
-def _between(lower: Dense, upper: Dense, first: Dense, last: Dense, axis: int) -> tuple[Dense, Dense]:
-    """Left and right of the K+1 faces, where both sides of a boundary have that boundary's value."""
-    left, right = padded(upper, axis, before=first), padded(lower, axis, after=last)
-    return padded(cut(left, axis, None, -1), axis, after=last), padded(cut(right, axis, 1, None), axis, before=first)
+def _left_and_right(lower: State, upper: State, ends: Sequence[State], axis: int) -> list[tuple[Dense, Dense]]:
+    """By variable, on the K+1 faces. Both sides of a boundary have its value in `ends`; a periodic axis has none."""
+    if not ends:
+        return [both_sides(*pair, axis, wraps=True) for pair in zip(lower, upper, strict=True)]
+    sides = []
+    for low, high, first, last in zip(lower, upper, *ends, strict=True):
+        left, right = padded(high, axis, before=first), padded(low, axis, after=last)
+        left, right = cut(left, axis, None, -1), cut(right, axis, 1, None)
+        sides.append((padded(left, axis, after=last), padded(right, axis, before=first)))
+    return sides
 
 
 def _kept(values: Sequence[Dense]) -> State:
@@ -170,9 +169,7 @@ def spectral_radius(element: Element) -> float:
 
 
 def has_cross_diffusion(equation: Equation, u: State, data: Assembled, time: PerSample) -> bool:
-    """Whether the viscous flux along one axis depends on the slopes along the other."""
-    if len(data.faces) == 1 or not is_viscous(equation):
-        return False
+    """In 2D, whether the viscous flux along one axis depends on the slopes along the other."""
     at, zeros = data.at_time(time).at_nodes(), tuple(map(torch.zeros_like, u))
     slopes = tuple(value + index + 1 for index, value in enumerate(zeros))
     own, crossed, neither = (

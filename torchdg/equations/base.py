@@ -202,7 +202,7 @@ def whole_source(equation: Equation, u: State, at: Point) -> Sequence[Field | fl
     return [slow + stiff for slow, stiff in zip(equation.source(u, at), equation.stiff_source(u, at), strict=True)]
 
 
-def turned(u: State, normal: Sequence[Field], *firsts: int) -> State:
+def rotated(u: State, normal: Sequence[Field], *firsts: int) -> State:
     """With each plane vector that starts at one of these variables in the frame whose first axis is the normal."""
     values = list(u)
     for first in firsts:

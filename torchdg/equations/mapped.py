@@ -34,7 +34,7 @@ def metric_terms(along_xi: Sequence[Field], along_eta: Sequence[Field], sign: Fi
 
 
 def unit_frame(at: Point, axis: int) -> dict[str, Field]:
-    """The metric terms of a unit square that is turned to a face. With them, the law has its physical scale."""
+    """The metric terms of a unit square that is rotated to a face. With them, the law has its physical scale."""
     if JACOBIAN not in values_of(at):
         return {}
     (cos, sin), one = (at[name] for name in NORMALS[axis]), torch.ones_like(at[JACOBIAN])

@@ -7,7 +7,7 @@ import torch
 
 from torchdg._utils.limits import check_integer, check_number
 from torchdg.dg.boundaries import Wall
-from torchdg.equations.base import Equation, motion, turned
+from torchdg.equations.base import Equation, motion, rotated
 from torchdg.equations.point import Field, Point, State
 from torchdg.errors import InputError
 from torchdg.problems.base import CaseDetails, Problem
@@ -62,7 +62,7 @@ class Euler(Equation):
         return velocity - sound, velocity + sound
 
     def normal_wave_speeds(self, u: State, at: Point, normal: Sequence[Field]) -> tuple[Field, Field]:
-        return self.wave_speeds(turned(u, normal, 1), at, 0)
+        return self.wave_speeds(rotated(u, normal, 1), at, 0)
 
     def source(self, u: State, at: Point) -> tuple[Field | float, ...]:
         return *[0.0] * len(self.momentum), -self.gravity * u[0], -self.gravity * u[-2]

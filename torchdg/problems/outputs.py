@@ -157,7 +157,9 @@ class Grid(NamedTuple):
 
 
 def mean_positions(mesh: Mesh, lines: Sequence[Line], at: Point) -> dict[str, Float[np.ndarray, "xi eta"]]:
-    """Those of a grid, in the mean over the μ of `at`."""
+    """Those of a grid, in the mean over the μ of `at`. A Cartesian mesh has none."""
+    if not isinstance(mesh, CurvedMesh):
+        return {}
     positions = Grid.of(mesh, lines, at).positions()
     return {name: values.reshape(-1, *values.shape[-2:]).mean(axis=0) for name, values in positions.items()}
 

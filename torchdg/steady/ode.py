@@ -148,9 +148,8 @@ def _panel(
             slopes = y.new_tensor(_FROM_INTEGRAL) @ (values - y[:, None])  # f's own would have its round-off
         size = values.detach().abs().amax(dim=1)
         # A variable that stays near zero is judged against the others, whose round-off it inherits.
-        tolerance = (64 if is_stiff else 8) * epsilon * torch.maximum(size, 1e-3 * size.amax(dim=0)) + torch.finfo(
-            y.dtype
-        ).tiny
+        round_off = (64 if is_stiff else 8) * epsilon
+        tolerance = round_off * torch.maximum(size, 1e-3 * size.amax(dim=0)) + torch.finfo(y.dtype).tiny
         change = ((values - previous).detach().abs().amax(dim=1) / tolerance).amax(dim=0)
         if not (change > 1).any():
             break

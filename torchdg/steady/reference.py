@@ -39,8 +39,7 @@ class Reference:
         """`samples` says which of the batch each point of `at` belongs to."""
         mesh, element = self.mesh, element_of(self.mesh.dimension, DEGREES[-1])
         coordinates = torch.broadcast_tensors(*(at[name] for name in AXES[: mesh.dimension]))
-        cells, local, is_inside = mesh.find(at, coordinates)
-        cell = cells[0] if mesh.dimension == 1 else cells[0] * mesh.shape[1] + cells[1]
+        cell, local, is_inside = mesh.find(at, coordinates)
         places = cell * self.coefficients.shape[-1] + samples
         modes = self.coefficients.to(like(at)).flatten(1).unflatten(0, (-1, element.modes))
         total = modes.new_zeros(len(modes), *places.shape)

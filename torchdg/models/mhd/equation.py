@@ -6,7 +6,7 @@ import torch
 
 from torchdg._utils.limits import check_number
 from torchdg.dg.boundaries import Boundary, reflected
-from torchdg.equations.base import Equation, turned
+from torchdg.equations.base import Equation, rotated
 from torchdg.equations.point import Field, Point, State
 from torchdg.errors import InputError
 from torchdg.stencil import Face
@@ -104,7 +104,7 @@ class MHD(Equation):
         return (velocity - fast).clamp(max=-self.cleaning_speed), (velocity + fast).clamp(min=self.cleaning_speed)
 
     def normal_wave_speeds(self, u: State, at: Point, normal: Sequence[Field]) -> tuple[Field, Field]:
-        return self.wave_speeds(turned(u, normal, 1, 4), at, 0)
+        return self.wave_speeds(rotated(u, normal, 1, 4), at, 0)
 
     def relaxation_rate(self, u: State, at: Point) -> float:
         return self.damping

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from torchdg._utils.limits import check_integer, check_number
 from torchdg.dg.boundaries import Boundary
-from torchdg.equations.base import Equation, motion, turned
+from torchdg.equations.base import Equation, motion, rotated
 from torchdg.equations.mapped import direction
 from torchdg.equations.point import Field, Point, State, StateFunction, as_field, trace_time
 from torchdg.errors import InputError
@@ -112,7 +112,7 @@ class ShallowWater(Equation):
         return velocity - celerity, velocity + celerity
 
     def normal_wave_speeds(self, u: State, at: Point, normal: Sequence[Field]) -> tuple[Field, Field]:
-        return self.wave_speeds(turned(u, normal, 1), at, 0)
+        return self.wave_speeds(rotated(u, normal, 1), at, 0)
 
     def fastest_wave(self, u: State, at: Point, axis: int) -> Field:
         return (u[1 + axis] / u[0]).abs() + (self.gravity * u[0]).sqrt()
