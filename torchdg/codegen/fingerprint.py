@@ -16,6 +16,7 @@ from torchdg._utils.autograd import recording_gradients
 from torchdg._utils.trees import tensors_of
 from torchdg.codegen.cache import digest
 from torchdg.codegen.closure import DispatchMode, Probe
+from torchdg.codegen.graph import GenerationError
 from torchdg.codegen.operations import READ_AS_CONSTANTS
 
 # These give a tensor's numbers to Python, and are no operation of ATen.
@@ -32,8 +33,11 @@ class Fingerprint(NamedTuple):
     """Whether no input's number reached Python, so that other inputs would meet the same operations."""
 
 
-def fingerprint(probe: Probe, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Fingerprint:
-    log = _Log(inputs, weights)
+def fingerprint(
+    probe: Probe, inputs: Sequence[Tensor], weights: Sequence[Tensor], most: int | None = None
+) -> Fingerprint:
+    """Given the `most` operations and constants, it raises a `GenerationError` past them, or once it is incomplete."""
+    log = _Log(inputs, weights, most)
     with recording_gradients(), _Leaks(log), log:
         results = tensors_of(probe())
     operations = (*((weight.shape, weight.dtype) for weight in weights), *log.entries, log.described(results))
@@ -45,8 +49,9 @@ def fingerprint(probe: Probe, inputs: Sequence[Tensor], weights: Sequence[Tensor
 class _Log(DispatchMode):
     """As in a trace, whatever does not depend on the inputs is a constant, however it was computed."""
 
-    def __init__(self, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> None:
+    def __init__(self, inputs: Sequence[Tensor], weights: Sequence[Tensor], most: int | None) -> None:
         super().__init__()
+        self._room = most
         self.entries: list[Hashable] = []
         self.is_complete = True
         self._held = [*inputs, *weights]  # so that no id is used twice
@@ -59,11 +64,12 @@ class _Log(DispatchMode):
         operands = [*args, *(kwargs or {}).values()]
         if not self._any_known(operands):
             return func(*args, **(kwargs or {}))
+        self.is_complete &= _LEAKING_TAGS.isdisjoint(func.tags)
+        self.charge(1)
         entry = [func, torch.is_grad_enabled(), *(kwargs or ()), self.described(operands)]
         if func.overloadpacket.__name__ in READ_AS_CONSTANTS:
             entry += [_by_value(operand) for operand in operands if id(operand) in self._weights]
         self.entries.append(tuple(entry))
-        self.is_complete &= _LEAKING_TAGS.isdisjoint(func.tags)
         result = func(*args, **(kwargs or {}))
         for part in result if isinstance(result, list | tuple) else [result]:
             if isinstance(part, Tensor):
@@ -76,7 +82,16 @@ class _Log(DispatchMode):
             return number
         if isinstance(value, list | tuple):
             return tuple([self.described(part) for part in value])
-        return _by_value(value) if isinstance(value, Tensor) else repr(value)
+        if not isinstance(value, Tensor):
+            return repr(value)
+        self.charge(value.numel())
+        return _by_value(value)
+
+    def charge(self, terms: int) -> None:
+        if self._room is not None:
+            self._room -= terms
+            if self._room < 0 or not self.is_complete:
+                raise GenerationError("the function is too long, or reads its arguments in Python")
 
     def _any_known(self, operands: Sequence[object]) -> bool:
         return any(id(x) in self.numbers or (isinstance(x, list | tuple) and self._any_known(x)) for x in operands)
@@ -93,6 +108,7 @@ class _Leaks(TorchFunctionMode):
         if func in _LEAKS and id(args[0]) in self._log.numbers:
             self._log.entries.append((func.__name__, self._log.described(args[0])))
             self._log.is_complete = False
+            self._log.charge(1)
         return func(*args, **(kwargs or {}))
 
 

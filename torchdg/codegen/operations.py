@@ -47,8 +47,9 @@ Dims = int | Sequence[int] | None
 class Tracer(DispatchMode):
     """A mode, because to dispatch on a subclass torch first imports its distributed tensors, which takes a second."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_nodes: int = _MAX_NODES, most_weights: int = _MAX_WEIGHTS) -> None:
         super().__init__()
+        self._most_nodes, self._most_weights = most_nodes, most_weights
         self._captured: dict[int, Symbolic] = {}
         self._weights: dict[int, int] = {}
         self.closures: list[Closure] = []
@@ -73,8 +74,8 @@ class Tracer(DispatchMode):
             return [self._traced(part) for part in operand]
         if id(operand) in self._captured or isinstance(operand, torch.nn.Parameter):
             self._weights[id(operand)] = operand.numel()
-            if sum(self._weights.values()) > _MAX_WEIGHTS:
-                raise GenerationError(f"the physics has over {_MAX_WEIGHTS:,} weights, too many to write into kernels")
+            if sum(self._weights.values()) > (most := self._most_weights):
+                raise GenerationError(f"the physics has over {most:,} weights, too many to write into kernels")
         return self._captured.get(id(operand), operand)
 
     def __torch_dispatch__(
@@ -88,7 +89,10 @@ class Tracer(DispatchMode):
         ]
         if not any(isinstance(tensor, Symbolic) for tensor in tensors):
             return func(*args, **(kwargs or {}))
-        return _Operation(func, args, kwargs or {}, tensors).result()
+        operation = _Operation(func, args, kwargs or {}, tensors)
+        if len(operation.graph.nodes) > (most := self._most_nodes):
+            raise GenerationError(f"a stage has over {most:,} operations. Use fewer nodes or a lower degree")
+        return operation.result()
 
 
 class _Operation:
@@ -102,8 +106,6 @@ class _Operation:
         self.dtype = reduce(torch.promote_types, {tensor.dtype for tensor in tensors})
 
     def result(self) -> Any:
-        if len(self.graph.nodes) > _MAX_NODES:
-            raise GenerationError(f"a stage has over {_MAX_NODES:,} operations. Use fewer nodes or a lower degree")
         if "out" in self.kwargs:
             raise GenerationError(f"`torch.{self.name}` cannot be traced with the argument `out`")
         if not self.name.endswith("_"):

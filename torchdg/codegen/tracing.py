@@ -177,6 +177,31 @@ def trace(body: Body[Constants, State], constants: Constants, state: State, cell
     return Program(launches, buffers[:count], buffers[count:], results[:-1], results[-1], active)
 
 
+def trace_map(function: Callable[[Arguments], object], arguments: Arguments, most_nodes: int) -> Program:
+    """Of a function with no stencil operation. The program's `next_state` is its results, and it has no other.
+
+    Results that vary along the same axes share a launch.
+    """
+    given = tensors_of(arguments)
+    recording = _Recording(given[0].device, Tracer(most_nodes, most_nodes))
+    buffers = [Buffer(_traced_shape(tensor)[0], (CELLS, CELLS), tensor.dtype) for tensor in given]
+    with torch.inference_mode(False), torch.enable_grad(), recording.tracer:
+        found = tensors_of(function(with_tensors(arguments, map(recording.load, buffers, map(_traced_shape, given)))))
+    results = {Buffer(len(tensor), (CELLS, CELLS), tensor.dtype): recording.nodes_of(tensor) for tensor in found}
+    axes = dict(zip(buffers, map(varying_axes, given), strict=True))
+    groups: dict[frozenset[int], dict[Buffer, Sequence[Node]]] = {}
+    for buffer, nodes in results.items():
+        read = (axes[node.detail.view.buffer] for node in post_order(nodes) if isinstance(node.detail, Read))
+        groups.setdefault(frozenset().union(*read), {})[buffer] = nodes
+    launches = [launch for group in groups.values() for launch in launches_for(group, (CELLS, CELLS))]
+    return Program(launches, buffers, [], list(results), Buffer(1, EVERYWHERE, torch.float64))
+
+
+def varying_axes(tensor: Tensor) -> frozenset[int]:
+    """Of a tensor [entry, *place, sample] or [sample], counted from the last."""
+    return frozenset(axis for axis in range(-max(1, tensor.ndim - 1), 0) if tensor.shape[axis] > 1)
+
+
 def buffer_like(tensor: Tensor, cells: Extent) -> Buffer:
     """For a tensor [entry, *cell, sample] or [sample]."""
     sizes = (*tensor.shape[1:-1], 1, 1)

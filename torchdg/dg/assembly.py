@@ -31,6 +31,7 @@ from torchdg.dg.cfl import estimates_source_rate, with_source_rate
 from torchdg.dg.element import Rule, quadrature_rule
 from torchdg.dg.evaluation import EvaluationData, OnRule, Places, read_values
 from torchdg.dg.fluxes import conserved, find_nonconvex
+from torchdg.dg.fusion import at_points, in_cells
 from torchdg.dg.implicit import newton_iterations, unresolved_source
 from torchdg.dg.mesh import Mesh
 from torchdg.dg.open_boundaries import levelled, open_boundary, without_waves_near
@@ -139,16 +140,16 @@ class Assembler:
             if self.prior is not None:
                 self.sample(self.prior, "the prior", at, face_axis=axis)
 
-    def deviations(self, at: Point, function: StateFunction, data: Assembled) -> list[Dense]:
-        """A function less the prior, at the nodes."""
-        key, values = (
-            (function, self.prior, self.mesh, self.element.rule),
-            self.sample(function, "the initial state", at),
-        )
-        return [
-            u if prior is None else memoized(at, (*key, index), partial(torch.sub, u, prior.nodes))
-            for index, (u, prior) in enumerate(zip(values, data.priors, strict=True))
-        ]
+    def projected(self, at: Point, function: StateFunction, data: Assembled) -> Coefficients:
+        """What `project` makes of a function's values at the nodes."""
+        values = self.sample(function, "the initial state", at)
+        if any(data.capacities):
+            return project(self.operator, values, data)
+        priors = (prior and prior._replace(faces=(), slopes=()) for prior in data.priors)
+        return torch.cat([
+            in_cells(at, ("projection", type(space), self.element), space.project, u, prior)
+            for space, u, prior in zip(self.operator.spaces, values, priors, strict=True)
+        ])  # fmt: skip
 
     def capacities(self, at: Point) -> list[Dense | None]:
         """Each variable's κ at the nodes, or None if it is one."""
@@ -223,7 +224,10 @@ class Assembler:
     ) -> State:
         """The same, but not remembered."""
         placed = self.mesh.place(at, (rule or self.element.rule).nodes, face_axis)
-        return expand(as_state(function(placed), placed, self.equation.variables, what), placed)
+        if isinstance(function, AtTime):  # one kernel serves all times
+            function, placed = function.function, placed.replace(t=as_field(function.time, at))
+        values = at_points(placed, function, lambda at: as_state(function(at), at, self.equation.variables, what))
+        return expand(values, placed)
 
     def _at(self, places: Places, function: StateFunction, at: Point) -> State:
         if isinstance(places, OnRule):
@@ -282,9 +286,13 @@ class Assembler:
         return unresolved_source(self._unforced, prior, data, self.balances)
 
     def _fields(self, at: Point, face_axis: int | Face | None) -> Fields:
+        def own_fields(at: Point) -> Fields:
+            return {name: as_field(value, at) for name, value in self.equation.fields(at).items()}
+
         def compute() -> Fields:
             placed = self.mesh.place(at, self.element.rule.nodes, face_axis)
-            values = {name: placed[name] for name in AXES[: self.mesh.dimension]} | self.equation.fields(placed)
+            values = {name: placed[name] for name in AXES[: self.mesh.dimension]}
+            values |= at_points(placed, self.equation._physical, own_fields)
             values |= self.mesh.metrics(at, self.element.rule, face_axis)
             return {name: self.mesh.dense(as_field(value, at)) for name, value in values.items()}
 
@@ -311,12 +319,15 @@ class Assembler:
         nodal, *faces = (self.sample(self.prior, "the prior", at, face_axis=axis)[index] for axis in (None, *axes))
         if not isinstance(space, Multiplicative):
             return SampledPrior(nodal, tuple(faces))
+        sides = () if self.element.rule.has_end_nodes else (0, 1)
+        ends = tuple(tuple(of_each_cell(faces[axis], (axis, side)) for side in sides) for axis in axes)
         slopes = memoized(
             at,
             ("slopes", self.prior, index, self.mesh, self.element.rule),
-            lambda: tuple(self._slope(nodal, faces[axis], axis) * (2 * inverse_widths[axis]) for axis in axes),
+            lambda: in_cells(at, ("slopes", self.element.rule), self._slopes, nodal, ends, tuple(inverse_widths)),
         )
-        return SampledPrior(nodal, tuple(faces), slopes, space.inverse_mass(nodal))
+        inverse_mass = in_cells(at, ("mass", type(space), self.element), space.inverse_mass, nodal)
+        return SampledPrior(nodal, tuple(faces), slopes, inverse_mass)
 
     def _capacity(self, space: Polynomial, weight: Dense | None, prior: SampledPrior | None) -> Capacity | None:
         if weight is None:
@@ -341,11 +352,13 @@ class Assembler:
         nodes, faces = (self.sample(self.steps, "a step", at, face_axis=axis) for axis in (None, 0))
         return held_jumps(self.element, nodes, faces, project_deviation(self.operator, nodes, data))
 
-    def _slope(self, nodal: Dense, on_faces: Dense, axis: int) -> Dense:
-        """Along an axis of the reference cell."""
-        ends = [] if self.element.rule.has_end_nodes else [of_each_cell(on_faces, (axis, side)) for side in (0, 1)]
-        return self.element.differentiation[axis] @ torch.cat(
-            [nodal, *(end.expand(-1, *nodal.shape[1:]) for end in ends)]
+    def _slopes(
+        self, nodal: Dense, ends: Sequence[Sequence[Dense]], inverse_widths: Sequence[Dense]
+    ) -> tuple[Dense, ...]:
+        """By axis. `ends` are the values on each cell's two faces, unless they are among the nodes."""
+        return tuple(
+            (matrix @ torch.cat([nodal, *(end.expand(-1, *nodal.shape[1:]) for end in pair)])) * (2 * inverse_width)
+            for matrix, pair, inverse_width in zip(self.element.differentiation, ends, inverse_widths, strict=True)
         )
 
 

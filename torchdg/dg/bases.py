@@ -60,6 +60,10 @@ class Polynomial:
         """The coefficients whose mass products equal the load."""
         return self._moments(load)
 
+    def project(self, values: Dense, prior: SampledPrior | None) -> Dense:
+        """The L² projection of values at the nodes."""
+        return self.solve(Load(values if prior is None else values - prior.nodes), prior)
+
     def _moments(self, load: Load) -> Dense:
         """The load, tested against each polynomial."""
         element = self.element
@@ -118,7 +122,7 @@ class Additive(Multiplicative):
     def _mass(self, prior: Float[Tensor, "node place"]) -> Float[Tensor, "mode_by_mode place"]:
         centred = prior.new_tensor(self.element.from_centred.array)
         moments = prior.new_tensor(self.element.moments.array)
-        mass = (centred.T @ centred)[..., None].repeat(1, 1, prior.shape[1])
+        mass = (centred.T @ centred)[..., None] * torch.ones_like(prior[0])
         first = torch.cat([moments[:1] @ prior.square(), (centred.T @ moments)[1:] @ prior])
         mass[0], mass[:, 0] = first, first
         return mass.flatten(0, 1)

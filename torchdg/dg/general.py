@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdg._utils.trees import map_tensors
 from torchdg.dg.assembled import Assembled, Coefficients, RateWeights
-from torchdg.dg.assembly import Assembler, Enrichment, project, project_deviation
+from torchdg.dg.assembly import Assembler, Enrichment, project
 from torchdg.dg.cfl import cfl_rate, diffusion_rate, paper_cfl, source_rates
 from torchdg.dg.collocation import Collocation
 from torchdg.dg.evaluation import EvaluationData, Places, read_values
@@ -84,7 +84,7 @@ class GeneralScheme(Scheme):
     def start(self, at: Point, initial: Initial, data: Assembled) -> Coefficients:
         if not callable(initial):
             return self.project(initial, data)
-        return project_deviation(self.operator, self.assembler.deviations(at, initial, data), data)
+        return self.assembler.projected(at, initial, data)
 
     def values(self, c: Coefficients, data: Assembled) -> State:
         return self.operator.values(c, data)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdg._utils.limits import MAX_STEPS, check_bytes
 from torchdg.dg.assembled import Coefficients
+from torchdg.dg.fusion import fuse
 from torchdg.dg.scheme import Initial
 from torchdg.ensembles.runner import Chunk, Identity, Job, Ranks, Task, bytes_of, physics_of
 from torchdg.ensembles.tracking import Baselines, Measured, Tracker
@@ -45,6 +46,7 @@ class Solve(Job):
         self.by_sample = self.results._asdict() | {"at_gauges": self.at_gauges}
         self.maps = self.tracker.empty_sketch() if self.tracker else None
         self._runner: EagerRunner | None = None
+        self._fusion = self.engine.fusion(len(self.mu))
 
     @property
     def path(self) -> str:
@@ -58,6 +60,7 @@ class Solve(Job):
             rows = rows[valid]
         if at is None:
             return None
+        fuse(at, self._fusion)
         initial: Initial = tuple(self.start[..., rows]) if isinstance(self.start, Tensor) else self.start
         estimate = partial(engine.estimate_steps, at, initial, self.times[-1], self.start_time)
         if self._runner is None:

@@ -15,6 +15,7 @@ from torchdg._utils.records import Record, Records, cells_value, number, show_ga
 from torchdg._utils.transfers import implicit_transfers
 from torchdg._utils.trees import map_tensors
 from torchdg.dg.element import quadrature_rule
+from torchdg.dg.fusion import fuse
 from torchdg.ensembles.runner import Chunk, Identity, Job, Ranks, Task, bytes_of, physics_of, run_in_chunks
 from torchdg.equations.point import AtTime, Point
 from torchdg.errors import InputError, Status
@@ -56,6 +57,7 @@ class GainStudy(Job):
         self.study, self.engines, self.keys, self.mu = study, engines, keys, mu
         self.outcome = self._empty(len(mu), Status.NO_STEADY_STATE)
         self.by_sample, self.seconds = self.outcome._asdict(), torch.zeros(len(engines), dtype=torch.float64)
+        self._fusion = max(engines.values(), key=lambda engine: engine.operator.element.nodes).fusion(len(mu))
 
     def identity(self) -> Identity:
         """With each scheme's operations, and its assembled data for a few samples."""
@@ -76,6 +78,7 @@ class GainStudy(Job):
         rows = rows[valid]
         if at is None:
             return None
+        fuse(at, self._fusion)
         return Task(rows, self._chunk_identity(at, rows), partial(self._measure, at, len(rows), report))
 
     def add(self, chunk: Chunk) -> None:

@@ -17,6 +17,7 @@ from torchdg._utils.limits import MAX_STEPS
 from torchdg._utils.trees import map_tensors
 from torchdg.dg.assembled import Coefficients
 from torchdg.dg.element import quadrature_rule
+from torchdg.dg.fusion import Fusion
 from torchdg.dg.scheme import Initial
 from torchdg.equations.base import has_stiff_source, is_viscous
 from torchdg.equations.point import AtTime, Point, State
@@ -39,6 +40,8 @@ Report = Callable[[float], None]
 """Hears what fraction of some work is done."""
 
 _STEPS_WORTH_SORTING = 20  # the spread in step counts that pays for copying a chunk's data; empirical
+# An ensemble is worth kernels for its assembly with so many samples, and nodes in all. They take seconds to build.
+_FUSED_SAMPLES, _FUSED_NODES = 16, 5e6
 _BYTES_PER_BREAKPOINT = 64  # of a sample's steady state
 
 
@@ -103,6 +106,11 @@ class Engine:
             return EagerRunner(self.stepper)
         at_once = self.compile == "on" or self.costs.kernels_pay(samples, steps)
         return GeneratedRunner(self.stepper, self.findings, self._traced, known, None if at_once else self.costs)
+
+    def fusion(self, samples: int) -> Fusion | None:
+        """For one solve or study, with so many samples in all."""
+        pays = samples >= _FUSED_SAMPLES and samples * self.mesh.size * self.operator.element.nodes >= _FUSED_NODES
+        return Fusion() if pays and self.compile != "off" and self.device.type == "cpu" else None
 
     def prepare(
         self, at: Point, initial: Initial, final_time: float, start_time: float = 0.0

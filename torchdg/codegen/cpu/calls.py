@@ -1,4 +1,4 @@
-"""The structures of driver.c, which explains them."""
+"""The structures of driver.c and maps.c, which explain them."""
 
 import ctypes
 from collections.abc import Sequence
@@ -50,4 +50,15 @@ class Job(ctypes.Structure):
         ("tensors", ctypes.c_void_p),
         ("tables", ctypes.c_void_p),
         *_integers("samples iterations next_sample arrivals is_cancelled"),
+    )
+
+
+class MapJob(ctypes.Structure):
+    _fields_ = (
+        ("kernel", ctypes.c_void_p),
+        ("views", ctypes.POINTER(View)),
+        ("tensors", ctypes.c_void_p),
+        *_integers("slots"),
+        ("sizes", ctypes.c_int64 * 3),
+        *_integers("samples next_run"),
     )

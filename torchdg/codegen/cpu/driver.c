@@ -6,7 +6,6 @@
 
 int usleep(unsigned);
 
-typedef void Kernel(char *const *starts, const View *views, i64 count, i64 first_lane, i64 lanes, const double *tables);
 typedef struct { i64 offset, entries, width, height, rows, item; } Buffer;
 typedef struct { char *data; i64 entry_step, x_step, y_step, sample_step; } Tensor;
 

@@ -3,8 +3,7 @@
 import ctypes
 import math
 from collections.abc import Collection, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from torchdg.codegen.building import functions
 from torchdg.codegen.cpu import calls
 from torchdg.codegen.cpu.compiler import CCompiler, vector_bytes
 from torchdg.codegen.cpu.planning import Arrangement, Plan, arrange, straddling_slots
+from torchdg.codegen.cpu.threads import on_threads
 from torchdg.codegen.printer import accesses_of, lines_of, source_files
 from torchdg.codegen.program import (
     Adjoint,
@@ -53,12 +53,11 @@ class CKernels:
         self._confined = {id(part): part for part in parts if isinstance(part, Program) and halos(part)}
         across = straddling_slots(self._confined.values())
         self.sources = {
-            k: _definition(k, tables, across[k], prefetch=is_2d * _CACHE_LINE // vector_bytes())
+            k: definition(k, tables, across[k], prefetch=is_2d * _CACHE_LINE // vector_bytes())
             for k in kernels_of(launches)
         }
         self.tables = packed_tables(list(tables))
-        sizes = f"#define VECTOR_BYTES {vector_bytes()}\n#define WORKING_BYTES {dtype.itemsize}\n"
-        self.prelude = sizes + source_files("cpu/vectors.h", "tables.h")
+        self.prelude = prelude(dtype)
         (self._driver,) = functions(CCompiler(), self.prelude, [source_files("cpu/driver.c")])
         built = functions(CCompiler(), self.prelude, list(self.sources.values()))
         self._addresses = dict(zip(self.sources, built, strict=True))
@@ -84,11 +83,16 @@ class CKernels:
         job.samples, job.iterations = samples, iterations
         size = plan.layout.size + (iterations * job.state_bytes if adjoint else 0)
         if plan.team > 1:
-            arena = _arena(size, plan)
-            self._work(job, [(arena, rank) for rank in range(plan.team)])
+            workers = list(enumerate([_arena(size, plan)] * plan.team))
         else:
             blocks = samples if plan.strip else math.ceil(samples / self.lanes)
-            self._work(job, [(_arena(size, plan), 0) for _ in range(min(threads, blocks))])
+            workers = [(0, _arena(size, plan)) for _ in range(min(threads, blocks))]
+        job.memory = self, inputs, outputs, described, workers
+        work, is_brief = _Work(self._driver.result()), size * samples * iterations < _BRIEF_JOB
+        try:
+            on_threads([partial(work, job, arena.ctypes.data, rank) for rank, arena in workers], is_brief=is_brief)
+        finally:
+            job.is_cancelled = 1
         return outputs
 
     def release(self) -> None:
@@ -101,20 +105,13 @@ class CKernels:
             self._plans[key] = Plan(program, adjoint, addresses, arrangement)
         return self._plans[key]
 
-    def _work(self, job: calls.Job, workers: Sequence[tuple[np.ndarray, int]]) -> None:
-        """This thread only waits, so that Ctrl-C reaches it; unless starting another would take as long as the job."""
-        work, ((first, _), *others) = _Work(self._driver.result()), workers
-        if not others and first.size * job.samples * job.iterations < _BRIEF_JOB:
-            return work(job, first.ctypes.data, 0)
-        with ThreadPoolExecutor(len(workers)) as pool:
-            try:
-                for result in [pool.submit(work, job, arena.ctypes.data, rank) for arena, rank in workers]:
-                    result.result()
-            finally:
-                job.is_cancelled = 1
+
+def prelude(dtype: torch.dtype) -> str:
+    sizes = f"#define VECTOR_BYTES {vector_bytes()}\n#define WORKING_BYTES {dtype.itemsize}\n"
+    return sizes + source_files("cpu/vectors.h", "tables.h")
 
 
-def _definition(kernel: Kernel, tables: dict[Table, int], across: Collection[int], *, prefetch: int) -> str:
+def definition(kernel: Kernel, tables: dict[Table, int], across: Collection[int], *, prefetch: int) -> str:
     """A loop over one or more places in a row. It may prefetch the next place's entries, at intervals."""
     lines, slots = lines_of(kernel, tables), sorted({access.slot for access in accesses_of(kernel)})
     pointers = [f"char *p{slot} = starts[{slot}]; i64 step{slot} = views[{slot}].column_step;" for slot in slots]

@@ -55,6 +55,7 @@ typedef working_bits mask __attribute__((vector_size(VECTOR_BYTES), aligned(WORK
 
 /* Where a slot starts. If its vectors straddle two rows, only the first `near_lanes` are there, and the rest `far` on. */
 typedef struct { i64 offset, row_step, column_step, near_lanes, far; } View;
+typedef void Kernel(char *const *starts, const View *views, i64 count, i64 first_lane, i64 lanes, const double *tables);
 
 /* A function keeps a pointer and a step for each slot, and a mask of the lanes that are `live`. */
 #define LOAD(type, slot, entry) ((type *)p##slot)[entry]
