@@ -28,9 +28,7 @@ def method(name):
     return lambda a, b: getattr(torch, name)(a)
 
 
-UNARY = (
-    "abs neg sqrt rsqrt reciprocal square exp exp2 log log2 log10 sin cos erf sigmoid relu sign floor ceil trunc frac"
-)
+UNARY = "abs neg sqrt rsqrt reciprocal square exp exp2 log log2 log10 sin cos tanh erf sigmoid relu sign floor ceil trunc frac"
 COMMON = {
     **{name: method(name) for name in UNARY.split()},
     **{name: getattr(torch, name) for name in "add sub mul div maximum minimum fmax fmin".split()},
@@ -58,7 +56,7 @@ COMMON = {
     "search": lambda a, b: torch.searchsorted(KNOTS, a.double()) + 9 * torch.bucketize(b.double(), KNOTS, right=True),
     "table": lambda a, b: GRID[torch.bucketize(a.double(), KNOTS), -(b > 0).long()] * a,
 }
-FROM_THE_LIBRARY = "tan asin acos atan sinh cosh tanh asinh acosh atanh expm1 log1p erfc round"
+FROM_THE_LIBRARY = "tan asin acos atan sinh cosh asinh acosh atanh expm1 log1p erfc round"
 ALL = {
     **COMMON,
     **{name: method(name) for name in FROM_THE_LIBRARY.split()},

@@ -13,7 +13,7 @@ OPERATOR_SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "o
 COMPARISON_SIGNS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 
 LIBRARY_FUNCTIONS = (
-    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"),
     *("expm1", "log1p", "erf", "erfc", "floor", "rint", "atan2", "hypot", "fmod"),
 )
 """Named as in C, and taken from the target's own library."""
@@ -118,7 +118,9 @@ def _nan_to_num(x: Node, nan: Node | None = None, posinf: Node | None = None, ne
 
 FORMULAS: dict[str, Callable[..., Node]] = {
     **{name: partial(apply, name) for name in LIBRARY_FUNCTIONS},
-    **{name: partial(apply, name) for name in ("mul", "neg", "abs", "sqrt", "exp", "log", "maximum", "minimum")},
+    **{
+        name: partial(apply, name) for name in ("mul", "neg", "abs", "sqrt", "exp", "log", "tanh", "maximum", "minimum")
+    },
     **{name: partial(apply, name) for name in ("lt", "le", "eq", "ne")},
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a - b * alpha,

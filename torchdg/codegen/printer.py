@@ -17,7 +17,7 @@ _TYPES = {torch.float64: "f64", torch.float32: "f32", torch.bool: "mask"}
 _EXPRESSIONS = {
     **{op: f"{{0}} {sign} {{1}}" for op, sign in OPERATOR_SIGNS.items()},
     **{op: f"CONVERT({{0}} {sign} {{1}}, mask)" for op, sign in COMPARISON_SIGNS.items()},
-    **{op: f"{op}_{{type}}({{all}})" for op in ("sqrt", "exp", "log", "pow")},
+    **{op: f"{op}_{{type}}({{all}})" for op in ("sqrt", "exp", "log", "tanh", "pow")},
     **{op: f"BY_LANE({{type}}, LIBRARY({op})({{lanes}}))" for op in LIBRARY_FUNCTIONS},
     **{op: f"{op.upper()}({{type}}, {{all}})" for op in ("abs", "maximum", "minimum")},
     "neg": "-{0}",

@@ -300,17 +300,22 @@ class Assembler:
 
     def _boundaries(self, at: Point, faces: Sequence[Fields]) -> tuple[dict[Face, State], dict[Face, Fields]]:
         """The data of the boundaries that do not depend on time, and the fields of all."""
-        values, fields, steady_state = {}, {}, self.operator.steady_state
+        values, fields = {}, {}
         for face, boundary in self.operator.boundaries.items():
-            side = at.replace(t=0 * like(at), **{name: end_of(value, face) for name, value in faces[face[0]].items()})
-            frame = unit_frame(side, face[0])
-            side = side._with(values_of(side) | frame)
-            if (data := steady_values(boundary, self.equation, side, steady_state)) is not None:
-                values[face] = data
-            else:
-                data = prescribed_values(boundary, self.equation, side, steady_state)
-            fields[face] = frame | boundary.fields(self.equation, data, side, face)
+            key = id(boundary), self.equation._physical, self.mesh, self.element.rule, face
+            steady, fields[face] = memoized(at, key, partial(self._boundary, at, faces[face[0]], face))
+            if steady is not None:
+                values[face] = steady
         return values, fields
+
+    def _boundary(self, at: Point, on_faces: Fields, face: Face) -> tuple[State | None, Fields]:
+        boundary, steady_state = self.operator.boundaries[face], self.operator.steady_state
+        side = at.replace(t=0 * like(at), **{name: end_of(value, face) for name, value in on_faces.items()})
+        frame = unit_frame(side, face[0])
+        side = side._with(values_of(side) | frame)
+        steady = steady_values(boundary, self.equation, side, steady_state)
+        data = prescribed_values(boundary, self.equation, side, steady_state) if steady is None else steady
+        return steady, frame | boundary.fields(self.equation, data, side, face)
 
     def _prior(self, index: int, at: Point, inverse_widths: Sequence[Dense]) -> SampledPrior | None:
         space, axes = self.operator.spaces[index], range(self.mesh.dimension)

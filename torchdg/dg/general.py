@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import torch
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchdg._utils.trees import map_tensors
@@ -172,11 +172,16 @@ class GeneralScheme(Scheme):
     def _has_grown_rough(self, data: Assembled, first: Moment, c: Coefficients) -> Bool[Tensor, " sample"]:
         """Whether a variable is far past its natural size, and mostly at the scale of the mesh."""
         operator, (start, time), found = self.operator, first, c.new_zeros(c.shape[-1], dtype=torch.bool)
+        tops = _largest_of_rows(c).unflatten(0, (len(operator.spaces), -1)).amax(dim=1)
+        means = _largest_of_rows(start[:: self.element.modes])
         for index, (before, after) in enumerate(zip(operator.split(start), operator.split(c), strict=True)):
-            prior, top = data.prior(index, None), largest(after.abs())
+            prior, top = data.prior(index, None), tops[index]
             offset = 0 if prior is None else prior[(0,) * (prior.ndim - 1)].abs()
             # Its first mode is a quicker look, and as a rule settles it.
-            if not all((top > GROWTH * (largest(part.abs()) + offset)).any() for part in (before[:1], before)):
+            if not (
+                (top > GROWTH * (means[index] + offset)).any()
+                and (top > GROWTH * (largest(before.abs()) + offset)).any()
+            ):
                 continue
             u, at, after = operator.values(start, data), data.at_time(time).at_nodes(), after / top
             size = natural_sizes(operator.equation, u, at, self.mesh.lengths).variables[index]
@@ -184,3 +189,7 @@ class GeneralScheme(Scheme):
             energy = sum(part.square().flatten(0, -2).sum(0) for part in rough)
             found |= (energy > after.square().flatten(0, -2).sum(0) / 4) & (top > GROWTH * size)
         return found
+
+
+def _largest_of_rows(c: Coefficients) -> Float[Tensor, "row sample"]:
+    return c.abs().flatten(1, -2).amax(dim=1)

@@ -110,7 +110,8 @@ class Perceptron(Network):
         self.weights[-1][which] = self.biases[-1][which] = 0.0
 
     def _map(self, scaled: Columns) -> Columns:
-        if self.activation == "tanh" and scaled.is_cpu and scaled.dtype == torch.float64:
+        # A kernel is traced on one point, and has a fast tanh of its own.
+        if self.activation == "tanh" and scaled.is_cpu and scaled.dtype == torch.float64 and scaled.shape[1] > 1:
             return self._map_by_sigmoid(scaled)
         hidden, function = scaled, ACTIVATIONS[self.activation].function
         for layer, (weight, bias) in enumerate(self._layers(scaled)):

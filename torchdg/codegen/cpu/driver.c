@@ -130,15 +130,16 @@ static void confine(const Worker *worker) {
     const Tensor tensor = job->tensors[call->tensor]; \
     const Buffer buffer = call->target; \
     i64 step = (job->lane_x ? job->lane_x * tensor.x_step : tensor.sample_step) / sizeof(number), op = call->op; \
+    i64 ahead = 2 * (buffer.height > 1 ? tensor.y_step : job->row_x * tensor.x_step); \
     for (i64 row = first_row; row < stop_row; row++) { \
       i64 real = job->lane_x ? lanes_in_row(job, &buffer, row) : job->samples - worker->sample; \
       real = real < LANES ? real : LANES; \
       char *start = tensor.data + worker->sample * tensor.sample_step + row * job->row_x * tensor.x_step; \
-      for (i64 entry = call->first_entry; entry < call->stop_entry; entry++) { \
-        type *inside = (type *)at(worker, &buffer, row, 0, entry); \
-        char *outside = start + entry * tensor.entry_step; \
-        for (i64 y = buffer.height; y; y--, inside += buffer.entries, outside += tensor.y_step) { \
-          __builtin_prefetch(outside + tensor.entry_step, 0, 2); /* the processor cannot foresee these reads */ \
+      for (i64 y = 0; y < buffer.height; y++, start += tensor.y_step) { \
+        type *inside = (type *)at(worker, &buffer, row, y, call->first_entry); \
+        char *outside = start + call->first_entry * tensor.entry_step; \
+        for (i64 left = call->stop_entry - call->first_entry; left; left--, inside++, outside += tensor.entry_step) { \
+          __builtin_prefetch(outside + ahead, 0, 2); /* the processor cannot foresee these reads */ \
           if (step == 1 && real == LANES && op == READ) *inside = *(type *)outside; \
           else if (step == 1 && real == LANES) *(type *)outside = *inside; \
           else if (op == WRITE) \

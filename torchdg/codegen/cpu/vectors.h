@@ -75,7 +75,8 @@ typedef void Kernel(char *const *starts, const View *views, i64 count, i64 first
 #define STORE_f32(place, value) place = SELECT(f32, live, value, place)
 #endif
 #define ADD_TO(type, slot, entry, value) STORE(type, slot, entry, LOAD(type, slot, entry) + value)
-#define PREFETCH(type, slot, entry) __builtin_prefetch((type *)(p##slot + step##slot) + entry)
+/* To the second cache: in the first, the next place would push out this one. */
+#define PREFETCH(type, slot, entry) __builtin_prefetch((type *)(p##slot + step##slot) + entry, 0, 2)
 
 /* A mask of the first lanes is a window on these. */
 static const working_bits sixteen_ones_then_zeros[32] = {-1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1};
@@ -116,20 +117,32 @@ INLINE f32 sqrt_f32(f32 a) {
 #define WHERE(condition, a, b) SELECT(f64, CONVERT(condition, mask), a, b)
 #define LN2_HIGH 0x1.62e42fee00000p-1 /* its product with any exponent is exact */
 #define LN2_LOW 0x1.a39ef35793c76p-33
+#define LOG2_E 0x1.71547652b82fep0
 #define ROUNDER 0x1.8p52 /* adding it rounds to a whole number, which then stands in the low bits */
 
-/* e^x = 2^n e^r with |r| ≤ ln 2 / 2, where 14 terms of Taylor's series reach round-off. */
-static inline f64 exp_f64(f64 x) {
-  x = WHERE(x > 710.0, ALL(f64, 710.0), WHERE(x < -746.0, ALL(f64, -746.0), x));
-  f64 rounded = x * 0x1.71547652b82fep0 + ROUNDER, n = rounded - ROUNDER;
+/* e^x = 2^n e^r with |r| ≤ ln 2 / 2, where 14 terms of Taylor's series reach round-off. This is e^r − 1. */
+INLINE f64 reduced_expm1(f64 x, f64 n) {
   f64 r = x - n * LN2_HIGH - n * LN2_LOW, r2 = r * r, r4 = r2 * r2;
   f64 low = (1. / 2 + r * (1. / 6)) + r2 * (1. / 24 + r * (1. / 120));
   f64 middle = (1. / 720 + r * (1. / 5040)) + r2 * (1. / 40320 + r * (1. / 362880));
   f64 high = (1. / 3628800 + r * (1. / 39916800)) + r2 * (1. / 479001600 + r * (1. / 6227020800));
-  f64 series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)));
+  return r + r2 * (low + r4 * (middle + r4 * high));
+}
+
+static inline f64 exp_f64(f64 x) {
+  x = WHERE(x > 710.0, ALL(f64, 710.0), WHERE(x < -746.0, ALL(f64, -746.0), x));
+  f64 n = x * LOG2_E + ROUNDER - ROUNDER, series = 1.0 + reduced_expm1(x, n);
   /* 2^n in two factors, so that the result may overflow or be subnormal. */
   f64 half = n * 0.5 + (ROUNDER + 1023), rest = n - (half - (ROUNDER + 1023)) + (ROUNDER + 1023);
   return series * (f64)((bits_f64)half << 52) * (f64)((bits_f64)rest << 52);
+}
+
+/* tanh |x| = t/(t + 2) for t = e^2|x| − 1. Past 20 it is one. A network has many, and a call would spill them all. */
+INLINE f64 tanh_f64(f64 x) {
+  f64 size = ABS(f64, x), twice = WHERE(size > 20.0, ALL(f64, 40.0), size + size);
+  f64 biased = twice * LOG2_E + (ROUNDER + 1023), power = (f64)((bits_f64)biased << 52);
+  f64 t = power * reduced_expm1(twice, biased - (ROUNDER + 1023)) + (power - 1.0);
+  return (f64)((bits_f64)(t / (t + 2.0)) | ((bits_f64)x ^ (bits_f64)size));
 }
 
 /* x = 2^n m with m between √½ and √2, and ln m = 2 atanh s for s = (m − 1)/(m + 1). */
@@ -156,9 +169,10 @@ static inline f64 pow_f64(f64 x, f64 y) {
   return any ? WHERE(is_special, BY_LANE(f64, __builtin_pow(x[i], y[i])), result) : result;
 }
 
+#define tanh_f32(a) CONVERT(tanh_f64(CONVERT(a, f64)), f32)
 #define pow_f32(a, b) CONVERT(pow_f64(CONVERT(a, f64), CONVERT(b, f64)), f32)
 
-/* The same two in float32, with half the terms. */
+/* exp and log in float32, with half the terms. */
 #define WHERE_f32(condition, a, b) SELECT(f32, CONVERT(condition, mask), a, b)
 #define LN2_HIGH_f32 0x1.62e4p-1f
 #define LN2_LOW_f32 0x1.7f7d1cp-20f

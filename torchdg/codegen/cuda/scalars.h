@@ -32,6 +32,8 @@ typedef bool mask;
 #define exp_f32 expf
 #define log_f64 log
 #define log_f32 logf
+#define tanh_f64 tanh
+#define tanh_f32 tanhf
 #define pow_f64 pow
 #define pow_f32 powf
 
