@@ -28,7 +28,8 @@ def method(name):
     return lambda a, b: getattr(torch, name)(a)
 
 
-UNARY = "abs neg sqrt rsqrt reciprocal square exp exp2 log log2 log10 sin cos tanh erf sigmoid relu sign floor ceil trunc frac"
+UNARY = """abs neg sqrt rsqrt reciprocal square exp exp2 log log2 log10 sin cos tanh erf sigmoid relu
+sign floor ceil trunc frac"""
 COMMON = {
     **{name: method(name) for name in UNARY.split()},
     **{name: getattr(torch, name) for name in "add sub mul div maximum minimum fmax fmin".split()},

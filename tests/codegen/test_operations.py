@@ -27,12 +27,14 @@ def test_each_operation_and_its_gradient_is_torchs(dtype):
         (torch.exp, torch.linspace(-700, 700, 100_001, dtype=torch.float64)),
         (torch.log, torch.logspace(-320, 308, 100_001, dtype=torch.float64)),
         (torch.log, torch.linspace(0.5, 2, 100_001, dtype=torch.float64)),
+        (torch.tanh, torch.linspace(-25, 25, 100_001, dtype=torch.float64)),
+        (torch.tanh, torch.logspace(-300, 0, 100_001, dtype=torch.float64)),
         (torch.exp, torch.linspace(-87, 88, 100_001, dtype=torch.float32)),
         (torch.log, torch.logspace(-44, 38, 100_001, dtype=torch.float32)),
         (torch.log, torch.linspace(0.5, 2, 100_001, dtype=torch.float32)),
     ],
 )
-def test_exp_and_log_are_right_to_two_roundings(function, x):
+def test_exp_log_and_tanh_are_right_to_two_roundings(function, x):
     torch.testing.assert_close(generated(function, x), function(x), rtol=2 * torch.finfo(x.dtype).eps, atol=0)
 
 

@@ -27,8 +27,8 @@ MATHS = """
 int main(void) {
   for (volatile double x = 0.013; x < 600; x *= 1.7) {
     f64 a = {x, x}, b = -a, size = ABS(f64, b);
-    printf("%a %a %a %a %a %a\\n", x, sqrt_f64(a)[1], exp_f64(b)[1], log_f64(a)[1], pow_f64(b, ALL(f64, 3.0))[0],
-           (MAXIMUM(f64, b, size))[0]);
+    printf("%a %a %a %a %a %a %a\\n", x, sqrt_f64(a)[1], exp_f64(b)[1], log_f64(a)[1], pow_f64(b, ALL(f64, 3.0))[0],
+           (MAXIMUM(f64, b, size))[0], tanh_f64(b)[1]);
   }
 }
 """
@@ -84,7 +84,7 @@ def test_the_vector_functions_are_right_on_every_target(target):
     subprocess.run(line, input=MATHS, text=True, check=True)
     rows = subprocess.check_output([emulator, "./maths"], text=True).splitlines()
     x, *found = torch.tensor([list(map(float.fromhex, row.split())) for row in rows], dtype=torch.float64).T
-    torch.testing.assert_close(found, [x.sqrt(), (-x).exp(), x.log(), -(x**3), x], rtol=5e-16, atol=0)
+    torch.testing.assert_close(found, [x.sqrt(), (-x).exp(), x.log(), -(x**3), x, -x.tanh()], rtol=5e-16, atol=0)
 
 
 @pytest.mark.parametrize(("name", "width"), [("clang", 32), ("clang", 64), ("gcc", 32)])

@@ -187,6 +187,9 @@ def trace_map(function: Callable[[Arguments], object], arguments: Arguments, mos
     buffers = [Buffer(_traced_shape(tensor)[0], (CELLS, CELLS), tensor.dtype) for tensor in given]
     with torch.inference_mode(False), torch.enable_grad(), recording.tracer:
         found = tensors_of(function(with_tensors(arguments, map(recording.load, buffers, map(_traced_shape, given)))))
+    form = (1,) * (max(tensor.ndim for tensor in given) - 1), given[0].dtype
+    if any((tensor.shape[1:], tensor.dtype) != form for tensor in found):
+        raise GenerationError("a result is not [entry, *place, sample] in the arguments' precision")
     results = {Buffer(len(tensor), (CELLS, CELLS), tensor.dtype): recording.nodes_of(tensor) for tensor in found}
     axes = dict(zip(buffers, map(varying_axes, given), strict=True))
     groups: dict[frozenset[int], dict[Buffer, Sequence[Node]]] = {}

@@ -225,7 +225,7 @@ class Assembler:
         """The same, but not remembered."""
         placed = self.mesh.place(at, (rule or self.element.rule).nodes, face_axis)
         if isinstance(function, AtTime):  # one kernel serves all times
-            function, placed = function.function, placed.replace(t=as_field(function.time, at))
+            placed, function = placed.replace(t=as_field(function.time, at)), function.function
         values = at_points(placed, function, lambda at: as_state(function(at), at, self.equation.variables, what))
         return expand(values, placed)
 

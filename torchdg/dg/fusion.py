@@ -32,26 +32,26 @@ class Fusion:
         tensors = tensors_of(arguments)
         if is_forward_mode() or any(x.dtype != torch.float64 or _needs_gradient(x) for x in tensors):
             return None
-        key = key, structure_of(arguments, varying_axes)
+        key = key, structure_of(arguments, varying_axes), torch.is_grad_enabled()
         try:
             if key not in self._maps:
                 self._maps[key] = GeneratedMap(function, arguments)
-            if (kernels := self._maps[key]) and not (kernels.has_weights and torch.is_grad_enabled()):
-                result: Result = kernels(arguments)
-                return result
+            kernels: GeneratedMap[Arguments, Result] | None = self._maps[key]
+            return None if kernels is None else kernels(arguments)
         except GenerationError:
             self._maps[key] = None
-        return None
+            return None
 
     def checked(self, key: Hashable, function: Callable[[Arguments], Result], arguments: Arguments) -> Result | None:
-        """The same, for a user's code. On each mesh it must first agree with eager code, all over two samples."""
+        """The same, for a user's code. On each mesh it must first agree with eager code, all over three samples."""
         mesh = key, structure_of(arguments, lambda tensor: tensor.shape[:-1])
         if not self._agrees.get(mesh, True) or (result := self.run(key, function, arguments)) is None:
             return None
         if mesh not in self._agrees:
             with no_derivatives():
-                expected = tensors_of(function(map_tensors(lambda x: x[..., :2].clone(), arguments)))
-            self._agrees[mesh] = all(map(_agree, (x[..., :2] for x in tensors_of(result)), expected))
+                found, expected = map_tensors(_few_samples, result), function(map_tensors(_few_samples, arguments))
+            is_alike = structure_of(found, Tensor.dim) == structure_of(expected, Tensor.dim)
+            self._agrees[mesh] = is_alike and all(map(_agree, tensors_of(found), tensors_of(expected)))
         return result if self._agrees[mesh] else None
 
 
@@ -60,10 +60,10 @@ def fuse(at: Point, fusion: Fusion | None) -> None:
     memoized(at, (Fusion,), lambda: fusion)
 
 
-def in_cells(at: Point, key: Hashable, function: Callable[..., Result], *arguments: object) -> Result:
+def in_cells(at: Point, key: tuple[object, ...], function: Callable[..., Result], *arguments: object) -> Result:
     """`function(*arguments)`, which acts on each cell alone. Functions with the same key share a kernel."""
     fusion: Fusion | None = memoized(at, (Fusion,), lambda: None)
-    result = fusion and fusion.run(key, lambda given: function(*given), arguments)
+    result = None if fusion is None else fusion.run(key, lambda given: function(*given), arguments)
     return function(*arguments) if result is None else result
 
 
@@ -87,6 +87,12 @@ def at_points(at: Point, key: Hashable, function: Callable[[Point], Result]) -> 
 
 def _needs_gradient(tensor: Tensor) -> bool:
     return tensor.requires_grad and torch.is_grad_enabled()
+
+
+def _few_samples(tensor: Tensor) -> Tensor:
+    """The first, the middle and the last: neighbours on a grid of μ may share a special value."""
+    count = tensor.shape[-1]
+    return tensor[..., sorted({0, count // 2, count - 1})]
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

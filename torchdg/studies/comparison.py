@@ -32,6 +32,7 @@ from torchdg.timestepping.engine import Engine
 from torchdg.timestepping.generated import Fingerprints, GeneratedRunner, KernelChecks
 from torchdg.timestepping.loop import EagerRunner
 from torchdg.timestepping.settings import Settings, build_engine
+from torchdg.timestepping.step import Inputs, LoopState
 
 _RESOLVED = 10  # an error is known if it is so many times that of the reference; it then has one digit
 _ROUND_OFF_GROWTH = 1000  # over a whole run; that of a random walk of a million steps
@@ -182,15 +183,14 @@ class Comparison:
         """Refuse a run that is too long, and start building every kernel, so that they are built side by side."""
         expected = [engine.estimate_steps(at, self.initial, self.final_time) for engine in engines]
         for engine, steps in zip(engines, expected, strict=True):
-            self.sample_ahead(engine, at)
             if engine not in self._runners:
                 runner = self._runners[engine] = engine.runner(samples, steps, self.fingerprints[engine])
                 if isinstance(runner, GeneratedRunner) and not runner.is_waiting:
-                    inputs, state = engine.prepare(at, self.start(engine), self.final_time)
+                    (inputs, state), _ = self.prepare(engine, at)
                     inputs = next(engine.legs(at, inputs, state, [self.final_time])).inputs
                     runner.prepare(runner.with_closure(inputs, state), state)
 
-    def sample_ahead(self, engine: Engine, at: Point) -> float:
+    def _sample_ahead(self, engine: Engine, at: Point) -> float:
         """The seconds that it took. Engines with one rule share the values, and each is charged as if it ran alone."""
 
         def timed() -> float:
@@ -200,6 +200,14 @@ class Comparison:
 
         return float(memoized(at, (self, engine.mesh, engine.operator.element.rule, engine.prior is None), timed))
 
+    def prepare(self, engine: Engine, at: Point) -> tuple[tuple[Inputs, LoopState], float]:
+        """A run's start, which is kept until the run is measured; and the seconds that it took."""
+        if engine not in (kept := memoized(at, (self,), dict)):
+            shared, start = self._sample_ahead(engine, at), self._clock()
+            kept[engine] = engine.prepare(at, self.start(engine), self.final_time), self._clock() - start + shared
+        prepared, seconds = kept[engine]
+        return prepared, seconds
+
     def _clock(self) -> float:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
@@ -207,10 +215,10 @@ class Comparison:
 
     @torch.no_grad()
     def measure(self, engine: Engine, at: Point, report: Callable[[float], None]) -> Measurement:
-        problem, start = self.problem, self._clock()
-        prepared = engine.prepare(at, self.start(engine), self.final_time)
+        problem, (prepared, seconds), start = self.problem, self.prepare(engine, at), self._clock()
+        del memoized(at, (self,), dict)[engine]
         run, _ = engine.run(self._runners[engine], at, prepared, [self.final_time], report)
-        seconds = self._clock() - start + self.sample_ahead(engine, at)
+        seconds += self._clock() - start
         norm = Norm(self.norm, engine.assembler, problem.enriched_nodes, max(self.degrees))
         reference = self.reference.at_time(self.final_time)
         error, size = norm.of_error(at, run.kept[-1], reference, self.final_time), norm.of(at, reference)

@@ -110,8 +110,7 @@ class GainStudy(Job):
         """An edit may touch only some samples, so each one's data count: the finest baseline's, and its prior."""
         engine, prior = self.engines["polynomial", max(self.study.degrees)], self.study.prior
         assert prior is not None
-        self.study.sample_ahead(engine, at)
-        prepared = engine.prepare(at, self.study.initial, 1.0)
+        prepared, _ = self.study.prepare(engine, at)
         function = AtTime(prior.function, self.study.final_time) if prior.reads_time else prior.function
         at_centres = engine.assembler.sample(function, "the prior", at, quadrature_rule("legendre", 1))
         yield from bytes_of((rows, prepared, at_centres))

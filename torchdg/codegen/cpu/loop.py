@@ -45,7 +45,7 @@ class CKernels:
     name, suffix = "C", ".c"
 
     def __init__(self, parts: Sequence[Program | Adjoint], dtype: torch.dtype) -> None:
-        self.lanes = vector_bytes() // dtype.itemsize
+        self.lanes = lanes_of(dtype)
         tables: dict[Table, int] = {}
         launches = [launch for part in parts for launch in part.launches]
         # A block of a 2D mesh does not fit the caches, and reads too many streams for the processor to follow.
@@ -93,6 +93,7 @@ class CKernels:
             on_threads([partial(work, job, arena.ctypes.data, rank) for rank, arena in workers], is_brief=is_brief)
         finally:
             job.is_cancelled = 1
+        del job.memory  # an idle thread may hold the job a moment longer
         return outputs
 
     def release(self) -> None:
@@ -104,6 +105,10 @@ class CKernels:
             addresses = {kernel: address.result() for kernel, address in self._addresses.items()}
             self._plans[key] = Plan(program, adjoint, addresses, arrangement)
         return self._plans[key]
+
+
+def lanes_of(dtype: torch.dtype) -> int:
+    return vector_bytes() // dtype.itemsize
 
 
 def prelude(dtype: torch.dtype) -> str:

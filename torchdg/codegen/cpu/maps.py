@@ -13,8 +13,8 @@ from torch import Tensor
 from torchdg._utils.trees import map_tensors, tensors_of, with_tensors
 from torchdg.codegen.building import functions
 from torchdg.codegen.cpu import calls
-from torchdg.codegen.cpu.compiler import CCompiler, vector_bytes
-from torchdg.codegen.cpu.loop import definition, prelude
+from torchdg.codegen.cpu.compiler import CCompiler
+from torchdg.codegen.cpu.loop import definition, lanes_of, prelude
 from torchdg.codegen.cpu.threads import on_threads
 from torchdg.codegen.fingerprint import fingerprint
 from torchdg.codegen.graph import GenerationError
@@ -49,15 +49,16 @@ class GeneratedMap(Generic[Arguments, Result]):
 
         try:
             found = fingerprint(probe, tensors_of(one), (), _MOST_TERMS)
+            if found.has_weights and torch.is_grad_enabled():
+                raise GenerationError("it has weights that need a gradient")
             (self._program,) = cached_programs(f"map {found.operations} {form}", partial(_traced, function, arguments))
         except Exception as error:  # whatever it did to one place, or to a symbolic tensor, it may work on all
             raise GenerationError(str(error)) from error
-        self.has_weights, self._result = found.has_weights, results[0]
-        self._axes = max(tensor.ndim for tensor in tensors_of(arguments))
+        self._result, self._axes = results[0], max(tensor.ndim for tensor in tensors_of(arguments))
         kernels, header = kernels_of(self._program.launches), prelude(torch.float64) + source_files("cpu/strided.h")
-        sources = [source_files("cpu/maps.c"), *(definition(kernel, {}, (), prefetch=0) for kernel in kernels)]
+        sources = [source_files("cpu/maps.c"), *(definition(kernel, {}, (), prefetch=1) for kernel in kernels)]
         self._driver, *built = functions(CCompiler(), header, sources)
-        self._kernels, self._lanes = dict(zip(kernels, built, strict=True)), vector_bytes() // 8
+        self._kernels, self._lanes = dict(zip(kernels, built, strict=True)), lanes_of(torch.float64)
 
     def __call__(self, arguments: Arguments) -> Result:
         given = (tensor[(None,) * (self._axes - tensor.ndim)] for tensor in tensors_of(arguments))
@@ -83,12 +84,16 @@ class GeneratedMap(Generic[Arguments, Result]):
     def _run(self, launch: Map, slots: Sequence[Tensor], shape: Sequence[int]) -> None:
         lanes, unused = self._lanes, [0] * (_PLACE_AXES + 1 - len(shape))
         # What all samples share becomes one vector, which each of them reads.
-        held = [x.expand(*x.shape[:-1], lanes) if x.shape[-1] == 1 else x for x in slots]
+        shared = [x.shape[-1] == 1 or x.stride(-1) == 0 for x in slots]
+        held = [
+            x[..., :1].expand(*x.shape[:-1], lanes) if is_shared else x
+            for x, is_shared in zip(slots, shared, strict=True)
+        ]
         held = [x if x.stride(-1) == 1 else x.contiguous() for x in held]
         views, places = [], []
-        for given, tensor in zip(slots, held, strict=True):
+        for is_shared, tensor in zip(shared, held, strict=True):
             entry, *steps = (8 * step * (size > 1) for size, step in zip(tensor.shape, tensor.stride(), strict=True))
-            views.append(calls.View(0, entry, 8 * lanes * (given.shape[-1] > 1)))
+            views.append(calls.View(0, entry, 0 if is_shared else 8 * lanes))
             places.append([tensor.data_ptr(), *unused, *steps[:-1]])
         described, sizes = np.array(places, dtype=np.int64), (*[1] * len(unused), *shape[:-1])
         kernel = self._kernels[launch.kernel].result()
