@@ -154,6 +154,6 @@ def test_a_gradient_passes_as_it_does_eagerly(leaf, launches):
     leaf = (mu if leaf == "mu" else problem.equation.rate).requires_grad_()
     for mode in ("off", "auto"):
         solution = torchdg.Solver(problem, degree=1, basis="polynomial", compile=mode).solve(mu)
-        gradients += torch.autograd.grad(solution.averages().sum(), leaf)
+        gradients += torch.autograd.grad(solution.cell_averages().sum(), leaf)
     assert gradients[0].abs().min() > 0.1
     torch.testing.assert_close(*gradients, rtol=1e-12, atol=0)
