@@ -26,7 +26,7 @@ from torchdg.dg.assembled import (
     Stiffness,
 )
 from torchdg.dg.bases import Load, Multiplicative, Polynomial
-from torchdg.dg.boundaries import Extrapolation, ZeroGradient, prescribed_values, steady_values
+from torchdg.dg.boundaries import Boundary, Extrapolation, ZeroGradient, prescribed_values, steady_values
 from torchdg.dg.cfl import estimates_source_rate, with_source_rate
 from torchdg.dg.element import Rule, quadrature_rule
 from torchdg.dg.evaluation import EvaluationData, OnRule, Places, read_values
@@ -302,20 +302,21 @@ class Assembler:
         """The data of the boundaries that do not depend on time, and the fields of all."""
         values, fields = {}, {}
         for face, boundary in self.operator.boundaries.items():
-            key = id(boundary), self.equation._physical, self.mesh, self.element.rule, face
-            steady, fields[face] = memoized(at, key, partial(self._boundary, at, faces[face[0]], face))
+            key = id(boundary), self.operator.steady_state, self.equation._physical, self.mesh, self.element.rule, face
+            _, steady, fields[face] = memoized(at, key, partial(self._boundary, at, faces[face[0]], face))
             if steady is not None:
                 values[face] = steady
         return values, fields
 
-    def _boundary(self, at: Point, on_faces: Fields, face: Face) -> tuple[State | None, Fields]:
+    def _boundary(self, at: Point, on_faces: Fields, face: Face) -> tuple[Boundary, State | None, Fields]:
+        """With the condition itself, so that no other takes its id. A user's need not be hashable."""
         boundary, steady_state = self.operator.boundaries[face], self.operator.steady_state
         side = at.replace(t=0 * like(at), **{name: end_of(value, face) for name, value in on_faces.items()})
         frame = unit_frame(side, face[0])
         side = side._with(values_of(side) | frame)
         steady = steady_values(boundary, self.equation, side, steady_state)
         data = prescribed_values(boundary, self.equation, side, steady_state) if steady is None else steady
-        return steady, frame | boundary.fields(self.equation, data, side, face)
+        return boundary, steady, frame | boundary.fields(self.equation, data, side, face)
 
     def _prior(self, index: int, at: Point, inverse_widths: Sequence[Dense]) -> SampledPrior | None:
         space, axes = self.operator.spaces[index], range(self.mesh.dimension)

@@ -34,7 +34,7 @@ from torchdg.equations.base import (
 )
 from torchdg.equations.calculus import natural_sizes
 from torchdg.equations.mapped import Mapped
-from torchdg.equations.point import Field, Point, State, StateFunction, as_field, as_state, expand, trace_time
+from torchdg.equations.point import Field, Point, State, StateFunction, as_field, as_state, expand, memoized, trace_time
 from torchdg.stencil import Dense, PerSample, largest, stored
 
 LIMITERS: dict[str, type[StageLimiter]] = {"shock": TVBLimiter, "front": FrontLimiter, "positivity": PositivityLimiter}
@@ -132,7 +132,7 @@ class GeneralScheme(Scheme):
                 found |= (quantity <= 0).flatten(0, -2).any(dim=0)
         return found
 
-    def forcings(self, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
+    def forcings(self, at: Point, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
         """The equation's terms on a fixed state count too."""
         equation, axes = self.operator.equation, range(self.element.dimension)
         names = [f"_{name}" for name in equation.variables]
@@ -147,10 +147,13 @@ class GeneralScheme(Scheme):
             source = whole_source(equation, u, at.replace(**equation.integrands(u, at)))
             return *source, *equation.geometric_source(u, at), *chain(*along, *viscous)
 
-        corner = map_tensors(lambda x: x[(slice(None), *[slice(1)] * (x.ndim - 2))], (c, data))
-        if trace_time(terms, with_state(*corner))[1]:  # few do, and it takes long to evaluate a whole batch
+        def reads_time() -> bool:
+            corner = map_tensors(lambda x: x[(slice(None), *[slice(1)] * (x.ndim - 2))], (c, data))
+            return trace_time(terms, with_state(*corner))[1]
+
+        if memoized(at, (equation._physical, Forcing), reads_time):  # few do, and a whole batch takes long
             yield Forcing(terms, with_state(c, data))
-        yield from super().forcings(c, data)
+        yield from super().forcings(at, c, data)
 
     def warning(self, data: Assembled, first: Moment, last: Moment, step: PerSample) -> str | None:
         (c, time), equation = last, self.operator.equation

@@ -156,7 +156,7 @@ class Scheme(ABC):
     def is_inadmissible(self, c: Coefficients, data: Assembled) -> Bool[Tensor, " sample"]:
         """Whether a quantity that must be positive is a number and is not."""
 
-    def forcings(self, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
+    def forcings(self, at: Point, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
         """All data that may change in time. Here, those of the boundaries."""
         operator = self.operator
         for face, boundary in operator.boundaries.items():

@@ -3,10 +3,11 @@
 import math
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchdg.dg.boundaries import Boundary
@@ -32,10 +33,16 @@ class FinerSolve(Unsteady):
     def __init__(self, problem: Problem, boundaries: Boundary | Mapping[str, Boundary] | None) -> None:
         super().__init__(problem)
         given = problem.reference_cells or np.multiply(problem.cells, _REFINEMENT[problem.dimension])
-        fine = np.broadcast_to(given, problem.dimension)
-        self._fine, self._coarse = (
-            Solver(problem, cells=cells.tolist(), degree=_DEGREE, basis="polynomial", boundaries=boundaries)
-            for cells in (fine, (fine + 1) // 2)
+        self._cells, self._boundaries = np.broadcast_to(given, problem.dimension), boundaries
+        self._fine = self._solver(self._cells)
+
+    @cached_property
+    def _coarse(self) -> Solver:
+        return self._solver((self._cells + 1) // 2)
+
+    def _solver(self, cells: Int[np.ndarray, " axis"]) -> Solver:
+        return Solver(
+            self.problem, cells=cells.tolist(), degree=_DEGREE, basis="polynomial", boundaries=self._boundaries
         )
 
     @torch.no_grad()

@@ -120,7 +120,7 @@ class Engine:
         data = assembler.assemble(at)._replace(rate_weights=stepper.rule.weights)
         c, span = self.scheme.start(at, initial, data), (start_time, final_time)
         time, allowed_step, steps = (c.new_full(c.shape[-1:], value) for value in (start_time, 0.0, 0.0))
-        forcings = self.scheme.forcings(c.detach(), data)
+        forcings = self.scheme.forcings(at, c.detach(), data)
         survey = survey_forcings(forcings, span, stepper.method.order, torch.finfo(self.dtype).eps)
         threshold = c.new_tensor([stepper.shock_threshold])
         limit = partial(self.scheme.limit, threshold=threshold) if self.scheme.limiters else None

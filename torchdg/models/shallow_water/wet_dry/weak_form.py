@@ -163,14 +163,14 @@ class WetDryWeakForm(Scheme):
         mean = Cells(self.element, topography_of(data).widths).mean(self.modes(c)[0])
         return (mean < _OVERDRAWN).flatten(0, -2).any(dim=0)
 
-    def forcings(self, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
+    def forcings(self, at: Point, c: Coefficients, data: Assembled) -> Iterator[Forcing]:
         """Where the kinks are given, steps land on those instead."""
         if len(self.physics.kinks):
             return
         for value in (self.physics.rain, *(discharge for _, discharge in self.physics.inflows)):
             if value is not None:
                 yield Forcing(lambda at, value=value: [value_of(value, at)], data.at_nodes())  # type: ignore[misc]
-        yield from super().forcings(c, data)
+        yield from super().forcings(at, c, data)
 
     def active_cells(self, c: Coefficients, data: Assembled) -> Bool[Tensor, "1 *cell sample"] | None:
         always = topography_of(data).always_active
