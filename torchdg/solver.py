@@ -226,10 +226,15 @@ class Solver:
             if solve.engine.prior is not None:
                 solve.engine.prior.warn_outside_box(mu)
                 solve.engine.prior.warn_past_training(output_times[-1])
+            earlier, forms = cast(tuple[Engine, None] | None, solver._kept.get(Solution)), len(solve.fingerprints)
             with torch.no_grad() if is_detached else nullcontext():
                 run_in_chunks(solve, solver._chunk, checkpoint, distributed, progress)
             copies = partial(snapshot, (solve.engine, solve.tracker), _UNCHANGING)
-            return Solution(solve, copies() if solve.tracker else solver._unless_edited(solve.engine, Solution, copies))
+            if solve.tracker:
+                return Solution(solve, copies())
+            if earlier and len(solve.fingerprints) == forms:  # no edit during the solve can have reached the cache
+                return Solution(solve, earlier)
+            return Solution(solve, solver._unless_edited(solve.engine, Solution, copies))
 
     def _unless_edited(self, engine: Engine, key: Hashable, compute: Callable[[], Kept]) -> Kept:
         """What an earlier solve computed, if nothing that the engine can read has changed since."""

@@ -81,6 +81,7 @@ class _Guards:
         self._getters: list[Callable[[], object]] = [torch.get_default_dtype, torch.is_inference_mode_enabled]
         self._arrays: list[Tensor | np.ndarray] = []
         self._visit(thing)
+        self._filled = list(filter(len, self._views))  # an empty one's length tells all
         self._objects, self._values = list(self._objects_now()), self._values_now()
 
     def hold(self) -> bool:
@@ -90,7 +91,7 @@ class _Guards:
             return False
 
     def _objects_now(self) -> Iterator[object]:
-        return chain(*self._views, map(call, self._getters))
+        return chain(*self._filled, map(call, self._getters))
 
     def _values_now(self) -> list[object]:
         return [*map(len, self._views), *map(_contents, self._arrays)]

@@ -22,7 +22,7 @@ from torchdg.codegen.tracing import Body, Constants, State, trace
 
 
 class Kernels(Protocol):
-    """What a target makes of some programs. It takes and gives tensors as [entry, x, y, sample]."""
+    """What a target makes of some programs. It takes the loop's own tensors, and gives [entry, x, y, sample]."""
 
     name: str
     suffix: str
@@ -81,7 +81,7 @@ class GeneratedLoops(Generic[Constants, State]):
     def repeat(self, body: Body[Constants, State], constants: Constants, state: State, iterations: int) -> State:
         """The state after so many iterations. It may stop sooner for samples that want no more."""
         given, before = tensors_of((constants, state)), tensors_of(state)
-        after = self.kernels.run(self.programs[body], None, [*map(_four_axes, given)], _cells(before[0]), iterations)
+        after = self.kernels.run(self.programs[body], None, given, _cells(before[0]), iterations)
         return with_tensors(state, map(_shaped_as, after, before))
 
     def pull_back(
@@ -96,9 +96,7 @@ class GeneratedLoops(Generic[Constants, State]):
         """The gradients of `repeat`, given that of its result. Each wanted constant must have every sample."""
         adjoints, kernels = self.backward(wanted)
         given, before = tensors_of((constants, state, seeds)), tensors_of(state)
-        found = kernels.run(
-            self.programs[body], adjoints[body], [*map(_four_axes, given)], _cells(before[0]), iterations
-        )
+        found = kernels.run(self.programs[body], adjoints[body], given, _cells(before[0]), iterations)
         of_constants = zip(adjoints[body].constant_gradients, found[len(before) :], strict=True)
         return (
             {position: _shaped_as(gradient, given[position]) for position, gradient in of_constants},
@@ -131,10 +129,6 @@ def _target_of(device: torch.device) -> Target:
 
 def _cells(first: Tensor) -> Extent:
     return first.shape[1], first.shape[2] if first.ndim == 4 else 1
-
-
-def _four_axes(tensor: Tensor) -> Tensor:
-    return tensor.view(1, 1, 1, -1) if (axes := tensor.ndim) == 1 else tensor.unsqueeze(2) if axes == 3 else tensor
 
 
 def _shaped_as(result: Tensor, given: Tensor) -> Tensor:

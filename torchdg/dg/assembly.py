@@ -36,7 +36,7 @@ from torchdg.dg.implicit import newton_iterations, unresolved_source
 from torchdg.dg.mesh import Mesh
 from torchdg.dg.open_boundaries import levelled, open_boundary, without_waves_near
 from torchdg.dg.operator import Operator, held_jumps
-from torchdg.equations.base import has_stiff_source, is_viscous
+from torchdg.equations.base import has_stiff_source, is_viscous, overrides
 from torchdg.equations.calculus import Sizes, natural_sizes
 from torchdg.equations.mapped import LEAST_JACOBIAN, unit_frame
 from torchdg.equations.point import (
@@ -110,12 +110,13 @@ class Assembler:
         inverse_widths = tuple(torch.from_numpy(1 / self.mesh.widths(axis)).to(like(at)) for axis in axes)
         x, (boundary_values, boundary_fields) = nodes["x"], self._boundaries(at, faces)
         priors = tuple(self._prior(index, at, inverse_widths) for index in range(len(self.operator.spaces)))
+        is_radial = len(axes) == 1 and overrides(self.equation, "geometric_source")
         data = Assembled(
             parameters=dict(values_of(at)),
             nodes=nodes,
             faces=faces,
             inverse_widths=inverse_widths,
-            radius=Radius(1 / torch.where(x == 0, torch.inf, x), (x[:1] == 0).to(x)) if len(axes) == 1 else None,
+            radius=Radius(1 / torch.where(x == 0, torch.inf, x), (x[:1] == 0).to(x)) if is_radial else None,
             priors=priors,
             capacities=tuple(map(self._capacity, self.operator.spaces, self.capacities(at), priors)),
             boundary_values=boundary_values,

@@ -72,18 +72,16 @@ def diffusion_rate(equation: Equation, u: State, at: Point, inverse_widths: Sequ
 def with_source_rate(operator: Operator, nodal_state: State, data: Assembled, times: Sequence[PerSample]) -> Assembled:
     """An estimate at each step is expensive, and is made only if the source is fast near the initial state."""
     u, centre = tuple(values[operator.element.centre, None] for values in nodal_state), operator.element.centre
-    around = tuple(
-        torch.cat([value + (i == j) * fraction * size for j in range(len(u)) for fraction in _AROUND])
+    states = tuple(
+        torch.cat([value, *(value + (i == j) * part * size for j in range(len(u)) for part in _AROUND)])
         for i, (value, size) in enumerate(zip(u, data.sizes, strict=True))
     )
     points = [data.at_time(time).at_node(centre) for time in times]
-    rate, nearby = (
-        largest(torch.cat([_source_rate(operator.equation, state, at, data.sizes) for at in points]))
-        for state in (u, around)
-    )
-    if data.rate_weights.source > 1:  # a longer step leaves less room for the rate to grow
-        rate = torch.maximum(rate, nearby)
-    is_stiff = 2 * torch.maximum(rate, nearby) > largest(_in_cells(operator, nodal_state, data.at_time(times[0])))
+    rates = torch.cat([_source_rate(operator.equation, states, at, data.sizes) for at in points], dim=1)
+    nearby = largest(rates)
+    # A longer step leaves less room for the rate to grow.
+    rate = nearby if data.rate_weights.source > 1 else largest(rates[:1])
+    is_stiff = 2 * nearby > largest(_in_cells(operator, nodal_state, data.at_time(times[0])))
     if is_stiff.is_meta or not is_stiff.any():
         return data._replace(source_rate=rate)
     if data.rate_weights.source > 1:  # the secants then often set the step, and their widths have no gradient

@@ -148,7 +148,8 @@ class GeneralScheme(Scheme):
             return *source, *equation.geometric_source(u, at), *chain(*along, *viscous)
 
         def reads_time() -> bool:
-            corner = map_tensors(lambda x: x[(slice(None), *[slice(1)] * (x.ndim - 2))], (c, data))
+            first_cell = slice(None), *[slice(1)] * self.mesh.dimension
+            corner = map_tensors(lambda x: x if x.ndim == 1 else x[first_cell], (c, data))
             return trace_time(terms, with_state(*corner))[1]
 
         if memoized(at, (equation._physical, Forcing), reads_time):  # few do, and a whole batch takes long

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdg._utils.autograd import recording_gradients
 from torchdg.equations.base import Equation, Gradient, has_product, is_viscous, with_fields
-from torchdg.equations.point import COORDINATES, Field, Point, State, as_field, expand
+from torchdg.equations.point import COORDINATES, Field, Point, State, as_field, expand, is_one
 
 Pointwise = Callable[[Point], State]
 
@@ -99,6 +99,7 @@ def natural_sizes(equation: Equation, u: State, at: Point, lengths: Sequence[flo
         halved = equation.product_variables(tuple(value / 2 for value in u), at)
         change = tuple(whole - half for whole, half in zip(equation.product_variables(u, at), halved, strict=True))
         drives += [largest(equation.nonconservative_product(u, change, at, axis)) for axis in axes]
-    changes = [drive / (speed * largest(equation.capacity_functions(at))) for drive in drives]
-    sizes = torch.stack([largest(u), *changes]).amax(dim=0)
+    capacities = equation.capacity_functions(at)
+    scale = speed if all(map(is_one, capacities)) else speed * largest(capacities)
+    sizes = torch.stack([largest(u), *(drive / scale for drive in drives)]).amax(dim=0)
     return Sizes(torch.where(sizes > 0, sizes, 1.0), max(lengths) / speed)

@@ -3,11 +3,11 @@
 import math
 import warnings
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
 from torchdg.dg.boundaries import Boundary
@@ -33,17 +33,13 @@ class FinerSolve(Unsteady):
     def __init__(self, problem: Problem, boundaries: Boundary | Mapping[str, Boundary] | None) -> None:
         super().__init__(problem)
         given = problem.reference_cells or np.multiply(problem.cells, _REFINEMENT[problem.dimension])
-        self._cells, self._boundaries = np.broadcast_to(given, problem.dimension), boundaries
-        self._fine = self._solver(self._cells)
+        self._cells = np.broadcast_to(given, problem.dimension)
+        self._solver = partial(Solver, problem, degree=_DEGREE, basis="polynomial", boundaries=boundaries)
+        self._fine = self._solver(cells=self._cells.tolist())
 
     @cached_property
     def _coarse(self) -> Solver:
-        return self._solver((self._cells + 1) // 2)
-
-    def _solver(self, cells: Int[np.ndarray, " axis"]) -> Solver:
-        return Solver(
-            self.problem, cells=cells.tolist(), degree=_DEGREE, basis="polynomial", boundaries=self._boundaries
-        )
+        return self._solver(cells=((self._cells + 1) // 2).tolist())
 
     @torch.no_grad()
     def values(self, at: Point) -> State:

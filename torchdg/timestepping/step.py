@@ -98,10 +98,9 @@ class Stepper:
         def clock(value: float) -> PerSample:
             return c.new_tensor([value], dtype=torch.float64)
 
-        weights = tuple(
-            c.new_tensor([*times, *self.method.weights(stage)]).reshape(-1, *[1] * (c.ndim - 1))
-            for stage, times in enumerate(zip(self.stage_times, [*self.stage_times[1:], 1.0], strict=True))
-        )
+        times = zip(self.stage_times, [*self.stage_times[1:], 1.0], strict=True)
+        table = c.new_tensor([[*pair, *self.method.weights(stage)] for stage, pair in enumerate(times)])
+        weights = table.view(*table.shape, *[1] * (c.ndim - 1)).unbind()
         threshold = c.new_tensor([self.shock_threshold])
         longest = clock(self.max_step)
         if data.source_rate is not None:

@@ -138,13 +138,14 @@ def _allocated(buffer: Buffer, cells: Extent, samples: int) -> Tensor:
 
 
 def _describe(tensor: Tensor) -> tuple[int, ...]:
-    """A tensor [entry, x, y, sample] as the driver's `Tensor`."""
+    """A tensor [entry, *cell, sample] or [sample] as the driver's `Tensor`."""
     return tensor.data_ptr(), *_byte_steps(tensor.shape, tensor.stride(), tensor.itemsize)
 
 
 @lru_cache(1024)
 def _byte_steps(shape: Sequence[int], strides: Sequence[int], item: int) -> list[int]:
-    return [step * item * (size > 1) for size, step in zip(shape, strides, strict=True)]
+    *steps, last = (step * item * (size > 1) for size, step in zip(shape, strides, strict=True))
+    return [*steps, *[0] * (3 - len(steps)), last]
 
 
 def _arena(size: int, plan: Plan) -> np.ndarray:

@@ -113,7 +113,7 @@ class _Arena:
         """A constant that no kernel reads has no place."""
         given = {b: tensor for b, tensor in zip(buffers, tensors, strict=True) if b in self.plan.layout.offsets}
         for view, tensor in zip(self.views(list(given)), given.values(), strict=True):
-            view.copy_(tensor.detach()[..., : view.shape[-1]])
+            view.copy_((tensor.unsqueeze(2) if tensor.ndim == 3 else tensor).detach()[..., : view.shape[-1]])
 
 
 def is_shared(tensor: Tensor) -> bool:
