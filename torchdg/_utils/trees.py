@@ -39,7 +39,9 @@ def structure_of(tree: object, describe: Callable[[Tensor], Hashable]) -> Hashab
     found: list[Hashable] = []
     pending = [tree]
     for item in pending:
-        if isinstance(item, tuple):
+        if item is None:
+            found.append(None)
+        elif isinstance(item, tuple):
             found.append(len(item))
             pending += item
         elif isinstance(item, dict):

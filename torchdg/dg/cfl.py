@@ -1,6 +1,7 @@
 """The CFL rate Σ λ/Δx of a state, which sets its stable time step, and the rate of its source."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 
@@ -9,7 +10,7 @@ from torchdg.dg.fluxes import states_between
 from torchdg.dg.operator import Operator
 from torchdg.equations.base import Equation, has_product, is_up_to_date, is_viscous, overrides
 from torchdg.equations.mapped import for_time_step, inverse_square_width
-from torchdg.equations.point import Point, State, shaped_like
+from torchdg.equations.point import Point, State, is_one, shaped_like
 from torchdg.stencil import Dense, Face, PerSample, end_of, largest, of_each_cell, stored
 
 # A source's rate counts this much against λ/Δx in the time step: then Δt·rate ≤ 1.5 at the paper's CFL number.
@@ -73,7 +74,7 @@ def with_source_rate(operator: Operator, nodal_state: State, data: Assembled, ti
     """An estimate at each step is expensive, and is made only if the source is fast near the initial state."""
     u, centre = tuple(values[operator.element.centre, None] for values in nodal_state), operator.element.centre
     states = tuple(
-        torch.cat([value, *(value + (i == j) * part * size for j in range(len(u)) for part in _AROUND)])
+        torch.cat([value, *(value + part * size if i == j else value for j in range(len(u)) for part in _AROUND)])
         for i, (value, size) in enumerate(zip(u, data.sizes, strict=True))
     )
     points = [data.at_time(time).at_node(centre) for time in times]
@@ -107,8 +108,13 @@ def _source_rate(equation: Equation, u: State, at: Point, sizes: State) -> Dense
         step = _SECANT * (u[index].abs() + size)
         moved = shaped_like(u, equation.source((*u[:index], u[index] + step, *u[index + 1 :]), at))
         rows = zip(moved, base, equation.capacity_functions(at), strict=True)
-        columns.append([(after - before).abs() / (step * capacity) for after, before, capacity in rows])
-    rate = torch.stack([column[index] for index, column in enumerate(columns)]).amax(dim=0)
+        columns.append(
+            [
+                (after - before).abs() / (step if is_one(capacity) else step * capacity)
+                for after, before, capacity in rows
+            ]
+        )
+    rate = reduce(torch.maximum, [column[index] for index, column in enumerate(columns)])
     if pairs := [columns[i][j] * columns[j][i] for i in range(len(u)) for j in range(i)]:
         rate = rate + (torch.stack(pairs).sum(dim=0) + 1e-30).sqrt()
     return torch.where(rate < torch.inf, rate, 0.0)

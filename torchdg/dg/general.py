@@ -40,6 +40,7 @@ from torchdg.stencil import Dense, PerSample, largest, stored
 LIMITERS: dict[str, type[StageLimiter]] = {"shock": TVBLimiter, "front": FrontLimiter, "positivity": PositivityLimiter}
 GROWTH = 10.0  # over a whole run: an order of magnitude, which round-off and physical overshoots do not reach
 _STIFF = 2.0  # a rate of decay times the step, past which Euler's method is unstable
+_FEW_VALUES = 1000
 _FEWEST_CELLS = 8  # on fewer, every solution varies at the scale of the mesh
 
 
@@ -149,7 +150,8 @@ class GeneralScheme(Scheme):
 
         def reads_time() -> bool:
             first_cell = slice(None), *[slice(1)] * self.mesh.dimension
-            corner = map_tensors(lambda x: x if x.ndim == 1 else x[first_cell], (c, data))
+            is_small = c.numel() < _FEW_VALUES  # then the slices would take longer than the rest
+            corner = map_tensors(lambda x: x if is_small or x.ndim == 1 else x[first_cell], (c, data))
             return trace_time(terms, with_state(*corner))[1]
 
         if memoized(at, (equation._physical, Forcing), reads_time):  # few do, and a whole batch takes long

@@ -149,13 +149,14 @@ class Engine:
         kept, totals = list[Tensor](), [self.assembler.totals(at, first.c)]
         state = checkpointed(runner, self.stepper.start, inputs, first, 1)
         needed = torch.where(state.allowed_step > 0, (times[-1] - first.time) / state.allowed_step.detach(), 0.0)
-        is_slow = bool(((needed > MANY_STEPS) | (state.allowed_step == 0)).any())
+        fewest, most, shortest = torch.stack([*needed.aminmax(), state.allowed_step.detach().min()]).tolist()
+        is_slow = most > MANY_STEPS or shortest == 0
         if is_slow:
             self._warn(self.stepper.slowdown, inputs, state, times[-1] - first.time)
         back: Int[Tensor, " sample"] | slice = slice(None)
         order: Int[Tensor, " sample"] | None = None
         # Samples with like time steps go together, so that few wait for the slowest.
-        if needed.is_cpu and needed.max() - needed.min() > _STEPS_WORTH_SORTING:
+        if needed.is_cpu and most - fewest > _STEPS_WORTH_SORTING:
             order = needed.argsort(stable=True)
             (inputs, state), back = select((inputs, state), order), order.argsort()
             if inputs.stop_times is not None:

@@ -230,9 +230,10 @@ class Stepper:
     def instability(self, inputs: Inputs, first: LoopState, last: LoopState) -> str | None:
         """Whether a run that reached its end was stable: by von Neumann's analysis, and by what became of the state."""
         scheme, degree, is_finished = self.scheme, self.scheme.element.degree, last.allowed_step > 0
-        inputs = inputs.with_prior_at(last.time.where(is_finished, last.time.max()))
+        if inputs.window is not None:
+            inputs = inputs.with_prior_at(last.time.where(is_finished, last.time.max()))
         start, end = ((state.c, state.time.to(state.c.dtype)) for state in (first, last))
-        if is_finished.any() and not self.is_stable:
+        if not self.is_stable and is_finished.any():
             # A limit on the step may have kept it shorter than the CFL number would.
             rate = torch.maximum(*(scheme.cfl_rate(c, inputs.data, time) for c, time in (start, end)))
             courant = (rate * inputs.longest_step).clamp(max=self.courant)[is_finished].max()
