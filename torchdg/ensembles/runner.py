@@ -81,8 +81,9 @@ def run_in_chunks(job: Job, size: int, checkpoint: PathLike | None, distributed:
     def work(report: Report, part: range) -> None:
         if task := job.task(torch.arange(part.start, part.stop), report):
             chunk = store.recall(part, task.identity, task.compute) if store else task.compute()
+            rows = slice(part.start, part.stop) if len(task.rows) == len(part) else task.rows
             for name, whole in job.by_sample.items():
-                whole[..., task.rows] = chunk[name].to(whole)
+                whole[..., rows] = chunk[name].to(whole)
             job.add(chunk)
 
     with joined_ranks(distributed) as ranks:

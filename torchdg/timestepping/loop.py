@@ -157,12 +157,14 @@ def advance(
     taken = diagnosed = 0
     while True:
         now, allowed = state.time.detach(), state.allowed_step.detach()
-        earliest = now.where(allowed > 0, torch.inf).min()
-        target = ends.where(ends > earliest, times[-1]).min()[None]
+        is_alive = allowed > 0
+        earliest = now.where(is_alive, torch.inf).min()
+        target = ends.where(ends > earliest, times[-1]).amin(dim=0, keepdim=True) if len(times) > 1 else ends
         if stop_times is not None:
             target = stop_times.where(stop_times > now, torch.inf).amin(dim=0).minimum(target)
-        steps = ((target - now) / allowed).where(allowed > 0, 0.0).max()
-        start, reached, needed, failures = torch.stack([first, earliest, steps, (allowed == 0).sum()]).tolist()
+        steps = ((target - now) / allowed).where(is_alive, 0.0).max()
+        start, reached, needed, alive = torch.stack([first, earliest, steps, is_alive.sum()]).tolist()
+        failures = len(now) - alive
         if times[taken] <= reached and failures > diagnosed:
             failed, diagnosed = ((allowed == 0) & (status == Status.OK)).nonzero()[:, 0], failures
             with torch.no_grad():

@@ -95,20 +95,17 @@ class Stepper:
         self.stage_times: list[float] = method.tableau().sum(axis=1).tolist()[:-1] if len(method.stages) > 1 else [0.5]
 
     def inputs(self, data: Assembled, c: Coefficients, start_time: float, final_time: float) -> Inputs:
-        def clock(value: float) -> PerSample:
-            return c.new_tensor([value], dtype=torch.float64)
-
         times = zip(self.stage_times, [*self.stage_times[1:], 1.0], strict=True)
         table = c.new_tensor([[*pair, *self.method.weights(stage)] for stage, pair in enumerate(times)])
         weights = table.view(*table.shape, *[1] * (c.ndim - 1)).unbind()
         threshold = c.new_tensor([self.shock_threshold])
-        longest = clock(self.max_step)
+        clocks = [[final_time], [self.courant], [(final_time - start_time) / MAX_STEPS], [self.max_step]]
+        target, courant, shortest, longest = c.new_tensor(clocks, dtype=torch.float64).unbind()
         if data.source_rate is not None:
             longest = torch.minimum(longest, self.rule.source_step(data.source_rate.double(), final_time - start_time))
         if data.stiffness is not None and final_time > start_time:  # else with no waves, one step would take it all
             longest = longest.clamp(max=(final_time - start_time) / _FEWEST_IMPLICIT_STEPS)
-        limits = clock((final_time - start_time) / MAX_STEPS), longest
-        return Inputs(data, clock(final_time), clock(self.courant), *limits, threshold, weights)
+        return Inputs(data, target, courant, shortest, longest, threshold, weights)
 
     def closure(self, inputs: Inputs, state: LoopState) -> Closure | None:
         """The weights that a step uses."""

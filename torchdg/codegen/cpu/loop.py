@@ -77,7 +77,8 @@ class CKernels:
         is_confined = adjoint is None and id(program) in self._confined
         plan = self._plan(program, adjoint, arrange(cells, samples, self.lanes, threads, is_confined))
         outputs = [_allocated(buffer, cells, samples) for buffer in plan.outputs]
-        described = np.array([_describe(tensor) for tensor in (*inputs, *outputs)], dtype=np.int64)
+        tensors = (*inputs, *outputs)
+        described = np.array([_describe(tensors[index]) for index in plan.transferred], dtype=np.int64)
         job = calls.Job.from_buffer_copy(plan.job)
         job.tensors, job.tables = described.ctypes.data, self.tables.ctypes.data
         job.samples, job.iterations = samples, iterations

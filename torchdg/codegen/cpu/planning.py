@@ -97,7 +97,7 @@ def _entries_read(constants: Iterable[Buffer], launches: Sequence[Launch]) -> di
 
 
 class Plan:
-    """A job that lacks only its tensors: the `inputs` and then the `outputs`, in the order given here."""
+    """A job that lacks only its tensors. Those are `transferred`: positions in the `inputs` and then the `outputs`."""
 
     def __init__(
         self, program: Program, adjoint: Adjoint | None, kernels: Mapping[Kernel, int], arrangement: Arrangement
@@ -106,6 +106,7 @@ class Plan:
         self.kernels, self.layout = kernels, Layout(self._bytes)
         self.offsets = self.layout.offsets
         self.inputs, self.outputs = [*program.constants, *program.state], list(program.state)
+        self.transferred: dict[int, int] = {}
         self.layout.reserve(program.state)
         lane_x, row_x = (1, self.lanes) if self.adjacent else (self.strip, 1)
         self.job = Job(lanes=self.lanes, lane_x=lane_x, row_x=row_x, team=self.team, state_bytes=self.layout.size)
@@ -233,8 +234,8 @@ class Plan:
         is_shared = op != Op.SPREAD and self._is_shared(count, 100 * _UNITS_WORTH_SHARING)
         return Call(op, is_shared, rows=1, columns=count, target=self._describe(buffer), value=value)
 
-    def _transfer(self, op: Op, buffer: Buffer, tensor: int, entries: range) -> Call:
-        target = self._describe(buffer)
+    def _transfer(self, op: Op, buffer: Buffer, position: int, entries: range) -> Call:
+        target, tensor = self._describe(buffer), self.transferred.setdefault(position, len(self.transferred))
         return Call(
             op, self._is_shared(target.rows, 2), rows=target.rows, columns=1, target=target, tensor=tensor,
             first_entry=entries.start, stop_entry=entries.stop,
