@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -58,6 +58,7 @@ from torchdg.stencil import Dense, Face, PerSample, end_of, of_each_cell
 
 Limit = Callable[[Coefficients, Assembled], Coefficients]
 
+_FEW_CELLS = 256  # of all samples together: a network then takes the same time for any points, so one call serves
 _CONVEXITY_POINTS = (0.13, 0.5, 0.91)  # fractions of the nodes; arbitrary, but for having no symmetry
 
 
@@ -216,9 +217,8 @@ class Assembler:
         self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
     ) -> State:
         """A function at the nodes of each cell, or of the faces across an axis. By default on the scheme's rule."""
-        rule, same_faces = rule or self.element.rule, face_axis is not None and self.mesh.dimension == 1
         compute = partial(self.sample_once, function, what, at, rule, face_axis)
-        return memoized(at, (function, self.mesh, None if same_faces else rule, face_axis), compute)
+        return memoized(at, self._key(function, rule, face_axis), compute)
 
     def sample_once(
         self, function: StateFunction, what: str, at: Point, rule: Rule | None = None, face_axis: int | None = None
@@ -229,6 +229,33 @@ class Assembler:
             placed, function = placed.replace(t=as_field(function.time, at)), function.function
         values = at_points(placed, function, lambda at: as_state(function(at), at, self.equation.variables, what))
         return expand(values, placed)
+
+    def prior_samplers(self, at: Point) -> list[Callable[[], State]]:
+        """They give the prior at the nodes, and then on the faces across each axis. They remember nothing on `at`."""
+        prior, axes = self.prior, (None, *range(self.mesh.dimension))
+        assert prior is not None
+        is_network = isinstance(prior.function if isinstance(prior, AtTime) else prior, torch.nn.Module)
+        if not is_network or self.mesh.dimension > 1 or self.mesh.size * like(at).numel() > _FEW_CELLS:
+            return [partial(self.sample_once, prior, "the prior", at, face_axis=axis) for axis in axes]
+
+        @cache
+        def at_both() -> tuple[State, State]:
+            nodes, faces = (self.mesh.place(at, self.element.rule.nodes, axis).x for axis in axes)
+            both, count = at.replace(x=torch.cat([nodes.flatten(0, 1), faces[0]])), nodes.numel()
+            values = expand(as_state(prior(both), both, self.equation.variables, "the prior"), both)
+            return tuple(u[:count].unflatten(0, nodes.shape[:2]) for u in values), tuple(
+                u[None, count:] for u in values
+            )
+
+        return [lambda: at_both()[0], lambda: at_both()[1]]
+
+    def _sampled_prior(self, at: Point) -> list[State]:
+        pairs = zip((None, *range(self.mesh.dimension)), self.prior_samplers(at), strict=True)
+        return [memoized(at, self._key(self.prior, None, axis), sampler) for axis, sampler in pairs]
+
+    def _key(self, function: StateFunction | None, rule: Rule | None, face_axis: int | None) -> tuple[object, ...]:
+        same_faces = face_axis is not None and self.mesh.dimension == 1
+        return function, self.mesh, None if same_faces else rule or self.element.rule, face_axis
 
     def _at(self, places: Places, function: StateFunction, at: Point) -> State:
         if isinstance(places, OnRule):
@@ -282,7 +309,7 @@ class Assembler:
     def _unresolved_source(self, at: Point, data: Assembled) -> Dense | None:
         if self.prior is None or isinstance(self.prior, AtTime):
             return None
-        nodes, *faces = (self.sample(self.prior, "the prior", at, face_axis=a) for a in (None, *range(len(data.faces))))
+        nodes, *faces = self._sampled_prior(at)
         prior = [SampledPrior(inner, tuple(outer)) for inner, *outer in zip(nodes, *faces, strict=True)]
         return unresolved_source(self._unforced, prior, data, self.balances)
 
@@ -323,7 +350,7 @@ class Assembler:
         space, axes = self.operator.spaces[index], range(self.mesh.dimension)
         if self.prior is None or not space.uses_prior:
             return None
-        nodal, *faces = (self.sample(self.prior, "the prior", at, face_axis=axis)[index] for axis in (None, *axes))
+        nodal, *faces = (values[index] for values in self._sampled_prior(at))
         if not isinstance(space, Multiplicative):
             return SampledPrior(nodal, tuple(faces))
         sides = () if self.element.rule.has_end_nodes else (0, 1)

@@ -24,7 +24,7 @@ from torchdg.dg.assembled import Assembled, Coefficients, SampledPrior
 from torchdg.dg.assembly import Assembler, project_deviation
 from torchdg.dg.evaluation import Probes
 from torchdg.equations.calculus import natural_sizes
-from torchdg.equations.point import AtTime, Point, State, StateFunction, as_state, expand
+from torchdg.equations.point import Point, State, StateFunction, as_state, expand
 from torchdg.problems.hooks import ripple
 from torchdg.stencil import Dense, PerSample, largest
 
@@ -118,10 +118,10 @@ class Interpolation:
                 yield high, self._window(values, low, high)
 
     def _values(self, probes: Probes | None, time: float) -> PriorValues:
-        assembler, axes = self.assembler, range(self.assembler.mesh.dimension)
-        assert assembler.prior is not None
-        prior, variables = AtTime(assembler.prior, time), self.operator.equation.variables
-        nodes, *faces = (assembler.sample_once(prior, "the prior", self.at, face_axis=axis) for axis in (None, *axes))
+        assembler = self.assembler.at_time(time)
+        prior, variables = assembler.prior, self.operator.equation.variables
+        assert prior is not None
+        nodes, *faces = (sample() for sample in assembler.prior_samplers(self.at))
         in_cells = tuple(SampledPrior(inner, tuple(outer)) for inner, *outer in zip(nodes, *faces, strict=True))
         if probes is None:
             return PriorValues(in_cells, None)
