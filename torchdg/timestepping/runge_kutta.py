@@ -68,7 +68,7 @@ class Method:
     def combine(self, registers: Dense, u: Dense, terms: Terms, dt: PerSample, weights: Dense) -> tuple[Dense, ...]:
         """The next stage's registers."""
         increment = terms.rates * (weights[0] * dt)
-        for state, fraction in zip(terms.earlier, weights[1:], strict=True):
+        for state, fraction in zip(terms.earlier, weights[1:], strict=False):
             increment = increment.addcmul(state - u, fraction)
         return (u + increment,)
 
