@@ -176,10 +176,12 @@ static void add(const Worker *worker, const Call *call) {
     const Buffer *source = &call->source; \
     type *target = (type *)at(worker, &call->target, 0, 0, 0), most = *target; \
     const type *values = (const type *)at(worker, source, 0, 0, 0); \
-    for (i64 row = 0; row < source->rows; row++, values += source->height) { \
+    i64 rows = source->rows, height = source->height; \
+    if (!worker->job->lane_x && !worker->is_confined) height *= rows, rows = 1; /* all lanes and places count */ \
+    for (i64 row = 0; row < rows; row++, values += height) { \
       const unsigned char *distances = worker->is_confined ? distances_in(worker, row) : 0; \
       type in_row = most; \
-      for (i64 y = 0; y < source->height; y++) \
+      for (i64 y = 0; y < height; y++) \
         if (!distances || !distances[y]) in_row = MAXIMUM(type, values[y], in_row); \
       most = SELECT(type, FIRST_LANES(lanes_in_row(worker->job, source, row)), in_row, most); \
     } \
@@ -210,8 +212,10 @@ static void scan(const Worker *worker, const Call *call) {
 static inline void run_places(const Worker *worker, const Call *call, i64 row, i64 column, i64 count) {
   const View *views = call->views;
   char *arena = worker->arena, *starts[call->slots + 1];
-  for (i64 slot = 0; slot < call->slots; slot++)
-    starts[slot] = arena + views[slot].offset + row * views[slot].row_step + column * views[slot].column_step;
+  i64 slots = call->slots;
+  for (i64 slot = 0; slot < slots; slot++) starts[slot] = arena + views[slot].offset;
+  if (row || column) /* in 1D, as a rule, neither */
+    for (i64 slot = 0; slot < slots; slot++) starts[slot] += row * views[slot].row_step + column * views[slot].column_step;
   if (call->op == KERNEL) call->kernel(starts, views, count, call->first_lane, call->lanes, worker->job->tables);
   else __builtin_memcpy(starts[0], starts[1], count * views[0].column_step);
 }
