@@ -49,7 +49,7 @@ class Method:
 
     @cached_property
     def earlier_states(self) -> list[list[int]]:
-        """Every stage takes equally many, so that one kernel serves them all. State 0 adds nothing."""
+        """Every stage takes equally many, so that one kernel can serve them all. State 0 adds nothing."""
         most = max(len(earlier) for _, earlier in self.stages)
         return [[*earlier, *[0] * (most - len(earlier))] for _, earlier in self.stages]
 
