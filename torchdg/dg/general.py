@@ -40,7 +40,7 @@ from torchdg.stencil import Dense, PerSample, largest, stored
 LIMITERS: dict[str, type[StageLimiter]] = {"shock": TVBLimiter, "front": FrontLimiter, "positivity": PositivityLimiter}
 GROWTH = 10.0  # over a whole run: an order of magnitude, which round-off and physical overshoots do not reach
 _STIFF = 2.0  # a rate of decay times the step, past which Euler's method is unstable
-_FEW_VALUES = 1000
+_FEW_VALUES = 1000  # coefficients: with fewer, slicing out one cell takes longer than evaluating all
 _FEWEST_CELLS = 8  # on fewer, every solution varies at the scale of the mesh
 
 
@@ -150,7 +150,7 @@ class GeneralScheme(Scheme):
 
         def reads_time() -> bool:
             first_cell = slice(None), *[slice(1)] * self.mesh.dimension
-            is_small = c.numel() < _FEW_VALUES  # then the slices would take longer than the rest
+            is_small = c.numel() < _FEW_VALUES
             corner = map_tensors(lambda x: x if is_small or x.ndim == 1 else x[first_cell], (c, data))
             return trace_time(terms, with_state(*corner))[1]
 
@@ -179,13 +179,13 @@ class GeneralScheme(Scheme):
         """Whether a variable is far past its natural size, and mostly at the scale of the mesh."""
         operator, (start, time), found = self.operator, first, c.new_zeros(c.shape[-1], dtype=torch.bool)
         tops = _largest_of_rows(c).unflatten(0, (len(operator.spaces), -1)).amax(dim=1)
-        means = _largest_of_rows(start[:: self.element.modes])
+        first_modes = _largest_of_rows(start[:: self.element.modes])
         for index, (before, after) in enumerate(zip(operator.split(start), operator.split(c), strict=True)):
             prior, top = data.prior(index, None), tops[index]
             offset = 0 if prior is None else prior[(0,) * (prior.ndim - 1)].abs()
             # Its first mode is a quicker look, and as a rule settles it.
             if not (
-                (top > GROWTH * (means[index] + offset)).any()
+                (top > GROWTH * (first_modes[index] + offset)).any()
                 and (top > GROWTH * (largest(before.abs()) + offset)).any()
             ):
                 continue

@@ -157,14 +157,14 @@ def advance(
     taken = diagnosed = 0
     while True:
         now, allowed = state.time.detach(), state.allowed_step.detach()
-        is_alive = allowed > 0
-        earliest = now.where(is_alive, torch.inf).min()
+        is_ok = allowed > 0
+        earliest = now.where(is_ok, torch.inf).min()
         target = ends.where(ends > earliest, times[-1]).amin(dim=0, keepdim=True) if len(times) > 1 else ends
         if stop_times is not None:
             target = stop_times.where(stop_times > now, torch.inf).amin(dim=0).minimum(target)
-        steps = ((target - now) / allowed).where(is_alive, 0.0).max()
-        start, reached, needed, alive = torch.stack([first, earliest, steps, is_alive.sum()]).tolist()
-        failures = len(now) - alive
+        steps = ((target - now) / allowed).where(is_ok, 0.0).max()
+        start, reached, needed, ok = torch.stack([first, earliest, steps, is_ok.sum()]).tolist()
+        failures = len(now) - ok
         if times[taken] <= reached and failures > diagnosed:
             failed, diagnosed = ((allowed == 0) & (status == Status.OK)).nonzero()[:, 0], failures
             with torch.no_grad():

@@ -90,7 +90,7 @@ class Stepper:
         self.scheme, self.shock_threshold, self.max_step = scheme, shock_threshold, max_step
         self.method, self.rule = method, step_rule(scheme, method, cfl)
         self.courant, self._earlier_states = self.rule.courant, method.earlier_states
-        if scheme.mesh.dimension == scheme.effort == 1:  # a light stage is worth a second kernel, with fewer states
+        if scheme.mesh.dimension == scheme.effort == 1:  # a cheap stage is worth a second kernel, with fewer states
             self._earlier_states = [states if any(states[1:]) else states[:1] for states in self._earlier_states]
         self.is_stable = is_stable(scheme.element.degree, method, self.courant)
         # Euler's method reads the data halfway through its step, and so takes in exactly what a table holds.

@@ -75,7 +75,7 @@ typedef void Kernel(char *const *starts, const View *views, i64 count, i64 first
 #define STORE_f32(place, value) place = SELECT(f32, live, value, place)
 #endif
 #define ADD_TO(type, slot, entry, value) STORE(type, slot, entry, LOAD(type, slot, entry) + value)
-/* To the second cache: in the first, the next place would push out this one. */
+/* Into the L2 cache: in L1, the next place would push out this one. */
 #define PREFETCH(type, slot, entry) __builtin_prefetch((type *)(p##slot + step##slot) + entry, 0, 2)
 
 /* A mask of the first lanes is a window on these. */
